@@ -1,0 +1,1 @@
+"""The numerical core: NumPy, SciPy and Numba, with no Dask, Zarr, xarray or plotting."""

@@ -1,0 +1,27 @@
+"""Array types, and the check on a matrix of effects that comes from outside."""
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from cyclicdist.errors import InputError
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Bools = NDArray[np.bool_]
+
+
+def as_effects(matrix: ArrayLike, what: str = "B", p: int | None = None) -> Floats:
+    """`matrix` as a finite (p, p) array with a zero diagonal."""
+    try:
+        B = np.array(matrix, dtype=np.float64, order="C")
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} must be a square matrix of numbers.") from error
+    if B.ndim != 2 or B.shape[0] != B.shape[1]:
+        raise InputError(f"{what} must be a square matrix, but its shape is {B.shape}.")
+    if p is not None and len(B) != p:
+        raise InputError(f"{what} is {len(B)} by {len(B)}, but there are {p} variables.")
+    if not np.isfinite(B).all():
+        raise InputError(f"{what} holds missing or infinite values.")
+    if B.diagonal().any():
+        raise InputError(f"{what} must have a zero diagonal: no variable is its own direct cause.")
+    return B

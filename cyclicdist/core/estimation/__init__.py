@@ -1,0 +1,1 @@
+"""Estimators, and how their λ is chosen."""

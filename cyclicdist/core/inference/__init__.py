@@ -1,0 +1,1 @@
+"""What follows from an estimate: uncertainty, checks and predictions."""

@@ -1,0 +1,1 @@
+"""The paper's own solvers, from its section 4 and appendix B."""

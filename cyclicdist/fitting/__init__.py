@@ -1,0 +1,1 @@
+"""Statistics in, fits out: the estimators behind an xarray interface."""

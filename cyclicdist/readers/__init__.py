@@ -1,0 +1,1 @@
+"""People's own files and arrays, read as samples."""

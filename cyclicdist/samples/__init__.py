@@ -1,0 +1,1 @@
+"""Chunked samples in Zarr, and their reduction to sufficient statistics on Dask."""

@@ -1,0 +1,104 @@
+"""The dataset of sufficient statistics, and its passage to and from the core."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from cyclicdist.core.arrays import Bools
+from cyclicdist.core.model.designs import Design, as_intervened
+from cyclicdist.core.model.moments import Moments
+from cyclicdist.core.resources import require_memory
+from cyclicdist.errors import InputError
+
+VARIABLES = {
+    "counts": (("experiment",), "number of samples"),
+    "means": (("experiment", "variable"), "sample mean"),
+    "cov": (("experiment", "variable", "variable2"), "covariance about the mean, with divisor counts"),
+    "intervened": (("experiment", "variable"), "whether the experiment sets the variable"),
+    "fold_counts": (("fold", "experiment"), "counts within a cross-validation fold"),
+    "fold_means": (("fold", "experiment", "variable"), "means within a fold"),
+    "fold_cov": (("fold", "experiment", "variable", "variable2"), "cov within a fold"),
+}
+
+
+def statistics_dataset(names: Sequence[Any] | None = None, **arrays: Any) -> xr.Dataset:
+    """Label NumPy or Dask `arrays`, named as in VARIABLES. Variables are numbered unless `names` is given."""
+    labels = variable_labels(names, arrays["intervened"].shape[1])
+    return xr.Dataset(
+        {key: (VARIABLES[key][0], array, {"long_name": VARIABLES[key][1]}) for key, array in arrays.items()},
+        coords={"variable": labels, "variable2": labels},
+    )
+
+
+def variable_labels(names: Sequence[Any] | None, p: int) -> np.ndarray:
+    """A coordinate for p variables. Text is held as objects, which Zarr stores without a warning."""
+    if names is None:
+        return np.arange(p)
+    labels = np.asarray(names)
+    if labels.shape != (p,) or len(set(labels.tolist())) != p:
+        raise InputError(f"names must give {p} distinct names, one for each variable.")
+    return labels if labels.dtype.kind in "iu" else np.array([str(name) for name in names], dtype=object)
+
+
+def from_covariances(
+    cov: ArrayLike, intervened: ArrayLike | Design, counts: ArrayLike, *, names: Sequence[str] | None = None
+) -> xr.Dataset:
+    """Sufficient statistics from second moments, taking the means to be zero.
+
+    `cov` is (E, p, p), `intervened` is (E, p) booleans, and `counts` is (E,) sample sizes, or one size for
+    every experiment. `cov` is not copied.
+
+    >>> stats = from_covariances([np.eye(2), np.eye(2)], [[True, False], [False, True]], [50, 50])
+    >>> stats["cov"].dims
+    ('experiment', 'variable', 'variable2')
+    """
+    mask = as_intervened(intervened.intervened if isinstance(intervened, Design) else intervened)
+    E, p = mask.shape
+    matrices, sizes = np.asarray(cov, dtype=np.float64), np.asarray(counts, dtype=np.float64)
+    if matrices.shape != (E, p, p):
+        raise InputError(f"cov has shape {matrices.shape}, but intervened calls for {(E, p, p)}.")
+    if sizes.shape not in ((), (E,)) or not (np.isfinite(sizes) & (sizes >= 1)).all():
+        raise InputError(f"counts must be {E} sample sizes, each at least 1.")
+    for e, matrix in enumerate(matrices):
+        _check_covariance(matrix, e)
+    whole_sizes = np.rint(np.broadcast_to(sizes, E)).astype(np.int64)
+    return statistics_dataset(
+        names, counts=whole_sizes, means=np.zeros((E, p)), cov=matrices, intervened=mask
+    )
+
+
+def _check_covariance(matrix: np.ndarray, e: int) -> None:
+    if not np.isfinite(matrix).all():
+        raise InputError(f"cov[{e}] holds missing or infinite values.")
+    spread = np.sqrt(np.abs(matrix.diagonal()))
+    spread[spread == 0] = 1
+    correlation = matrix / np.outer(spread, spread)
+    if np.abs(correlation - correlation.T).max() > 1e-5:
+        raise InputError(f"cov[{e}] is not symmetric.")
+    try:
+        np.linalg.cholesky(correlation + 1e-5 * np.eye(len(matrix)))
+    except np.linalg.LinAlgError:
+        raise InputError(f"cov[{e}] is not positive semidefinite, so it is not a covariance.") from None
+
+
+def to_moments(stats: xr.Dataset, folds: bool = False) -> tuple[Moments, list[Moments]]:
+    """Compute `stats`, in one pass, as the core's moments: of all the samples, and of each fold if asked."""
+    wanted = [key for key in VARIABLES if folds or not key.startswith("fold")]
+    if not isinstance(stats, xr.Dataset) or "cov" not in stats:
+        raise InputError("Expected sufficient statistics, as made by summarize or from_covariances.")
+    if folds and "fold_cov" not in stats:
+        raise InputError("Cross-validation needs statistics for each fold: use summarize(samples, folds=5).")
+    stats = stats[wanted]
+    lazy_bytes = sum(array.nbytes for array in stats.values() if array.chunks)
+    require_memory(2 * lazy_bytes, "Holding the covariances")
+    stats = stats.compute()
+    values = {key: np.ascontiguousarray(stats[key].transpose(*VARIABLES[key][0])) for key in wanted}
+    mask: Bools = as_intervened(values["intervened"])
+    whole = Moments(values["counts"], values["means"], values["cov"], mask)
+    if not (np.isfinite(whole.means).all() and np.isfinite(np.einsum("eii->ei", whole.cov)).all()):
+        raise InputError("The statistics hold missing or infinite values: remove those rows of the samples.")
+    parts = zip(values["fold_counts"], values["fold_means"], values["fold_cov"], strict=True) if folds else ()
+    return whole, [Moments(counts, means, cov, mask) for counts, means, cov in parts]

@@ -1,0 +1,1 @@
+"""Simulation studies: from a spec, through cells, to a results dataset."""

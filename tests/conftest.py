@@ -1,0 +1,39 @@
+import importlib.util
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of outside material (public data, the yardstick), which a checkout need not have."""
+    folder = Path(os.environ.get("CYCLICDIST_SHARED", Path(__file__).parents[2] / "shared"))
+    if not folder.is_dir():
+        pytest.skip("the shared folder is absent")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def yardstick(shared):
+    spec = importlib.util.spec_from_file_location("yardstick", shared / "yardstick.py")
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+@pytest.fixture(scope="session")
+def client():
+    """A small threaded cluster on loopback. It is not the default client: pass it."""
+    from distributed import Client, LocalCluster
+
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, processes=False, **options) as cluster,
+        Client(cluster, set_as_default=False) as connected,
+    ):
+        yield connected
