@@ -1,0 +1,70 @@
+"""The dataset of samples: `X` (sample, variable), and coordinates that say how each row came about.
+
+The design is held in coordinates, so that it follows a selection and is untouched by arithmetic.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from cyclicdist.core.arrays import Bools
+from cyclicdist.core.model.designs import Design, as_intervened
+from cyclicdist.samples.statistics import variable_labels
+
+DIMENSIONS = {
+    "X": ("sample", "variable"),
+    "sample_experiment": ("sample",),
+    "intervened": ("experiment", "variable"),
+    "experiment": ("experiment",),
+    "variable": ("variable",),
+}
+
+CHUNK_BYTES = 16_000_000
+
+
+def design_mask(design: Design | ArrayLike) -> Bools:
+    """The (E, p) booleans of a design, which may be given as just those."""
+    return design.intervened if isinstance(design, Design) else as_intervened(design)
+
+
+def chunk_rows(n: int, p: int) -> list[range]:
+    """Split n rows into chunks. They are nearly equal, because Zarr pads the last to the size of the rest."""
+    size = -(-n // -(-8 * n * p // CHUNK_BYTES))
+    return [range(start, min(start + size, n)) for start in range(0, n, size)]
+
+
+def lazy_rows(
+    name: str, load: Callable[[Any], np.ndarray], parts: Sequence[Any], sizes: Sequence[int], p: int | None
+) -> da.Array:
+    """The Dask array of `load(part)` for each part: p columns of floats or, with no p, experiment labels."""
+    columns = () if p is None else (p,)
+    graph = {(name, i, *(0 for _ in columns)): (partial(load, part),) for i, part in enumerate(parts)}
+    meta = np.empty(0, dtype=np.int64) if p is None else np.empty((0, 0))
+    return da.Array(graph, name, (tuple(sizes), *((size,) for size in columns)), meta=meta)
+
+
+def samples_dataset(
+    X: da.Array,
+    labels: da.Array,
+    intervened: Bools,
+    names: Sequence[Any] | None = None,
+    notes: Sequence[str] = (),
+) -> xr.Dataset:
+    """Label the (n, p) samples `X`, whose rows belong to the experiments numbered `labels` (n,)."""
+    E, p = intervened.shape
+    coords = {
+        "sample_experiment": labels,
+        "intervened": intervened,
+        "experiment": np.arange(E),
+        "variable": variable_labels(names, p),
+    }
+    return xr.Dataset(
+        {"X": (DIMENSIONS["X"], X)},
+        coords={key: (DIMENSIONS[key], values) for key, values in coords.items()},
+        attrs={"notes": list(notes)},
+    )

@@ -1,0 +1,99 @@
+"""What a given B implies for each experiment under unit noise, lazy over the experiments."""
+
+from collections.abc import Callable
+from functools import partial
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from cyclicdist.core.arrays import Bools, Floats, as_effects
+from cyclicdist.core.model.designs import Design
+from cyclicdist.core.model.moments import covariance, precision, system
+from cyclicdist.core.model.sampling import check_solvable
+from cyclicdist.core.resources import one_blas_thread
+from cyclicdist.errors import InputError
+from cyclicdist.samples.dataset import CHUNK_BYTES, design_mask
+from cyclicdist.samples.statistics import VARIABLES, variable_labels
+
+
+def precisions(B: ArrayLike, design: Design | ArrayLike) -> xr.DataArray:
+    """Θ^e(B) = (I − U_e B)ᵀ(I − U_e B) for a (p, p) `B`, lazily, as (experiment, variable, variable2).
+
+    >>> precisions([[0, 0.5], [0, 0]], [[False, True]]).values.tolist()
+    [[[1.0, -0.5], [-0.5, 1.25]]]
+    """
+    return _matrices(precision, B, design_mask(design))
+
+
+def covariances(B: ArrayLike, design: Design | ArrayLike) -> xr.DataArray:
+    """Σ^e(B), the inverse of Θ^e(B), for a (p, p) `B`, lazily, as (experiment, variable, variable2).
+
+    >>> covariances([[0, 0.5], [0, 0]], [[False, True]]).values.tolist()
+    [[[1.25, 0.5], [0.5, 1.0]]]
+    """
+    intervened = design_mask(design)
+    check_solvable(as_effects(B, p=intervened.shape[1]), intervened)
+    return _matrices(covariance, B, intervened)
+
+
+def likelihood_terms(B: ArrayLike, stats: xr.Dataset) -> xr.DataArray:
+    """tr(Σ̂^e Θ^e(B)) − log det Θ^e(B) for a (p, p) `B`, lazily, with dimension (experiment).
+
+    Σ̂^e is the second moment about zero. The estimators' loss is the sum of these terms with weights n_e·E/n.
+
+    >>> import cyclicdist as cd
+    >>> stats = cd.from_covariances([np.eye(2)], [[False, True]], [50])
+    >>> likelihood_terms([[0, 0.5], [0, 0]], stats).values.tolist()
+    [2.25]
+    """
+    if not isinstance(stats, xr.Dataset) or "cov" not in stats or "experiment" not in stats.dims:
+        raise InputError("Expected sufficient statistics, as made by summarize or from_covariances.")
+    effects = as_effects(B, p=stats.sizes["variable"])
+    chunked = stats.chunk(experiment=_experiments_per_task(len(effects)), variable=-1, variable2=-1)
+    means, cov, intervened = (
+        chunked[key].transpose(*VARIABLES[key][0]).data for key in ("means", "cov", "intervened")
+    )
+    terms = da.blockwise(
+        partial(_terms, effects),
+        "e",
+        means,
+        "ei",
+        cov,
+        "eij",
+        intervened,
+        "ei",
+        concatenate=True,
+        meta=np.empty(0),
+    )
+    return xr.DataArray(terms, stats["counts"].coords, "experiment", name="likelihood_terms")
+
+
+def _experiments_per_task(p: int) -> int:
+    return max(1, CHUNK_BYTES // (8 * p * p))
+
+
+def _matrices(matrix: Callable[[Floats, Bools], Floats], B: ArrayLike, intervened: Bools) -> xr.DataArray:
+    p = intervened.shape[1]
+    masks = da.from_array(intervened, chunks=(_experiments_per_task(p), p))
+    task = partial(_stack, matrix, as_effects(B, p=p))
+    values = masks.map_blocks(task, new_axis=2, chunks=(*masks.chunks, (p,)), meta=np.empty((0, 0, 0)))
+    labels = variable_labels(B[B.dims[0]].values.tolist() if isinstance(B, xr.DataArray) else None, p)
+    coords = {"variable": labels, "variable2": labels}
+    return xr.DataArray(values, coords, VARIABLES["cov"][0], name=matrix.__name__)
+
+
+def _stack(matrix: Callable[[Floats, Bools], Floats], B: Floats, intervened: Bools) -> Floats:
+    with one_blas_thread():
+        return np.array([matrix(B, targets) for targets in intervened])
+
+
+def _terms(B: Floats, means: Floats, cov: Floats, intervened: Bools) -> Floats:
+    terms = np.empty(len(means))
+    with one_blas_thread():
+        for e, targets in enumerate(intervened):
+            M = system(B, targets)
+            trace = np.vdot(M @ cov[e], M) + np.square(M @ means[e]).sum()
+            terms[e] = trace - 2 * np.linalg.slogdet(M).logabsdet
+    return terms

@@ -1,0 +1,104 @@
+"""The reduction of samples to sufficient statistics, as a Dask tree."""
+
+import os
+from operator import itemgetter
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.base import tokenize
+from dask.highlevelgraph import HighLevelGraph
+
+from cyclicdist.core.model.designs import as_intervened
+from cyclicdist.core.resources import require_memory
+from cyclicdist.errors import InputError
+from cyclicdist.samples.dataset import CHUNK_BYTES, DIMENSIONS
+from cyclicdist.samples.formats import check_format
+from cyclicdist.samples.reduction import Reduction, count_folds
+from cyclicdist.samples.statistics import VARIABLES, statistics_dataset
+from cyclicdist.samples.store import Location, SampleStore
+
+_FAN_IN = 8
+
+
+def summarize(samples: xr.Dataset | Location, *, folds: int | None = None) -> xr.Dataset:
+    """Lazy sufficient statistics of `samples`: a dataset from `simulate` or `read`, or a store's path.
+
+    The result holds `counts` (experiment), `means` and `intervened` (experiment, variable), and `cov`
+    (experiment, variable, variable2), about the mean and with divisor `counts`. With `folds`, the same pass
+    also gives `fold_counts`, `fold_means` and `fold_cov`, dealing each experiment's rows out in turn.
+
+    A selection or transformation of the samples is respected. Memory does not grow with their number.
+
+    >>> import cyclicdist as cd
+    >>> B = cd.random_graph("regular", p=4, d=1, seed=0)
+    >>> samples = cd.simulate(B, cd.make_design("single", p=4), n=402, seed=0)
+    >>> summarize(samples)["counts"].values.tolist()
+    [101, 101, 100, 100]
+    """
+    if isinstance(samples, str | os.PathLike):
+        samples = SampleStore(samples).open()
+    X, labels = sample_arrays(samples)
+    intervened = as_intervened(samples["intervened"].transpose(*DIMENSIONS["intervened"]))
+    experiments = samples["experiment"].values
+    reduction = Reduction(experiments, intervened, count_folds(folds))
+    require_memory(
+        reduction.peak_bytes, f"Summarizing {len(experiments)} experiments on {X.shape[1]} variables"
+    )
+
+    sizes = {"fold": reduction.folds, "experiment": len(experiments)}
+    root, graph = _tree(reduction, X, labels)
+    arrays = {}
+    for key, (dims, _) in VARIABLES.items():
+        if key != "intervened" and (folds or "fold" not in dims):
+            name = f"{key}-{root}"
+            layer = {(name, *(0 for _ in dims)): (itemgetter(key), root)}
+            layers = HighLevelGraph({**graph.layers, name: layer}, {**graph.dependencies, name: {root}})
+            chunks = tuple((sizes.get(dim, X.shape[1]),) for dim in dims)
+            arrays[key] = da.Array(layers, name, chunks, dtype=np.int64 if "counts" in key else np.float64)
+    stats = statistics_dataset(samples["variable"].values.tolist(), intervened=intervened, **arrays)
+    return stats.assign_coords(experiment=experiments).assign_attrs(
+        notes=list(samples.attrs.get("notes", []))
+    )
+
+
+def sample_arrays(samples: xr.Dataset) -> tuple[da.Array, da.Array]:
+    """A samples dataset's (n, p) values and (n,) experiments, in matching chunks of whole rows."""
+    if not isinstance(samples, xr.Dataset) or not all(
+        key in samples.variables and set(samples[key].dims) == set(dims)
+        for key, dims in DIMENSIONS.items()
+        if key != "variable"
+    ):
+        raise InputError(
+            "Expected a dataset of samples from simulate or read, or the path of a sample store. "
+            "Pass tables and arrays through read first, and select with lists, so that no dimension is lost."
+        )
+    if "cyclicdist" in samples.attrs:
+        check_format(samples.attrs, "samples", "The dataset")
+    values = samples["X"].transpose(*DIMENSIONS["X"])
+    if not values.size:
+        raise InputError("There are no samples: the selection is empty.")
+    if not samples.indexes["experiment"].is_unique or (samples["experiment"] < 0).any():
+        raise InputError(
+            "The experiments must have distinct numbers. If they come from a store, it is incomplete."
+        )
+    most = max(1, CHUNK_BYTES // (8 * values.shape[1]))
+    keep = values.chunks and max(values.chunks[0]) <= 4 * most
+    X = values.chunk({"variable": -1} | ({} if keep else {"sample": most})).data.astype(np.float64)
+    return X, samples["sample_experiment"].variable.chunk({"sample": X.chunks[0]}).data
+
+
+def _tree(reduction: Reduction, X: da.Array, labels: da.Array) -> tuple[str, HighLevelGraph]:
+    """The key of the finalized arrays, and its graph. Only neighbours are combined, which keeps the order."""
+    token = tokenize(X, labels, reduction.experiments, reduction.folds)
+    level = [(f"tally-{token}", i) for i in range(X.numblocks[0])]
+    tasks: dict = {key: (reduction.chunk, (X.name, i, 0), (labels.name, i)) for i, key in enumerate(level)}
+    depth = 0
+    while len(level) > 1:
+        groups = [level[start : start + _FAN_IN] for start in range(0, len(level), _FAN_IN)]
+        depth += 1
+        level = [(f"combine-{depth}-{token}", i) for i in range(len(groups))]
+        tasks |= {key: (reduction.combine, group) for key, group in zip(level, groups, strict=True)}
+    root = f"summarize-{token}"
+    tasks[root] = (reduction.finalize, level[0])
+    return root, HighLevelGraph.from_collections(root, tasks, dependencies=[X, labels])
