@@ -1,0 +1,6 @@
+"""Summaries and plots of a results dataset, or of any selection from one."""
+
+from cyclicdist.analysis.plots import heatmap, plot
+from cyclicdist.analysis.summaries import compare, mean, slope
+
+__all__ = ["compare", "heatmap", "mean", "plot", "slope"]

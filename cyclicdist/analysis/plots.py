@@ -1,0 +1,236 @@
+"""Figures, drawn without pyplot's global state."""
+
+import json
+import textwrap
+from collections.abc import Mapping
+from itertools import cycle, product
+from math import ceil
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+
+from cyclicdist.analysis.settings import (
+    REPLICATES,
+    Results,
+    arrange,
+    as_dataset,
+    is_categorical,
+    natural_axis,
+)
+from cyclicdist.analysis.summaries import average, fit_slope, has_slope
+from cyclicdist.core.arrays import as_effects
+
+FLOOR = "known_support_bound"
+MOST_PANELS = 24
+MOST_NAMED = 60
+LOGARITHMIC = ("error", "lam", "radius", "iterations", "seconds", FLOOR)
+LABELS = {
+    "error": "squared Frobenius error",
+    "lam": "chosen λ",
+    "n": "samples, n",
+    "p": "variables, p",
+    "d": "sparsity, d",
+    "E": "experiments, E",
+    "k": "most targets in an experiment, k",
+    "missing": "experiments missing",
+    "eta": "stability margin, η",
+}
+# Okabe and Ito's colours, with a marker each for print in grey.
+STYLES = {
+    "llc": ("#E69F00", "s"),
+    "init": ("#56B4E9", "^"),
+    "loc": ("#0072B2", "o"),
+    "unconstr": ("#CC79A7", "v"),
+    "adaptive": ("#009E73", "D"),
+}
+SPARE_STYLES = (("#D55E00", "P"), ("#000000", "X"), ("#8C564B", "*"), ("#7B52AB", "h"))
+PLAIN_NUMBERS = "{x:,.10g}"
+
+
+def plot(
+    results: Results, along: str | None = None, *, variable: str = "error", figure: Any = None
+) -> Figure:
+    """The mean of `variable` against `along`, with bars of one standard error and a curve for each estimator.
+
+    By default `along` is the setting with the most values, and each combination of the others has a panel.
+    Log-log curves give their slope, and errors are shown above the known-support floor. To draw in a
+    window or a notebook, pass `figure=matplotlib.pyplot.figure(layout="constrained")`.
+    """
+    dataset, variable = as_dataset(results, variable)
+    floor = [FLOOR] if variable == "error" and FLOOR in dataset else []
+    cube = arrange(dataset, [variable, *floor], along)
+    along = along or natural_axis(cube[variable])
+    facets = [str(name) for name in cube[variable].dims if name not in (along, *REPLICATES)]
+    places = [dict(zip(facets, at, strict=True)) for at in product(*(cube[name].values for name in facets))]
+    filled = [place for place in places if cube[variable].sel(place).notnull().any()] or places[:1]
+    shown = filled[:MOST_PANELS]
+
+    columns = 2 if len(shown) == 4 else min(len(shown), 3)
+    rows = ceil(len(shown) / columns)
+    size = (6.4, 4.8) if len(shown) == 1 else (4.6 * columns, 3.7 * rows + 0.4)
+    figure = figure or Figure(figsize=size, layout="constrained")
+    axes = figure.subplots(rows, columns, sharey=True, squeeze=False).ravel()
+    for ax, place in zip(axes, shown, strict=False):
+        _draw_panel(ax, cube.sel(place), variable, along)
+        ax.set_title(plain(describe(place), 60), fontsize=10)
+    for ax in axes[len(shown) :]:
+        ax.remove()
+    for ax in axes[: len(shown) : columns]:
+        ax.set_ylabel(plain(label(variable)))
+    title = describe(fixed_settings(cube, dataset.attrs))
+    if len(filled) > len(shown):
+        title += f" (the first {len(shown)} of {len(filled)} panels)"
+    figure.suptitle(textwrap.fill(plain(title, 200), 72 * min(columns, 2)), fontsize=10)
+    return figure
+
+
+def heatmap(B: ArrayLike | xr.Dataset, *, title: str = "", figure: Any = None) -> Figure:
+    """A (p, p) matrix of effects, or a fit's, with a row for each effect and a column for each cause.
+
+    `figure` may be a Matplotlib figure or subfigure to draw in.
+    """
+    given = B["B"] if isinstance(B, xr.Dataset) else B
+    names = None
+    if isinstance(given, xr.DataArray) and set(given.dims) == {"effect", "cause"}:
+        given = given.transpose("effect", "cause")
+        names = [plain(name, 24) for name in given["cause"].values]
+    matrix = as_effects(given)
+    p = len(matrix)
+    side = float(np.clip(2.5 + 0.13 * p, 4.5, 9)) if names else 4.5
+    figure = figure or Figure(figsize=(side + 1, side), layout="constrained")
+    ax = figure.subplots()
+    reach = float(np.abs(matrix).max()) or 1.0
+    colours = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
+    if p <= 200:
+        drawn = ax.imshow(matrix, interpolation="nearest", **colours)
+    else:  # a cell would be smaller than a pixel, so each edge is a dot, the strongest on top
+        effects, causes = np.nonzero(matrix)
+        order = np.argsort(np.abs(matrix[effects, causes]))
+        effects, causes = effects[order], causes[order]
+        drawn = ax.scatter(
+            causes, effects, 6, matrix[effects, causes], linewidths=0, rasterized=True, **colours
+        )
+        ax.set(xlim=(-0.5, p - 0.5), ylim=(p - 0.5, -0.5), aspect="equal")
+    for axis, rotation in ((ax.xaxis, 90), (ax.yaxis, 0)):
+        if names and p <= MOST_NAMED:
+            axis.set_ticks(range(p), names, rotation=rotation, fontsize=9 if p <= 25 else 7)
+        else:
+            axis.set_major_locator(ticker.MaxNLocator(6, integer=True))
+    ax.set(xlabel="cause", ylabel="effect", title=plain(title, 80))
+    figure.colorbar(drawn, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label="direct effect")
+    return figure
+
+
+def plain(text: object, width: int = 40) -> str:
+    """`text` as Matplotlib will show it literally, on one line of at most `width` characters."""
+    line = "".join(character if character.isprintable() else " " for character in str(text))
+    half = width // 2
+    return (line if len(line) <= width else f"{line[: half - 1]}…{line[-half:]}").replace("$", r"\$")
+
+
+def label(name: str) -> str:
+    return LABELS.get(name, name.replace("_", " "))
+
+
+def value_label(name: str, value: object) -> str:
+    return "hubs (a stand-in)" if (name, value) == ("graph", "hubs") else str(value)
+
+
+def describe(settings: Mapping[str, object]) -> str:
+    return ", ".join(f"{name} = {value_label(name, value)}" for name, value in settings.items())
+
+
+def fixed_settings(cube: xr.Dataset, attributes: Mapping[str, Any]) -> dict[str, object]:
+    """What all of `cube` has in common, with the graph and design, which only the spec may name."""
+    spec = json.loads(attributes.get("spec", "{}"))
+    named = {key: spec[key] for key in ("graph", "design") if isinstance(spec.get(key), str)}
+    return named | {str(name): value.item() for name, value in cube.coords.items() if value.ndim == 0}
+
+
+def _draw_panel(ax: Axes, cube: xr.Dataset, variable: str, along: str | None) -> None:
+    if along is None:
+        along, cube = "setting", cube.expand_dims(setting=[""])
+    values, axis = cube[variable], cube[along]
+    categorical = is_categorical(axis)
+    x = np.arange(axis.size) if categorical else axis.values
+    log_x = not categorical and along != "missing" and x.min() > 0
+    log_y = variable in LOGARITHMIC and bool((values > 0).any())
+    summary = average(values)
+    slopes = fit_slope(values, along)["slope"] if log_x and log_y and has_slope(axis) else None
+
+    handles: dict[str, Any] = {}
+    spare, estimators = cycle(SPARE_STYLES), values["estimator"].values
+    for rank, name in enumerate(estimators):
+        colour, marker = STYLES.get(name) or next(spare)
+        curve = summary.sel(estimator=name)
+        done = curve["count"].values > 0
+        if not done.any():
+            continue
+        text = plain(name if isinstance(name, str) else label(variable))
+        if slopes is not None and np.isfinite(slopes[rank]):
+            text += f", slope {float(slopes[rank]):.2f}".replace("-", "−")
+        offset = 0.7 * ((rank + 0.5) / len(estimators) - 0.5) if categorical else 0
+        y, error = curve["mean"].values[done], curve["standard_error"].values[done]
+        style: dict[str, Any] = {"color": colour, "marker": marker, "linestyle": "" if categorical else "-"}
+        handles[text] = ax.errorbar(x[done] + offset, y, error, markersize=5, capsize=2, **style)
+    if not handles:
+        ax.text(0.5, 0.5, "no finished fits", ha="center", transform=ax.transAxes)
+    elif variable == "error" and FLOOR in cube:
+        floor = average(cube[FLOOR].isel(estimator=0))["mean"].values
+        if (known := floor > 0).any():
+            x_known, floor = x[known], floor[known]
+            handles["known-support floor"] = (
+                ax.hlines(floor, x_known - 0.4, x_known + 0.4, "0.45", "--")
+                if categorical
+                else ax.plot(x_known, floor, "--.", color="0.45")[0]
+            )
+    if handles:
+        ax.legend(handles.values(), handles.keys(), fontsize=8, framealpha=0.85)
+    _scale_axes(ax, axis, log_x, log_y)
+
+
+def _scale_axes(ax: Axes, axis: xr.DataArray, log_x: bool, log_y: bool) -> None:
+    name = str(axis.name)
+    if log_y:
+        ax.set_yscale("log")
+        ax.yaxis.set_major_locator(_LogTicks())
+        ax.yaxis.set_major_formatter("{x:g}")
+    if is_categorical(axis):
+        names = [plain(value_label(name, value), 28) for value in axis.values]
+        tilt: dict[str, Any] = {"rotation": 25, "ha": "right"} if sum(map(len, names)) > 36 else {}
+        ax.set_xticks(range(axis.size), names, **tilt)
+        ax.set_xlim(-0.6, axis.size - 0.4)
+        ax.grid(axis="y", alpha=0.25)
+    else:
+        ax.set_xscale("log" if log_x else "linear")
+        ax.set_xticks(_spaced(axis.values, log_x))
+        ax.xaxis.set_major_formatter(PLAIN_NUMBERS)
+        ax.set_xlabel(plain(label(name)))
+        ax.grid(alpha=0.25)
+    ax.minorticks_off()
+    ax.spines[["top", "right"]].set_visible(False)
+
+
+def _spaced(values: np.ndarray, logarithmic: bool) -> list[float]:
+    """Those of the ascending `values` whose labels have room."""
+    positions = np.log(values) if logarithmic else values
+    room = np.ptp(positions) * 0.025 * (1 + len(PLAIN_NUMBERS.format(x=values[-1])))
+    kept = [0]
+    for index, position in enumerate(positions):
+        if position - positions[kept[-1]] > room:
+            kept.append(index)
+    return values[kept].tolist()
+
+
+class _LogTicks(ticker.LogLocator):
+    """Ticks at 1, 2 and 5 until the axis is so long that powers of ten will do."""
+
+    def tick_values(self, vmin: float, vmax: float) -> Any:
+        if vmax < 5 * vmin:
+            return ticker.MaxNLocator(6).tick_values(vmin, vmax)
+        return ticker.LogLocator(subs=(1, 2, 5) if vmax < 1000 * vmin else (1,)).tick_values(vmin, vmax)

@@ -1,0 +1,19 @@
+"""`cyclicdist report`."""
+
+import click
+
+
+@click.command()
+@click.argument("folder", metavar="DIR")
+@click.option("--out", metavar="FOLDER", help="Where to write.  [default: DIR/report]")
+def report(folder: str, out: str | None) -> None:
+    """Write figures, a summary table and an HTML page for the run in DIR, finished or not."""
+    from cyclicdist.report.study import write_report
+    from cyclicdist.study.results import open_results
+
+    out = (out or f"{folder.rstrip('/')}/report").rstrip("/") or "/"
+    results = open_results(folder)
+    write_report(results, out)
+    done, failed, pending = (int((results["status"] == word).sum()) for word in ("done", "failed", "pending"))
+    click.echo(f"{done} fits done, {failed} failed, {pending} pending.")
+    click.echo(f"Wrote {out}/report.html, with summary.csv and the figures beside it.")

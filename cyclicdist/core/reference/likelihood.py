@@ -1,0 +1,94 @@
+"""L(B) = Σ_e w_e [tr(Σ̂^e Θ^e(B)) − log det Θ^e(B)] and its gradient, in O(p³ + Ekp²), as in appendix B.
+
+With M = I − B, every Θ^e(B) is MᵀM + J_e − (J_e M)ᵀ(J_e M): a rank-k update, then a rank-k downdate.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from cyclicdist.core.arrays import Floats, Ints
+from cyclicdist.core.reference.cholesky import modify
+from cyclicdist.core.shards import Shard
+
+# Forming MᵀM squares the condition number, so past this the updates are too coarse for a line search.
+WORST_CONDITION = 1e3
+# Past this share of the variables, an experiment is quicker to factorise afresh.
+LOW_RANK_SHARE = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Experiments:
+    """A shard in the paper's terms."""
+
+    weights: Floats  # (E,)
+    second_moments: Floats  # (E, p, p), the Σ̂^e
+    pooled: Floats  # (p, p), Σ_e w_e Σ̂^e
+    targets: list[Ints]  # the J_e
+
+
+def prepare(shard: Shard) -> Experiments:
+    second = shard.cov + shard.means[:, :, None] * shard.means[:, None, :] if shard.means.any() else shard.cov
+    targets = [np.flatnonzero(mask) for mask in shard.intervened]
+    return Experiments(shard.weights, second, np.tensordot(shard.weights, second, 1), targets)
+
+
+def low_rank_precision(M: Floats, gram: Floats, J: Ints) -> Floats:
+    """Θ^e(B) in O(kp²), from M and `gram` = MᵀM."""
+    rows = M[J]
+    precision = gram - np.dot(rows.T, rows)
+    precision[J, J] += 1
+    return precision
+
+
+def likelihood(experiments: Experiments, B: Floats) -> tuple[float, Floats]:
+    """These experiments' part of L(B), and of its gradient."""
+    M = np.eye(len(B)) - B
+    try:
+        log_det, log_det_gradient = _log_determinants(experiments, M)
+    except np.linalg.LinAlgError:
+        return np.inf, np.zeros_like(B)
+    trace, trace_gradient = _traces(experiments, M)
+    gradient = trace_gradient - log_det_gradient
+    np.fill_diagonal(gradient, 0)
+    return trace - log_det, gradient
+
+
+def _traces(experiments: Experiments, M: Floats) -> tuple[float, Floats]:
+    products, intervened = M @ experiments.pooled, 0.0
+    for w, S, J in zip(experiments.weights, experiments.second_moments, experiments.targets, strict=True):
+        products[J] -= w * (M[J] @ S)
+        intervened += w * S[J, J].sum()
+    return float(np.vdot(products, M) + intervened), -2 * products
+
+
+def _log_determinants(experiments: Experiments, M: Floats) -> tuple[float, Floats]:
+    """Σ_e w_e log det Θ^e(B), whose gradient is −2 Σ_e w_e ((I − U_e B)⁻¹ U_e)ᵀ."""
+    p, identity = len(M), np.eye(len(M))
+    small = [len(J) <= LOW_RANK_SHARE * p for J in experiments.targets]
+    shared = _factor_and_inverse(M) if any(small) else None
+    value, inverses = 0.0, np.zeros((p, p))
+    for w, J, is_small in zip(experiments.weights, experiments.targets, small, strict=True):
+        if shared and is_small:
+            R, A = shared[0].copy(), shared[1]
+            if modify(R, identity[J], 1.0) and modify(R, M[J], -1.0):
+                value += 2 * w * np.log(R.diagonal()).sum()
+                rows = A[J]
+                inverses += w * (A - np.dot(A[:, J], np.linalg.solve(rows[:, J], rows)))  # Woodbury
+                continue
+        alone = np.delete(np.arange(p), J)
+        block = np.ix_(alone, alone)
+        value += 2 * w * np.linalg.slogdet(M[block])[1]
+        inverses[block] += w * np.linalg.inv(M[block])
+    return float(value), -2 * inverses.T
+
+
+def _factor_and_inverse(M: Floats) -> tuple[Floats, Floats] | None:
+    """The upper Cholesky factor of MᵀM, and M⁻¹, unless M is too near to singular."""
+    R, failed = lapack.dpotrf(M.T @ M)
+    if failed or R.diagonal().max() > WORST_CONDITION * R.diagonal().min():
+        return None
+    A = np.linalg.inv(M)
+    condition = np.linalg.norm(M, 1) * np.linalg.norm(A, 1)
+    return (np.ascontiguousarray(R), A) if condition < WORST_CONDITION else None

@@ -1,0 +1,116 @@
+"""A study's figures, summary table and page."""
+
+import json
+from os import PathLike, fspath
+
+import fsspec
+import pandas as pd
+import xarray as xr
+
+from cyclicdist.analysis.plots import FLOOR, label, plot, value_label
+from cyclicdist.analysis.settings import arrange, existing_cells, natural_axis, numeric_variables, varied
+from cyclicdist.analysis.summaries import fit_slope, has_slope
+from cyclicdist.report.output import csv_bytes, figure_bytes, render, write_files
+
+MOST_ROWS = 500
+NOT_PLOTTED = (FLOOR, "k", "missing", "lam", "radius", "lam_at_end", "iterations", "converged")
+
+
+def write_overview(results: xr.Dataset, path: str | PathLike[str]) -> None:
+    """The plot of mean errors, with fitted slopes, as a PNG."""
+    filesystem, target = fsspec.url_to_fs(fspath(path))
+    filesystem.pipe_file(target, figure_bytes(plot(results), "png"))
+
+
+def error_table(results: xr.Dataset) -> pd.DataFrame:
+    """Mean errors: a row for each setting, indexed by what varies, and a column for each estimator."""
+    return _by_estimator(results)["mean"]
+
+
+def write_report(results: xr.Dataset, folder: str | PathLike[str]) -> None:
+    """Write each figure as PNG and PDF, summary.csv, and report.html, which needs no other file."""
+    measured = [name for name in numeric_variables(results) if "estimator" in results[name].dims]
+    plotted = [name for name in measured if name not in NOT_PLOTTED and results[name].notnull().any()]
+    figures = {name: plot(results, variable=name) for name in dict.fromkeys(["error", *plotted])}
+    page = render(
+        "study.html",
+        figures={label(name): figure for name, figure in figures.items()},
+        counts=_counts(results),
+        failures=_failures(results),
+        errors=_errors_with_noise(results),
+        slopes=_slopes(results),
+        spec=json.loads(results.attrs.get("spec", "{}")),
+        versions=json.loads(results.attrs.get("versions", "{}")),
+        most_rows=MOST_ROWS,
+    )
+    images = {
+        f"{name}.{kind}": figure_bytes(figure, kind)
+        for name, figure in figures.items()
+        for kind in ("png", "pdf")
+    }
+    write_files(
+        folder, {**images, "summary.csv": csv_bytes(_summary(results, measured)), "report.html": page}
+    )
+
+
+def _by_estimator(results: xr.Dataset) -> pd.DataFrame:
+    cells, candidates = existing_cells(results, ["error"])
+    keys = varied(cells, candidates) or ["n"]
+    table = cells.groupby([*keys, "estimator"])["error"].agg(["mean", "sem"]).unstack("estimator")
+    return table.reindex(columns=cells["estimator"].unique(), level="estimator")
+
+
+def _errors_with_noise(results: xr.Dataset) -> pd.DataFrame:
+    table = _by_estimator(results)
+    noise = table["sem"].map(lambda error: "" if pd.isna(error) else f" ± {error:.2g}")
+    text = table["mean"].map(lambda mean: "–" if pd.isna(mean) else f"{mean:.3g}") + noise
+    return _with_graph_labels(text.reset_index(allow_duplicates=True))
+
+
+def _summary(results: xr.Dataset, measured: list[str]) -> pd.DataFrame:
+    """A row for each setting and estimator, with the mean of everything measured."""
+    variables = [*measured, *([FLOOR] if FLOOR in results else [])]
+    cells, candidates = existing_cells(results, variables)
+    keys = [name for name in candidates if cells[name].notna().any()]
+    groups = cells.groupby([*keys, "estimator"], dropna=False, sort=False)
+    counts = groups.agg(
+        repetitions=("error", "count"),
+        failed=("status", lambda status: (status == "failed").sum()),
+        error=("error", "mean"),
+        error_standard_error=("error", "sem"),
+    )
+    others = groups[[name for name in variables if name != "error"]].mean()
+    return _with_graph_labels(pd.concat([counts, others], axis=1).reset_index())
+
+
+def _counts(results: xr.Dataset) -> pd.DataFrame:
+    flags = {status: results["status"] == status for status in ("done", "failed", "pending")}
+    flags |= {
+        "unconverged": results["converged"] == 0,
+        "λ at an end of its range": results["lam_at_end"] == 1,
+    }
+    others = [name for name in results["status"].dims if name != "estimator"]
+    return xr.Dataset(flags).sum(others).reset_coords(drop=True).to_dataframe().reset_index()
+
+
+def _failures(results: xr.Dataset) -> pd.DataFrame:
+    cells, _ = existing_cells(results, ["reason"])
+    return cells[cells["status"] == "failed"].value_counts(["estimator", "reason"]).reset_index(name="fits")
+
+
+def _slopes(results: xr.Dataset) -> dict[str, pd.DataFrame]:
+    """A table for each numeric setting that varies, the plot's axis first."""
+    errors = arrange(results, ["error"])["error"]
+    tables = {}
+    for along in dict.fromkeys([natural_axis(errors), *map(str, errors.dims)]):
+        if along not in (None, "rep", "missing") and along and has_slope(errors[along]):
+            table = fit_slope(errors, along).reset_coords(drop=True).to_dataframe().dropna(subset="slope")
+            if len(table):
+                tables[along] = _with_graph_labels(table.reset_index().drop(columns="standard_error"))
+    return tables
+
+
+def _with_graph_labels(table: pd.DataFrame) -> pd.DataFrame:
+    if "graph" not in table:
+        return table
+    return table.assign(graph=[value_label("graph", graph) for graph in table["graph"]])
