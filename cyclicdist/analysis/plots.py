@@ -1,8 +1,6 @@
 """Figures, drawn without pyplot's global state."""
 
-import json
 import textwrap
-from collections.abc import Mapping
 from itertools import cycle, product
 from math import ceil
 from typing import Any
@@ -14,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
+from cyclicdist.analysis.labels import describe, fixed_settings, label, plain, value_label
 from cyclicdist.analysis.settings import (
     REPLICATES,
     Results,
@@ -29,17 +28,6 @@ FLOOR = "known_support_bound"
 MOST_PANELS = 24
 MOST_NAMED = 60
 LOGARITHMIC = ("error", "lam", "radius", "iterations", "seconds", FLOOR)
-LABELS = {
-    "error": "squared Frobenius error",
-    "lam": "chosen λ",
-    "n": "samples, n",
-    "p": "variables, p",
-    "d": "sparsity, d",
-    "E": "experiments, E",
-    "k": "most targets in an experiment, k",
-    "missing": "experiments missing",
-    "eta": "stability margin, η",
-}
 # Okabe and Ito's colours, with a marker each for print in grey.
 STYLES = {
     "llc": ("#E69F00", "s"),
@@ -124,32 +112,6 @@ def heatmap(B: ArrayLike | xr.Dataset, *, title: str = "", figure: Any = None) -
     ax.set(xlabel="cause", ylabel="effect", title=plain(title, 80))
     figure.colorbar(drawn, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label="direct effect")
     return figure
-
-
-def plain(text: object, width: int = 40) -> str:
-    """`text` as Matplotlib will show it literally, on one line of at most `width` characters."""
-    line = "".join(character if character.isprintable() else " " for character in str(text))
-    half = width // 2
-    return (line if len(line) <= width else f"{line[: half - 1]}…{line[-half:]}").replace("$", r"\$")
-
-
-def label(name: str) -> str:
-    return LABELS.get(name, name.replace("_", " "))
-
-
-def value_label(name: str, value: object) -> str:
-    return "hubs (a stand-in)" if (name, value) == ("graph", "hubs") else str(value)
-
-
-def describe(settings: Mapping[str, object]) -> str:
-    return ", ".join(f"{name} = {value_label(name, value)}" for name, value in settings.items())
-
-
-def fixed_settings(cube: xr.Dataset, attributes: Mapping[str, Any]) -> dict[str, object]:
-    """What all of `cube` has in common, with the graph and design, which only the spec may name."""
-    spec = json.loads(attributes.get("spec", "{}"))
-    named = {key: spec[key] for key in ("graph", "design") if isinstance(spec.get(key), str)}
-    return named | {str(name): value.item() for name, value in cube.coords.items() if value.ndim == 0}
 
 
 def _draw_panel(ax: Axes, cube: xr.Dataset, variable: str, along: str | None) -> None:

@@ -7,7 +7,8 @@ import fsspec
 import pandas as pd
 import xarray as xr
 
-from cyclicdist.analysis.plots import FLOOR, label, plot, value_label
+from cyclicdist.analysis.labels import label, value_label
+from cyclicdist.analysis.plots import FLOOR, plot
 from cyclicdist.analysis.settings import arrange, existing_cells, natural_axis, numeric_variables, varied
 from cyclicdist.analysis.summaries import fit_slope, has_slope
 from cyclicdist.report.output import csv_bytes, figure_bytes, render, write_files
@@ -24,7 +25,7 @@ def write_overview(results: xr.Dataset, path: str | PathLike[str]) -> None:
 
 def error_table(results: xr.Dataset) -> pd.DataFrame:
     """Mean errors: a row for each setting, indexed by what varies, and a column for each estimator."""
-    return _by_estimator(results)["mean"]
+    return _by_estimator(results, "mean")
 
 
 def write_report(results: xr.Dataset, folder: str | PathLike[str]) -> None:
@@ -53,17 +54,16 @@ def write_report(results: xr.Dataset, folder: str | PathLike[str]) -> None:
     )
 
 
-def _by_estimator(results: xr.Dataset) -> pd.DataFrame:
+def _by_estimator(results: xr.Dataset, statistic: str) -> pd.DataFrame:
     cells, candidates = existing_cells(results, ["error"])
     keys = varied(cells, candidates) or ["n"]
-    table = cells.groupby([*keys, "estimator"])["error"].agg(["mean", "sem"]).unstack("estimator")
-    return table.reindex(columns=cells["estimator"].unique(), level="estimator")
+    table = cells.groupby([*keys, "estimator"])["error"].agg(statistic).unstack("estimator")
+    return table.reindex(columns=cells["estimator"].unique())
 
 
 def _errors_with_noise(results: xr.Dataset) -> pd.DataFrame:
-    table = _by_estimator(results)
-    noise = table["sem"].map(lambda error: "" if pd.isna(error) else f" ± {error:.2g}")
-    text = table["mean"].map(lambda mean: "–" if pd.isna(mean) else f"{mean:.3g}") + noise
+    noise = _by_estimator(results, "sem").map(lambda error: "" if pd.isna(error) else f" ± {error:.2g}")
+    text = error_table(results).map(lambda mean: "–" if pd.isna(mean) else f"{mean:.3g}") + noise
     return _with_graph_labels(text.reset_index(allow_duplicates=True))
 
 
@@ -102,8 +102,9 @@ def _slopes(results: xr.Dataset) -> dict[str, pd.DataFrame]:
     """A table for each numeric setting that varies, the plot's axis first."""
     errors = arrange(results, ["error"])["error"]
     tables = {}
-    for along in dict.fromkeys([natural_axis(errors), *map(str, errors.dims)]):
-        if along not in (None, "rep", "missing") and along and has_slope(errors[along]):
+    first = natural_axis(errors)
+    for along in sorted(map(str, errors.dims), key=lambda name: name != first):
+        if along not in ("estimator", "rep", "missing") and has_slope(errors[along]):
             table = fit_slope(errors, along).reset_coords(drop=True).to_dataframe().dropna(subset="slope")
             if len(table):
                 tables[along] = _with_graph_labels(table.reset_index().drop(columns="standard_error"))

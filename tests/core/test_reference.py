@@ -1,7 +1,6 @@
 """The paper's solvers, against dense formulas and general-purpose optimisers."""
 
 import pickle
-from dataclasses import astuple
 
 import numpy as np
 import pytest
@@ -176,8 +175,10 @@ class TwoShards:
         pass
 
     def __init__(self, moments):
-        arrays = astuple(LocalShards(moments).data)
-        self.data = self.Pair(Shard(*(array[half::2].copy() for array in arrays)) for half in (0, 1))
+        arrays = moments.weights, moments.means, moments.cov, moments.intervened
+        self.data = self.Pair(
+            Shard(*(array[half::2].copy() for array in arrays), range(half, moments.p, 2)) for half in (0, 1)
+        )
 
     def keep(self, function, *args):
         return self.Pair(self.collect(function, *args))

@@ -18,11 +18,11 @@ def plan(p: int, k: int | None = None) -> Design:
 def completion(design: Design, k: int | None = None) -> Bools:
     """(m, p): further experiments of at most `k` targets, with which `design` separates completely.
 
-    The fewest is a covering problem, so this is the better of two heuristics. None of them can be spared.
+    The fewest is a covering problem, so this is the best of three heuristics. None of them can be spared.
     """
     missed = np.zeros((design.p, design.p), dtype=bool)
     missed[tuple(design.missed_pairs.T)] = True
-    candidates = [_greedy(missed, _limit(k, design.p))]
+    candidates = [_greedy(missed, _limit(k, design.p), by_share) for by_share in (False, True)]
     causes = np.flatnonzero(missed.any(axis=0))
     if len(causes) > 1:
         among_causes = plan(len(causes), k).intervened
@@ -42,16 +42,17 @@ def _cost(intervened: Bools) -> tuple[int, int]:
     return len(intervened), int(intervened.sum())
 
 
-def _greedy(missed: Bools, k: int) -> Bools:
-    """Fill each experiment with the targets that separate the most pairs still missed."""
+def _greedy(missed: Bools, k: int, by_share: bool) -> Bools:
+    """Fill each experiment with the targets that separate the most missed pairs, or finish the most causes."""
     missed, waiting, experiments = missed.copy(), missed.sum(axis=0), []
     while waiting.any():
-        targets, gain = np.zeros(len(missed), dtype=bool), waiting.copy()
-        while targets.sum() < k and gain.max() > 0:
+        worth = 1 / np.maximum(waiting, 1) if by_share else np.ones(len(missed))
+        targets, gain = np.zeros(len(missed), dtype=bool), waiting * worth
+        while targets.sum() < k and gain.max() > 1e-9:
             j = gain.argmax()
             targets[j], gain[j] = True, 0
             # Two targets of one experiment are not separated from each other, in either order.
-            gain -= missed[j].astype(int) + missed[:, j]
+            gain -= missed[j] * worth + missed[:, j] * worth[j]
         missed[np.ix_(~targets, targets)] = False
         waiting[targets] = missed[:, targets].sum(axis=0)
         experiments.append(targets)

@@ -89,6 +89,6 @@ def _factor_and_inverse(M: Floats) -> tuple[Floats, Floats] | None:
     R, failed = lapack.dpotrf(M.T @ M)
     if failed or R.diagonal().max() > WORST_CONDITION * R.diagonal().min():
         return None
-    A = np.linalg.inv(M)
+    A = np.asarray(np.linalg.inv(M), dtype=np.float64)
     condition = np.linalg.norm(M, 1) * np.linalg.norm(A, 1)
     return (np.ascontiguousarray(R), A) if condition < WORST_CONDITION else None

@@ -1,0 +1,118 @@
+"""A design as a table: a row for each experiment, with its targets joined by "+"."""
+
+import re
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from cyclicdist.core.model.designs import Design, make_design
+from cyclicdist.errors import InputError, nearest
+from cyclicdist.readers.files import open_cells, read_list
+from cyclicdist.readers.names import MOST_VARIABLES, Finder, Listed, tidy
+from cyclicdist.readers.options import Options, listing
+from cyclicdist.readers.targets import TargetReader
+from cyclicdist.report.output import FORMULA_STARTS
+
+HEADING = re.compile(r"(gene|protein|name|variable|symbol|target)s?([ _](name|symbol|id)s?)?", re.IGNORECASE)
+
+Label = tuple[str, str]
+"""Where an experiment is written, and its targets as written."""
+
+
+def read_labels(path: Path, column: str | None, options: Options) -> list[Label]:
+    """The cells below the heading `column`, or else "targets"."""
+    source, headings = open_cells(path, options), [column] if column else ["targets", "target"]
+    rows = ((number, [tidy(cell) for cell in cells]) for number, cells in source.rows())
+    for _, header in rows:
+        found = [position for name in headings if (position := Finder(header).get(name)) is not None]
+        if found:
+            break
+    else:
+        raise InputError(f"{path} has no column called {headings[0]!r}. Add that heading, or use --targets.")
+    labels, at = [], found[0]
+    width = max(position for position, name in enumerate(header) if name) + 1
+    for number, cells in rows:
+        place = f"{path}, {source.unit} {number}"
+        if cells[0].startswith("# "):
+            continue
+        if any(cells[width:]) and at != width - 1:
+            raise InputError(f"{place} has more cells than the header. Join its targets with '+'.")
+        # In the last column, a list of targets may hold the delimiter without quotes.
+        label = (source.delimiter or ",").join(filter(None, cells[at : None if at == width - 1 else at + 1]))
+        labels.append((place, label[1:] if label[:1] == "'" and label[1:2] in FORMULA_STARTS else label))
+    if not labels:
+        raise InputError(f"{path} lists no experiments below its header.")
+    return labels
+
+
+def variable_names(given: object, p: int | None, labels: list[Label], options: Options) -> list[str]:
+    """The names `given`, or else `p` numbered ones, or else those that the labels mention."""
+    if given:
+        if isinstance(given, list) and len(given) == 1:
+            raise InputError(
+                f"There is no file {given[0]!r}. Give --names a file, or names joined by commas."
+            )
+        names = read_list(given, options)
+        if isinstance(names, Listed) and names and HEADING.fullmatch(names[0]):
+            options.note(f"The first entry of {given}, {names[0]!r}, is taken as a heading.")
+            names = names[1:]
+        names = [name for name in names if name]
+    else:
+        names = list({name.casefold(): name for _, label in labels for name in _mentioned(label)}.values())
+        if p is None:
+            options.note(
+                "Only the variables that the design names are counted. Give all of them with --names."
+            )
+        else:
+            _check_size(p)
+            numberings = ([f"{x}{j + first}" for j in range(p)] for x, first in (("X", 1), ("", 1), ("", 0)))
+            names = next((known for known in numberings if set(map(str.upper, names)) <= set(known)), names)
+    if p is not None and len(names) != p:
+        raise InputError(f"p is {p}, but {len(names)} variables are named. List them all with --names alone.")
+    if twice := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"The names hold duplicates: {listing(twice)}. Give each variable once.")
+    _check_size(len(names))
+    return names
+
+
+def to_design(labels: list[Label], names: list[str]) -> Design:
+    reader, experiments = _reader(names), []
+    for place, label in labels:
+        if (targets := reader.read(label, place)) is None:
+            unknown = next((name for name in _mentioned(label) if reader.read(name, place) is None), label)
+            raise InputError(
+                f"{place}: the target {unknown!r} is not a variable.{nearest(unknown, names)} "
+                "Add it to --names, or write 'control' for no intervention."
+            )
+        experiments.append(targets)
+    return make_design(experiments, len(names))
+
+
+def to_table(intervened: np.ndarray, names: list[str], first: int) -> pd.DataFrame:
+    """Experiments numbered from `first`. A name that itself holds a "+" may call for another separator."""
+    reader, labels = _reader(names), []
+    for mask in intervened:
+        targets = tuple(np.flatnonzero(mask).tolist())
+        chosen = [names[j] for j in targets]
+        readable = [label for mark in "+;" if reader.read(label := mark.join(chosen), "") == targets]
+        if not readable:
+            raise InputError(f"Joined, {listing(chosen)} would be ambiguous. Remove ';' from the names.")
+        labels.append(readable[0])
+    return pd.DataFrame({"experiment": range(first, first + len(labels)), "targets": labels})
+
+
+def _reader(names: list[str]) -> TargetReader:
+    return TargetReader(names, names, control=[], drop_unknown=True)
+
+
+def _mentioned(label: str) -> list[str]:
+    """The names in a label, without the words for no intervention."""
+    pieces = (piece.strip() for piece in re.split(r"[;,]|\+(?!\s*[+;,]|$)", label))
+    return [piece for piece in pieces if _reader([]).read(piece, "") != ()]
+
+
+def _check_size(p: int) -> None:
+    if not 2 <= p <= MOST_VARIABLES:
+        raise InputError(f"A design needs from 2 to {MOST_VARIABLES} variables, and there are {p}.")

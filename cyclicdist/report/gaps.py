@@ -1,0 +1,32 @@
+"""What a design leaves unidentified, in words."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from cyclicdist.core.arrays import Bools
+from cyclicdist.core.model.designs import separations
+
+MOST_NAMED = 8
+EXPLANATION = (
+    "No experiment sets these causes while it leaves these effects alone. "
+    "That puts in doubt every edge into such an effect, and not only the one listed."
+)
+
+
+def gap_table(intervened: Bools, names: Sequence[object]) -> pd.DataFrame:
+    """A row for each `cause` that is not separated from some `effects`."""
+    p, rows = len(names), []
+    for j, missed in enumerate((separations(intervened) == 0).T & ~np.eye(p, dtype=bool)):
+        effects = np.flatnonzero(missed)
+        listed = ", ".join(str(names[i]) for i in effects[:MOST_NAMED])
+        if len(effects) > MOST_NAMED:
+            listed = (
+                "all the others"
+                if len(effects) == p - 1
+                else f"{listed} and {len(effects) - MOST_NAMED} more"
+            )
+        if len(effects):
+            rows.append((str(names[j]), listed))
+    return pd.DataFrame(rows, columns=["cause", "effects"])
