@@ -1,0 +1,88 @@
+"""`cyclicdist run`."""
+
+import signal
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from types import FrameType
+
+import click
+
+
+@click.command()
+@click.argument("spec")
+@click.option(
+    "--out", required=True, metavar="DIR", help="Folder or URL for the run. Give it again to resume."
+)
+@click.option(
+    "--workers", type=click.IntRange(1), metavar="N", help="Local processes.  [default: one a core]"
+)
+@click.option("--scheduler", metavar="ADDRESS", help="Join this running Dask scheduler.")
+@click.option("--cluster", metavar="FILE", help="Submit Slurm, PBS, SGE or LSF jobs as this file says.")
+@click.option("--repetitions", type=click.IntRange(1), metavar="N", help="Override the spec's repetitions.")
+@click.option(
+    "--dry-run", is_flag=True, help="Print the cells, the disk needed and any job script, and stop."
+)
+def run(
+    spec: str,
+    out: str,
+    workers: int | None,
+    scheduler: str | None,
+    cluster: str | None,
+    repetitions: int | None,
+    dry_run: bool,
+) -> None:
+    """Run a simulation study, or what is missing of it.
+
+    SPEC is a TOML file, or the name of a shipped experiment such as quickstart.
+    """
+    with _stopping_on_signals():
+        from cyclicdist.cli.study_summary import print_summary
+        from cyclicdist.cluster.connect import check_one_choice, connect
+        from cyclicdist.cluster.jobqueue import job_script, read_cluster_file
+        from cyclicdist.study.extensions import Extensions
+        from cyclicdist.study.plan import check_study, make_plan
+        from cyclicdist.study.progress import plain_console
+        from cyclicdist.study.results import latest_records
+        from cyclicdist.study.run import make_context, run_study
+        from cyclicdist.study.spec import load_spec
+
+        check_one_choice(workers, scheduler, cluster)
+        script = job_script(read_cluster_file(cluster)) if cluster is not None else None
+        context = make_context(load_spec(spec, repetitions), out, Extensions())
+        if dry_run:
+            click.echo(make_plan(context, check_study(context), latest_records(context.folder)).describe())
+            if script:
+                click.echo(f"\n{script}")
+            return
+
+        results, failures = run_study(context, partial(connect, workers, scheduler, cluster), plain_console())
+        print_summary(context.folder, results)
+    if failures:
+        raise click.ClickException(
+            f"{len(failures):,} cells failed. The first reason: {failures[0].reason}\n"
+            f"`cyclicdist status {out}` lists them, and running again retries them."
+        )
+
+
+@contextmanager
+def _stopping_on_signals() -> Iterator[None]:
+    """Unwind on Ctrl-C or SIGTERM, so that workers and jobs are stopped. Later signals are ignored."""
+    received: list[int] = []
+
+    def stop(number: int, frame: FrameType | None) -> None:
+        received.append(number)
+        if len(received) == 1:
+            raise KeyboardInterrupt
+
+    before = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield
+    except BaseException:
+        if not received:  # a library may turn the interrupt into another error
+            raise
+        click.echo("\nStopped. Finished cells are saved: run the same command again to resume.", err=True)
+        raise SystemExit(128 + received[0]) from None
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)

@@ -1,0 +1,22 @@
+"""What `cyclicdist run` leaves and prints at the end."""
+
+import click
+import xarray as xr
+
+from cyclicdist.report.study import error_table, write_overview
+from cyclicdist.study.folder import Folder
+from cyclicdist.study.results import RESULTS
+
+OVERVIEW = "overview.png"
+
+
+def print_summary(folder: Folder, results: xr.Dataset) -> None:
+    if not (results["status"] == "done").any():
+        return
+    click.echo("\nMean squared Frobenius error")
+    click.echo(error_table(results).to_string(float_format="{:.4g}".format, na_rep="-"))
+    if unconverged := int((results["converged"] == 0).sum()):
+        click.echo(f"Fits that did not converge: {unconverged:,}")
+    write_overview(results, folder.locate(OVERVIEW))
+    shown = str(folder).rstrip("/")
+    click.echo(f"\nResults: {shown}/{RESULTS}\nPlot:    {shown}/{OVERVIEW}")

@@ -1,0 +1,51 @@
+"""A client for the cluster that the command line names."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from os import PathLike
+
+from distributed import Client
+from distributed.utils import silence_logging_cmgr
+
+from cyclicdist.cluster.jobqueue import job_cluster, read_cluster_file
+from cyclicdist.cluster.local import local_cluster
+from cyclicdist.errors import InputError
+
+
+@contextmanager
+def connect(
+    workers: int | None = None, scheduler: str | None = None, cluster_file: str | PathLike[str] | None = None
+) -> Iterator[Client]:
+    """Join `scheduler`, submit the jobs of `cluster_file`, or start local `workers` (by default, one a core).
+
+    On leaving, whatever was started is stopped. A scheduler that was joined is left running.
+    """
+    check_one_choice(workers, scheduler, cluster_file)
+    with ExitStack() as stack:
+        # Deaths and lost connections are reported in our own words.
+        stack.enter_context(silence_logging_cmgr(logging.CRITICAL))
+        if scheduler is not None:
+            client = _join(scheduler)
+        elif cluster_file is not None:
+            client = Client(stack.enter_context(job_cluster(read_cluster_file(cluster_file))))
+        else:
+            client = Client(stack.enter_context(local_cluster(workers)))
+        yield stack.enter_context(client)
+
+
+def check_one_choice(workers: object, scheduler: object, cluster_file: object) -> None:
+    if sum(choice is not None for choice in (workers, scheduler, cluster_file)) > 1:
+        raise InputError("Give only one of --workers, --scheduler and --cluster.")
+
+
+def _join(address: str) -> Client:
+    try:
+        return Client(address)
+    except OSError:
+        raise InputError(f"No Dask scheduler answers at {address}. Is it running, on that port?") from None
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise InputError(
+            f"Cannot join {address}: {error}. An address looks like tcp://host:8786; for tls://, give the "
+            "keys in Dask's configuration, under distributed.comm.tls."
+        ) from None

@@ -1,0 +1,102 @@
+"""Worker processes on this machine, listening on loopback only."""
+
+import logging
+import os
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.machinery import ModuleSpec
+from multiprocessing import resource_tracker
+
+import dask.config
+from dask.system import CPU_COUNT
+from distributed import LocalCluster, SpecCluster
+from distributed.system import MEMORY_LIMIT
+
+from cyclicdist.errors import check_integer
+
+LOOPBACK = "127.0.0.1"
+DASHBOARD = f"{LOOPBACK}:0"  # any free port, so that two runs do not collide
+
+_CONFIG = {
+    # A sweep tries a suspect task again by itself, so there is no use in letting it kill four workers first.
+    "distributed.scheduler.allowed-failures": 1,
+    # A worker that paused for memory held by a fit would never resume.
+    "distributed.worker.memory.pause": False,
+    "distributed.worker.profile.enabled": False,
+}
+
+
+@contextmanager
+def local_cluster(workers: int | None) -> Iterator[LocalCluster]:
+    """Single-threaded processes: the solvers' outer loops hold the GIL."""
+    workers = CPU_COUNT if workers is None else workers
+    check_integer("workers", workers, 1)
+    with dask.config.set(_CONFIG), _environment_restored(), _script_not_imported():
+        with _interrupts_held():
+            cluster = LocalCluster(
+                n_workers=0,
+                threads_per_worker=1,
+                processes=True,
+                memory_limit=MEMORY_LIMIT // workers,
+                host=LOOPBACK,
+                dashboard_address=DASHBOARD,
+                silence_logs=logging.CRITICAL,
+            )
+        with cluster:
+            cluster.scale(workers)
+            cluster.sync(started, cluster)
+            yield cluster
+
+
+async def started(cluster: SpecCluster) -> None:
+    """Wait until the workers or jobs that were asked for are launched, and raise if one cannot be."""
+    await cluster
+
+
+@contextmanager
+def _environment_restored() -> Iterator[None]:
+    """Dask sets its workers' thread limits in this process's environment, and leaves them there."""
+    before = {name: os.environ.get(name) for name in dask.config.get("distributed.nanny.pre-spawn-environ")}
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+
+@contextmanager
+def _script_not_imported() -> Iterator[None]:
+    """Spare the caller a `__main__` guard.
+
+    A spawned process runs the caller's script again, unless that is a module named `__main__`. Workers do
+    not need it, since Dask sends a script's functions by value.
+    """
+    main = sys.modules["__main__"]
+    before = getattr(main, "__spec__", None)
+    main.__spec__ = ModuleSpec("__main__", None)
+    try:
+        yield
+    finally:
+        main.__spec__ = before
+
+
+@contextmanager
+def _interrupts_held() -> Iterator[None]:
+    """Keep a terminal's Ctrl-C from the workers, each of which would print a traceback.
+
+    The cluster's thread inherits this signal mask, and hands it on to every worker that it starts.
+    """
+    if sys.platform == "win32":
+        yield
+        return
+    resource_tracker.ensure_running()  # starting it later would clear the mask
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)

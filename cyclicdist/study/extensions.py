@@ -1,0 +1,74 @@
+"""A caller's own estimators, graph families and designs, and the checks on what they return."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from cyclicdist.core.arrays import Floats, as_effects
+from cyclicdist.core.estimation.options import ESTIMATORS
+from cyclicdist.core.model.designs import DESIGNS, Design, make_design
+from cyclicdist.core.model.graphs import GRAPHS
+from cyclicdist.core.model.moments import Moments
+from cyclicdist.errors import InputError
+from cyclicdist.samples.statistics import statistics_dataset
+
+Functions = Mapping[str, Callable[..., Any]]
+
+NETWORK = "network"  # the graph's name when the truth comes from a file
+
+
+@dataclass(frozen=True)
+class Extensions:
+    """Functions by the names that a spec uses for them. Only the names are ever stored."""
+
+    estimators: Functions = field(default_factory=dict)
+    graphs: Functions = field(default_factory=dict)
+    designs: Functions = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for kind, ours in {
+            "estimators": ESTIMATORS,
+            "graphs": (*GRAPHS, NETWORK),
+            "designs": DESIGNS,
+        }.items():
+            functions = getattr(self, kind)
+            if not isinstance(functions, Mapping) or not all(
+                isinstance(name, str) and callable(function) for name, function in functions.items()
+            ):
+                raise InputError(f"{kind} must map names to functions, such as {{'mine': my_function}}.")
+            if taken := [name for name in functions if name in ours]:
+                raise InputError(f"{taken[0]!r} is one of cyclicdist's own {kind}. Choose another name.")
+
+    def design(self, name: str, p: int, missing: int) -> Design:
+        made = self.designs[name](p)
+        if isinstance(made, np.ndarray) and made.dtype == bool:
+            made = Design(made)
+        if isinstance(made, Design) and made.p != p:
+            raise InputError(f"The design {name!r} has {made.p} variables where {p} were asked for.")
+        return make_design(made.targets if isinstance(made, Design) else made, p, missing=missing)
+
+    def graph(self, name: str, p: int, d: int, eta: float, seed: int) -> Floats:
+        return as_effects(self.graphs[name](p, d, eta, seed), f"The graph {name!r}", p)
+
+    def estimate(self, name: str, whole: Moments, folds: list[Moments]) -> tuple[Floats, dict[str, float]]:
+        """B, and whatever else a returned dataset says of the fit."""
+        fit = self.estimators[name](_statistics(whole, folds))
+        details = {}
+        if isinstance(fit, xr.Dataset):
+            known = ("lam", "radius", "lam_at_end", "iterations", "converged")
+            fit, details = fit["B"], {key: float(fit[key]) for key in known if key in fit}
+        if isinstance(fit, xr.DataArray) and fit.dims == ("cause", "effect"):
+            fit = fit.T
+        return as_effects(fit, f"The estimate of {name!r}", whole.p), details
+
+
+def _statistics(whole: Moments, folds: list[Moments]) -> xr.Dataset:
+    """A copy, because the repetition's other estimators must see the same data."""
+    keys = ("counts", "means", "cov")
+    arrays = {key: getattr(whole, key).copy() for key in (*keys, "intervened")}
+    if folds:
+        arrays |= {f"fold_{key}": np.array([getattr(fold, key) for fold in folds]) for key in keys}
+    return statistics_dataset(None, **arrays)

@@ -1,0 +1,92 @@
+"""run.json: what a folder's records mean, and which cells the latest spec asks for."""
+
+import json
+import platform
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from importlib.metadata import version
+from itertools import product
+from typing import Any
+
+from cyclicdist.errors import InputError
+from cyclicdist.samples.formats import check_format, format_mark
+from cyclicdist.study.folder import PARTIAL, Folder
+from cyclicdist.study.lock import LEASE
+from cyclicdist.study.records import Cell
+from cyclicdist.study.settings import Setting
+from cyclicdist.version import __version__
+
+MANIFEST = "run.json"
+
+
+@dataclass(frozen=True)
+class Manifest:
+    spec: dict[str, Any]
+    meaning: dict[str, Any]  # what no later spec may change
+    estimators: list[str]
+    settings: list[Setting]
+    earlier: list[Setting]  # those that only earlier specs asked for, and that have records
+    variables: list[str] | None  # a network's names
+    versions: dict[str, str]
+
+    def cells(self) -> Iterator[Cell]:
+        """Those of the latest spec."""
+        keys = [setting.key for setting in self.settings]
+        return map(Cell._make, product(keys, range(self.spec["repetitions"]), self.estimators))
+
+    def write(self, folder: Folder) -> None:
+        folder.write(MANIFEST, json.dumps(format_mark("run") | asdict(self), indent=1).encode(), durable=True)
+
+
+def read_manifest(folder: Folder) -> Manifest:
+    if MANIFEST not in folder.names():
+        raise InputError(f"{folder} is not a run's folder: it has no {MANIFEST}. Give the --out of a run.")
+    try:
+        stored = dict(json.loads(folder.read(MANIFEST) or b""))
+    except (ValueError, TypeError):
+        raise InputError(
+            f"{folder.locate(MANIFEST)} is damaged or is not cyclicdist's. Restore it, or use another folder."
+        ) from None
+    check_format(stored, "run", folder)
+    try:
+        settings: dict[str, Any] = {
+            key: [Setting(**fields) for fields in stored[key]] for key in ("settings", "earlier")
+        }
+        return Manifest(**{key: stored[key] for key in Manifest.__dataclass_fields__} | settings)
+    except (KeyError, TypeError) as error:
+        raise InputError(f"{folder.locate(MANIFEST)} is damaged: {error!r}. Restore it.") from None
+
+
+def previous_manifest(folder: Folder, meaning: dict[str, Any]) -> Manifest | None:
+    """None for a new folder. Refuses one that is not ours, or whose cells mean something else."""
+    names = folder.names()
+    if MANIFEST not in names:
+        # A run that was killed as it began leaves at most its lease, and a half-written manifest.
+        stems = {name: name.rsplit(".", 2)[0] if name.endswith(PARTIAL) else name for name in names}
+        if foreign := [
+            name for name, stem in stems.items() if stem != MANIFEST and not LEASE.fullmatch(stem)
+        ]:
+            raise InputError(
+                f"{folder} is not a cyclicdist run, and is not empty (it holds {foreign[0]}). "
+                "Choose a new or empty folder."
+            )
+        return None
+    previous = read_manifest(folder)
+    changes = [
+        f"{key} was {previous.meaning.get(key)!r} and is now {value!r}"
+        for key, value in meaning.items()
+        if previous.meaning.get(key) != value
+    ]
+    if changes:
+        raise InputError(
+            f"The cells in {folder} come from another spec: {'; '.join(changes)}. "
+            "Change it back, or choose another folder."
+        )
+    return previous
+
+
+def current_versions() -> dict[str, str]:
+    libraries = ("numpy", "scipy", "numba", "dask", "distributed", "xarray", "zarr")
+    return {"cyclicdist": __version__, "python": platform.python_version()} | {
+        n: version(n) for n in libraries
+    }

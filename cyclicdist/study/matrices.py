@@ -1,0 +1,65 @@
+"""Getting back the true and estimated matrices of a cell."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from cyclicdist.errors import InputError, check_choice, check_integer
+from cyclicdist.samples.statistics import variable_labels
+from cyclicdist.study import records
+from cyclicdist.study.folder import Folder, Location
+from cyclicdist.study.manifest import read_manifest
+from cyclicdist.study.settings import COORDINATES, Setting
+
+SELECTORS = (*COORDINATES, "k", "missing")
+
+
+def matrices(out: Location, **coordinates: Any) -> xr.Dataset:
+    """The true and estimated matrices of one cell of the run in `out`.
+
+    Name the cell by its coordinates, as in ``matrices(out, p=36, estimator="loc", rep=0)``. Those that have
+    only one possible value may be left out, and `k` or `missing` may stand in for `E`.
+
+    Returns `truth` and the estimate `B`, both (p, p) with dimensions (effect, cause).
+    """
+    folder = Folder(out)
+    manifest = read_manifest(folder)
+    wanted = {name: np.asarray(value).tolist() for name, value in coordinates.items()}
+    for name in wanted:
+        check_choice("A coordinate", name, (*SELECTORS, "estimator", "rep"))
+    setting = _select([*manifest.settings, *manifest.earlier], wanted)
+    estimator = wanted["estimator"] if "estimator" in wanted else _only("estimator", manifest.estimators)
+    rep = wanted["rep"] if "rep" in wanted else _only("rep", list(range(manifest.spec["repetitions"])))
+    check_integer("rep", rep, 0)
+
+    outcome = "has no record"
+    for line in records.lines(folder):
+        record = records.parse(line)
+        if record.cell != (setting.key, rep, estimator):
+            continue
+        if record.status == "done":
+            truth, B = records.parse_matrices(line, setting.p)
+            dims, labels = ("effect", "cause"), variable_labels(manifest.variables, setting.p)
+            cell = dict(zip(COORDINATES, setting.coordinates, strict=True), estimator=estimator, rep=rep)
+            return xr.Dataset({"truth": (dims, truth), "B": (dims, B)}, dict.fromkeys(dims, labels) | cell)
+        outcome = f"failed: {record.reason}"
+    raise InputError(f"The cell {setting}, estimator = {estimator}, rep = {rep} {outcome}.")
+
+
+def _select(settings: list[Setting], wanted: dict[str, Any]) -> Setting:
+    for name in SELECTORS:
+        if name in wanted:
+            values = list(dict.fromkeys(getattr(setting, name) for setting in settings))
+            if wanted[name] not in values:
+                raise InputError(f"No such cell has {name} = {wanted[name]!r}. The values are {values}.")
+            settings = [setting for setting in settings if getattr(setting, name) == wanted[name]]
+    for name in COORDINATES:
+        _only(name, list(dict.fromkeys(getattr(setting, name) for setting in settings)))
+    return settings[0]
+
+
+def _only(name: str, values: list[Any]) -> Any:
+    if len(values) > 1:
+        raise InputError(f"Say which {name} you mean: one of {values}.")
+    return values[0]

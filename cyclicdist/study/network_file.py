@@ -1,0 +1,192 @@
+"""Reading a network: a matrix with B[i, j] the effect of j on i, or a list of cause, effect and weight."""
+
+import re
+from collections import Counter
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from cyclicdist.core.arrays import Floats, as_effects
+from cyclicdist.errors import InputError
+from cyclicdist.readers.files import file_kind, open_cells
+from cyclicdist.readers.names import tidy
+from cyclicdist.readers.numbers import NumberReader, looks_numeric
+from cyclicdist.readers.options import Options
+from cyclicdist.study.network import Network
+
+Row = tuple[str, list[str]]  # where it is, and its cells
+
+_HEADINGS = (
+    re.compile(r"(cause|source|src|regulator|tf|from|parent)(\b|_)|(gene|node).?1$", re.IGNORECASE),
+    re.compile(r"(effect|target|dst|regulated|to|child)(\b|_)|(gene|node).?2$", re.IGNORECASE),
+    re.compile(r"(weight|sign|value|effect|strength|coefficient|mode|type|interaction)(\b|_)", re.IGNORECASE),
+)
+_SIGNS = dict.fromkeys(("+", "activation", "activates", "positive"), 1.0)
+_SIGNS |= dict.fromkeys(
+    ("-", "−", "–", "repression", "represses", "inhibition", "inhibits", "negative"), -1.0
+)
+
+
+def read_network(path: Path) -> Network:
+    """A zero is no edge. If every other entry is 1 the network is bare, and if 1 or −1 it is signed."""
+    if not path.is_file():
+        raise InputError(
+            f"The network file {path} does not exist. Its path is relative to the spec's folder."
+        )
+    if file_kind(path) == "npy":
+        return _network(path, None, _load_array(path))
+    rows = _rows(path)
+    if matrix := _as_matrix(path, rows):
+        return _network(path, *matrix)
+    return _network(path, *_as_edges(rows))
+
+
+def _load_array(path: Path) -> Floats:
+    try:
+        array = np.load(path, allow_pickle=False)
+    except ValueError as error:
+        raise InputError(f"{path} does not hold an array of numbers: {error}") from None
+    return as_effects(array, str(path))
+
+
+def _rows(path: Path) -> list[Row]:
+    """Without comments, a title, or columns that are empty throughout."""
+    source = open_cells(path, Options())
+    rows = [(f"{path}, {source.unit} {number}", list(map(tidy, cells))) for number, cells in source.rows()]
+    rows = [(where, cells) for where, cells in rows if not cells[0].startswith("#")]
+    if sum(len(cells) == 1 for _, cells in rows) > len(rows) / 2:
+        rows = [(where, " ".join(cells).split()) for where, cells in rows]
+    while rows and sum(map(bool, rows[0][1])) < 2:
+        del rows[0]
+    if not rows:
+        raise InputError(f"{path} holds neither a matrix nor lines of cause, effect and perhaps a weight.")
+    used = sorted({i for _, cells in rows for i, cell in enumerate(cells) if cell})
+    return [(where, cells[used[0] : used[-1] + 1]) for where, cells in rows]
+
+
+def _numbers(cells: list[str], places: list[str]) -> Floats:
+    """NaN where a cell is empty."""
+    try:
+        values = NumberReader(Options()).read(cells, places.__getitem__)
+    except InputError as error:  # its remedies are options of `fit`
+        cause = str(error).partition(" is not a number")[0].partition(" may mark decimals")[0]
+        raise InputError(
+            f"{cause} is not clearly a weight. Write weights as in -0.25, or as + and -."
+        ) from None
+    if np.isinf(values).any():
+        raise InputError(f"{places[np.isinf(values).argmax()]}: a weight is infinite.")
+    return values
+
+
+def _as_matrix(path: Path, rows: list[Row]) -> tuple[list[str] | None, Floats] | None:
+    """The names and weights of a square table, or None if the rows are a list of edges."""
+    if _columns(rows[0][1]):
+        return None
+    widths = Counter(len(cells) for _, cells in rows[1:] or rows)
+    width, first = widths.most_common(1)[0][0], rows[0][1]
+    has_header = len(rows) > width or (
+        len(rows) == width and (len(first) < width or not looks_numeric(first[0]))
+    )
+    body = rows[1:] if has_header else rows
+    p, labelled = len(body), width == len(body) + 1
+    square = width == p or (labelled and has_header)
+    # A short list of edges can be square too, but would hardly have numbers only and a zero diagonal.
+    if width <= 3 and not (
+        square and all(_is_matrix_row(cells[labelled:], i) for i, (_, cells) in enumerate(body))
+    ):
+        return None
+    if not square:
+        raise InputError(
+            f"{path} has {len(rows)} rows of {width} cells. A matrix must be square, and a list of edges "
+            "with more than three columns needs a header that names cause, effect and weight."
+        )
+    for where, cells in body:
+        if len(cells) != width:
+            raise InputError(f"{where} has {len(cells)} cells, where the matrix's other rows have {width}.")
+    names = first[-p:] if has_header else None
+    if names and (
+        len(set(names)) < p or (labelled and sorted(cells[0] for _, cells in body) != sorted(names))
+    ):
+        raise InputError(f"{path}: the matrix's rows and columns must have the same {p} distinct names.")
+    if names and labelled:
+        body.sort(key=lambda row: names.index(row[1][0]))
+    places = [where for where, _ in body for _ in range(p)]
+    weights = _numbers([cell or "0" for _, cells in body for cell in cells[labelled:]], places)
+    if np.isnan(weights).any():
+        raise InputError(f"{places[np.isnan(weights).argmax()]}: an entry is missing. Write 0 for no edge.")
+    return names, weights.reshape(p, p)
+
+
+def _is_matrix_row(cells: list[str], i: int) -> bool:
+    return i < len(cells) and all(map(looks_numeric, cells)) and not cells[i].strip("-0.,e+")
+
+
+def _columns(header: list[str]) -> list[int] | None:
+    """The positions of cause, effect and weight, if `header` is one."""
+    found: list[int] = []
+    for heading in _HEADINGS:
+        matches = [i for i, cell in enumerate(header) if i not in found and heading.match(cell)]
+        # Beside a target, "effect" is the weight.
+        found += sorted(matches, key=lambda i: header[i].casefold() == "effect")[:1]
+        if not matches and len(found) < 2:
+            return None
+    others = [i for i, cell in enumerate(header) if cell and i not in found]
+    return found + others if len(found) == 2 and len(others) == 1 and others[0] > max(found) else found
+
+
+def _as_edges(rows: list[Row]) -> tuple[list[str], Floats, Floats]:
+    """The names, the weights (NaN where one is missing), and the signs that are given with no size."""
+    columns = _columns(rows[0][1])
+    width = len(rows[0][1]) if columns else 3
+    if columns or _HEADINGS[2].match("".join(rows[0][1][2:3])):
+        rows = rows[1:]
+    edges = []
+    for where, cells in rows:
+        padded = cells + [""] * width
+        cause, effect, weight = [*(padded[i] for i in columns or range(3)), ""][:3]
+        if not cause or not effect or any(cells[width:]):
+            raise InputError(f"{where}: expected a cause, an effect and perhaps a weight, but found {cells}.")
+        edges.append((where, cause, effect, weight.casefold()))
+    values = _numbers(["" if edge[3] in _SIGNS else edge[3] for edge in edges], [edge[0] for edge in edges])
+    names = sorted({name for edge in edges for name in edge[1:3]}, key=_natural)
+    _check_spelling(names, edges)
+    index = {name: i for i, name in enumerate(names)}
+    weights, signs = np.zeros((2, len(names), len(names)))
+    seen: dict[tuple[int, int], str] = {}
+    for (where, cause, effect, text), value in zip(edges, values, strict=True):
+        at = index[effect], index[cause]
+        weights[at], signs[at] = value, _SIGNS.get(text, 0)
+        if seen.setdefault(at, f"{value} {signs[at]}") != f"{value} {signs[at]}":
+            raise InputError(f"{where}: {cause} → {effect} is given twice, with different weights. Keep one.")
+    return names, weights, signs
+
+
+def _natural(name: str) -> tuple[list[object], str]:
+    """G2 comes before G10."""
+    return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", name.casefold())], name
+
+
+def _check_spelling(names: list[str], edges: list[tuple[str, str, str, str]]) -> None:
+    for first, second in pairwise(names):
+        if first.casefold() == second.casefold():
+            where = next(edge[0] for edge in edges if second in edge[1:3])
+            raise InputError(
+                f"{where}: {second!r} differs from {first!r} only in case. Spell them alike, or apart."
+            )
+
+
+def _network(path: Path, names: list[str] | None, weights: Floats, signs: Floats | None = None) -> Network:
+    if len(loops := np.flatnonzero(weights.diagonal())):
+        name = names[loops[0]] if names else f"variable {loops[0]}"
+        raise InputError(f"{path}: {name} is its own cause, which the model excludes. Remove that edge.")
+    effects, causes = np.nonzero(weights)
+    if not len(effects):
+        raise InputError(f"{path} has no edges.")
+    values = weights[effects, causes]
+    known = np.zeros(len(values)) if signs is None else signs[effects, causes]
+    if (np.isnan(values) | (np.abs(values) == 1)).all():
+        if (values < 0).any() or known.any():
+            known = np.where(np.isnan(values), known, values)
+        values = np.full(len(values), np.nan)
+    return Network(len(weights), names, effects, causes, values, known)

@@ -1,0 +1,124 @@
+"""What a run has to do: the spec's cells, less those that the folder already holds."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from cyclicdist.core.model.designs import Design
+from cyclicdist.core.resources import format_bytes
+from cyclicdist.errors import InputError
+from cyclicdist.samples.draw import stored_bytes
+from cyclicdist.study.manifest import Manifest, current_versions, previous_manifest
+from cyclicdist.study.records import Cell, Record
+from cyclicdist.study.settings import Setting, digest, expand, place
+from cyclicdist.study.task import SAMPLES, Context, Task, sample_store
+
+
+@dataclass(frozen=True)
+class Plan:
+    manifest: Manifest
+    designs: dict[Setting, Design]
+    tasks: list[Task]  # costliest first
+    cells: int
+    retried: int
+    sample_bytes: int
+    record_bytes: int
+
+    @property
+    def to_compute(self) -> int:
+        return sum(len(task.estimators) for task in self.tasks)
+
+    def describe(self) -> str:
+        counts = (len(self.designs), len(self.manifest.estimators), self.manifest.spec["repetitions"])
+        text = (
+            f"{self.cells:,} cells (settings × estimators × repetitions = {' × '.join(map(str, counts))}): "
+        )
+        text += f"{self.cells - self.to_compute:,} done, {self.to_compute:,} to compute"
+        text += f", of which {self.retried:,} failed before.\n" if self.retried else ".\n"
+        text += f"Disk needed: about {format_bytes(self.sample_bytes + self.record_bytes)}"
+        if self.sample_bytes:
+            text += (
+                f', of which {format_bytes(self.sample_bytes)} is samples (samples = "stream" stores none)'
+            )
+        if mended := sum(not task.estimators for task in self.tasks):
+            text += f".\nDamaged sample stores to make again: {mended:,}"
+        return text + "."
+
+
+def check_study(context: Context) -> dict[Setting, Design]:
+    """Refuse an impossible spec or an unfit folder, without writing anything."""
+    designs = expand(context.spec, context.network, context.extensions)
+    previous_manifest(context.folder, _meaning(context))
+    return designs
+
+
+def make_plan(context: Context, designs: dict[Setting, Design], stored: dict[Cell, Record]) -> Plan:
+    spec, folder = context.spec, context.folder
+    manifest = _manifest(context, list(designs), {cell.setting for cell in stored})
+    stores = {f"{SAMPLES}/{name}" for name in folder.names(SAMPLES)}
+    tasks = sorted(_tasks(context, manifest, stored, stores), key=cost, reverse=True)
+    unsampled = [
+        s for s, rep, _ in tasks if spec.samples == "zarr" and sample_store(s.key, rep) not in stores
+    ]
+    plan = Plan(
+        manifest,
+        designs,
+        tasks,
+        cells=len(designs) * len(manifest.estimators) * spec.repetitions,
+        retried=sum(cell in stored for task in tasks for cell in task.cells),
+        sample_bytes=sum(stored_bytes(s.n, s.p, s.E) for s in unsampled),
+        record_bytes=sum(_record_bytes(task.setting, name) for task in tasks for name in task.estimators),
+    )
+    if plan.sample_bytes > (free := folder.free_bytes()):
+        raise InputError(
+            f"The samples need {format_bytes(plan.sample_bytes)} of disk, and {folder} has "
+            f'{format_bytes(free)} free. Use another folder, or samples = "stream" for the same numbers.'
+        )
+    return plan
+
+
+def cost(task: Task) -> float:
+    """A rough guide to the time taken, in no unit. It orders the tasks and weights the time left."""
+    s = task.setting
+    return 1e5 + s.n * s.p / 20 + len(task.estimators) * s.p**2 * (s.p + 10 * s.E)
+
+
+def _meaning(context: Context) -> dict[str, Any]:
+    return context.spec.meaning() | {"network": context.network and digest(context.network.content)}
+
+
+def _manifest(context: Context, settings: list[Setting], recorded: set[str]) -> Manifest:
+    previous = previous_manifest(context.folder, _meaning(context))
+    known = [*previous.settings, *previous.earlier] if previous else []
+    found = {setting.coordinates: setting for setting in settings}
+    earlier = [setting for setting in known if setting.key in recorded and place(setting, found) is setting]
+    estimators = list(dict.fromkeys(context.spec.estimators))
+    names = context.network.names if context.network else None
+    return Manifest(
+        context.spec.as_given(), _meaning(context), estimators, settings, earlier, names, current_versions()
+    )
+
+
+def _tasks(
+    context: Context, manifest: Manifest, stored: dict[Cell, Record], stores: set[str]
+) -> Iterator[Task]:
+    done: dict[tuple[str, int], dict[str, Record]] = defaultdict(dict)
+    for cell, record in stored.items():
+        if record.status == "done":
+            done[cell.setting, cell.rep][cell.estimator] = record
+    for setting in manifest.settings:
+        for rep in range(context.spec.repetitions):
+            finished, store = done.get((setting.key, rep), {}), sample_store(setting.key, rep)
+            lacking = tuple(name for name in manifest.estimators if name not in finished)
+            sizes = {record.values.get("sample_bytes") for record in finished.values()} - {None}
+            # A store that was removed whole is left so: that is how one gets the disk back.
+            kept = context.spec.samples == "zarr" and store in stores and sizes
+            if lacking or (kept and context.folder.size(store) not in sizes):
+                yield Task(setting, rep, lacking)
+
+
+def _record_bytes(setting: Setting, estimator: str) -> int:
+    """About 11 bytes for each stored weight. Only `init` gives a dense estimate."""
+    edges = setting.p * setting.d
+    return 700 + 11 * (edges + (setting.p**2 if estimator == "init" else min(setting.p**2, 5 * edges)))

@@ -1,0 +1,156 @@
+"""Running a study: lock the folder, compute what it lacks, and leave results.zarr."""
+
+import errno
+import time
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, closing, nullcontext, suppress
+
+import xarray as xr
+from distributed import Client, default_client
+from rich.console import Console
+
+from cyclicdist.cluster.connect import connect
+from cyclicdist.errors import InputError
+from cyclicdist.study import records
+from cyclicdist.study.extensions import Extensions, Functions
+from cyclicdist.study.folder import PARTIAL, Folder, Location
+from cyclicdist.study.lock import LEASE, locked
+from cyclicdist.study.manifest import Manifest
+from cyclicdist.study.network_file import read_network
+from cyclicdist.study.plan import Plan, check_study, make_plan
+from cyclicdist.study.progress import plain_console, show_progress
+from cyclicdist.study.records import Cell, Record
+from cyclicdist.study.results import build_results, latest_records, write_results
+from cyclicdist.study.schedule import Finished, execute
+from cyclicdist.study.spec import Source, Spec, load_spec
+from cyclicdist.study.task import Context
+
+REFRESH_SECONDS = 60
+
+Connector = Callable[[], AbstractContextManager[Client]]  # not called if nothing is missing
+
+
+def run(
+    spec: Source,
+    out: Location,
+    client: Client | None = None,
+    *,
+    estimators: Functions | None = None,
+    graphs: Functions | None = None,
+    designs: Functions | None = None,
+    progress: bool = True,
+) -> xr.Dataset:
+    """Run the cells of a study that the folder or URL `out` lacks, and return all its results.
+
+    `spec` is a TOML file, a shipped experiment's name, or a dict. The work goes to `client`, or else to the
+    default client, or else to local processes that last for this call.
+
+    The results have dimensions n, p, d, E, estimator and rep, and also graph, design, eta and scenario where
+    the spec lists them. `error` is ‖B̂ − B*‖²_F. A cell that fails gives a warning, has its `status` and
+    `reason` recorded, and is tried again by the next run.
+
+    Functions of your own are given by the names that the spec uses for them:
+
+    - `estimators`: ``f(stats)`` takes statistics as `summarize` gives them, and returns B, of shape (p, p).
+    - `graphs`: ``f(p, d, eta, seed)`` returns B, of shape (p, p).
+    - `designs`: ``f(p)`` returns a `Design`, (E, p) booleans, or a list of targets for each experiment.
+    """
+
+    def connector() -> AbstractContextManager[Client]:
+        try:
+            return nullcontext(client or default_client())
+        except ValueError:
+            return connect()
+
+    if client is not None and not isinstance(client, Client):
+        raise InputError(
+            f"client must be a distributed.Client, not {client!r}: use Client(address or cluster)."
+        )
+    context = make_context(load_spec(spec), out, Extensions(estimators or {}, graphs or {}, designs or {}))
+    results, failures = run_study(context, connector, plain_console(stderr=True, quiet=not progress))
+    if failures:
+        warnings.warn(f"{len(failures)} cells failed. The first reason: {failures[0].reason}", stacklevel=2)
+    return results
+
+
+def make_context(spec: Spec, out: Location, extensions: Extensions) -> Context:
+    return Context(
+        Folder(out), spec, read_network(spec.network_path) if spec.network_path else None, extensions
+    )
+
+
+def run_study(context: Context, connector: Connector, console: Console) -> tuple[xr.Dataset, list[Record]]:
+    """The folder's results, and the records of this spec's cells that failed."""
+    folder, designs = context.folder, check_study(context)
+    try:
+        with locked(folder) as lease:
+            plan = make_plan(context, designs, _stored(folder, console))
+            console.print(plan.describe())
+            _begin(context, plan)
+            if plan.tasks:
+                _publish(folder, plan.manifest)
+                try:
+                    with connector() as client, closing(execute(client, context, plan, lease)) as batches:
+                        show_progress(console, client, plan, _tidying(folder, plan.manifest, batches))
+                except BaseException:
+                    with suppress(OSError):  # the first error says more
+                        _publish(folder, plan.manifest)
+                    raise
+            results, stored = _publish(folder, plan.manifest)
+    except OSError as error:
+        cause = (
+            f"The disk that holds {folder} is full." if error.errno in (errno.ENOSPC, errno.EDQUOT) else error
+        )
+        raise OSError(f"{cause}\nFinished cells are kept. Put this right and run again to resume.") from error
+    found = (stored[cell] for cell in plan.manifest.cells() if cell in stored)
+    return results, [record for record in found if record.status == "failed"]
+
+
+def _stored(folder: Folder, console: Console) -> dict[Cell, Record]:
+    """The records, after clearing up what an earlier run or a faulty disk has left."""
+    for subfolder in ("", f"{records.CELLS}/"):
+        # A rival's half-written lease is left for the rival, who is about to be refused.
+        names = [
+            name for name in folder.names(subfolder[:-1]) if name.endswith(PARTIAL) and not LEASE.match(name)
+        ]
+        folder.remove([subfolder + name for name in names])
+    if damaged := records.mend(folder):
+        console.print(f"Damaged record files: {damaged}. The cells that they lost count as missing.")
+    stored = latest_records(folder)
+    # Tasks trust any record that is not packed, so earlier failures must be packed to be tried again.
+    loose = set(records.loose_files(folder))
+    records.pack(
+        folder, [r.cell.file for r in stored.values() if r.status == "failed" and r.cell.file in loose]
+    )
+    return stored
+
+
+def _begin(context: Context, plan: Plan) -> None:
+    plan.manifest.write(context.folder)
+    if path := context.spec.network_path:
+        context.folder.write(f"network{path.suffix}", path.read_bytes())
+
+
+def _tidying(folder: Folder, manifest: Manifest, batches: Iterable[Finished]) -> Iterator[Finished]:
+    """Pass the batches on, while packing their records and keeping results.zarr recent."""
+    loose = records.loose_files(folder)
+    due = time.monotonic() + REFRESH_SECONDS
+    for batch in batches:
+        loose += [record.cell.file for _, saved in batch for record in saved]
+        if len(loose) >= records.PACK_RECORDS:
+            records.pack(folder, loose)
+            loose = []
+        if (now := time.monotonic()) > due:
+            _publish(folder, manifest)
+            due = now + max(
+                REFRESH_SECONDS, 100 * (time.monotonic() - now)
+            )  # at most 1% of the driver's time
+        yield batch
+
+
+def _publish(folder: Folder, manifest: Manifest) -> tuple[xr.Dataset, dict[Cell, Record]]:
+    stored = latest_records(folder)
+    results = build_results(manifest, stored.values())
+    write_results(folder, results)
+    return results, stored

@@ -1,0 +1,74 @@
+# A study as a job of the Dask Kubernetes operator. docs/clusters.md says how to make the two secrets.
+# Set the image and --out, then: kubectl apply -f deploy/kubernetes.yaml
+apiVersion: kubernetes.dask.org/v1
+kind: DaskJob
+metadata:
+  name: cyclicdist
+spec:
+  job:
+    spec:
+      restartPolicy: Never
+      securityContext: &user {runAsUser: 1000, fsGroup: 1000}
+      volumes: &volumes
+        - name: tls
+          secret: {secretName: cyclicdist-tls, defaultMode: 0400}
+      containers:
+        - name: driver
+          image: &image registry.example/cyclicdist:0.1.0
+          args: [cyclicdist, run, vary_p, --out, "s3://my-bucket/vary_p", --scheduler, $(DASK_SCHEDULER_ADDRESS)]
+          volumeMounts: &mounts
+            - {name: tls, mountPath: /tls, readOnly: true}
+          envFrom: &storage
+            - secretRef: {name: cyclicdist-storage}
+          env: &env
+            # Left to itself, the operator would set a tcp:// address.
+            - {name: DASK_SCHEDULER_ADDRESS, value: "tls://cyclicdist-scheduler:8786"}
+            - {name: DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT, value: 300s}
+            - {name: DASK_DISTRIBUTED__COMM__REQUIRE_ENCRYPTION, value: "True"}
+            - {name: DASK_DISTRIBUTED__COMM__TLS__CA_FILE, value: /tls/tls.crt}
+            - {name: DASK_DISTRIBUTED__COMM__TLS__CLIENT__CERT, value: /tls/tls.crt}
+            - {name: DASK_DISTRIBUTED__COMM__TLS__CLIENT__KEY, value: /tls/tls.key}
+            - {name: DASK_DISTRIBUTED__COMM__TLS__SCHEDULER__CERT, value: /tls/tls.crt}
+            - {name: DASK_DISTRIBUTED__COMM__TLS__SCHEDULER__KEY, value: /tls/tls.key}
+            - {name: DASK_DISTRIBUTED__COMM__TLS__WORKER__CERT, value: /tls/tls.crt}
+            - {name: DASK_DISTRIBUTED__COMM__TLS__WORKER__KEY, value: /tls/tls.key}
+  cluster:
+    spec:
+      worker:
+        replicas: 16
+        spec:
+          securityContext: *user
+          volumes: *volumes
+          containers:
+            - name: worker
+              image: *image
+              args: [dask, worker, --name, $(DASK_WORKER_NAME), --nthreads, "1", --dashboard-address, "127.0.0.1:0"]
+              volumeMounts: *mounts
+              envFrom: *storage
+              env: *env
+              resources:
+                requests: {cpu: "1", memory: 2Gi}
+                limits: {memory: 2Gi}
+      scheduler:
+        spec:
+          securityContext: *user
+          volumes: *volumes
+          containers:
+            - name: scheduler
+              image: *image
+              # The dashboard has no password: reach it with kubectl port-forward.
+              args: [dask, scheduler, --protocol, tls, --dashboard-address, "127.0.0.1:8787"]
+              volumeMounts: *mounts
+              env: *env
+              ports:
+                - {name: tcp-comm, containerPort: 8786, protocol: TCP}
+              readinessProbe:
+                tcpSocket: {port: tcp-comm}
+                periodSeconds: 10
+        service:
+          type: ClusterIP
+          selector:
+            dask.org/cluster-name: cyclicdist
+            dask.org/component: scheduler
+          ports:
+            - {name: tcp-comm, protocol: TCP, port: 8786, targetPort: tcp-comm}

@@ -1,0 +1,76 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from click.testing import CliRunner
+
+from cyclicdist.cli.main import main
+
+CLUSTER_FILE = Path(__file__).parents[2] / "deploy" / "cluster.toml"
+
+
+@pytest.fixture(autouse=True)
+def spec(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("spec.toml").write_text('n = [400, 800]\np = 4\nd = 2\nrepetitions = 9\nestimators = ["llc"]\n')
+
+
+def invoke(*arguments):
+    return CliRunner().invoke(main, list(map(str, arguments)))
+
+
+def test_a_run_prints_its_plan_and_table_and_no_noise():
+    command = [
+        sys.executable,
+        "-m",
+        "cyclicdist",
+        "run",
+        "spec.toml",
+        "--out=out",
+        "--workers=1",
+        "--repetitions=2",
+    ]
+    run = subprocess.run(command, capture_output=True, text=True)
+    assert (run.returncode, run.stderr) == (0, "")
+    for text in ("4 cells", "Disk needed", "Dashboard: http://127.0.0.1:", "llc", "out/overview.png"):
+        assert text in run.stdout
+    assert Path("out/overview.png").read_bytes().startswith(b"\x89PNG")
+    assert invoke("status", "out").output == "4 cells: 4 done, 0 failed, 0 pending\nFinished.\n"
+
+
+def test_failed_cells_give_an_exit_status_and_a_retry_clears_them(client, monkeypatch):
+    arguments = ("run", "spec.toml", "--out=out", "--repetitions=1", "--scheduler", client.scheduler.address)
+    with monkeypatch.context() as broken:
+        broken.setattr("cyclicdist.study.task.Problem.estimate", lambda *_, **__: 1 / 0)
+        failed = invoke(*arguments)
+    assert failed.exit_code == 1
+    assert "2 cells failed" in failed.output
+    status = invoke("status", "out").output
+    assert "0 done, 2 failed, 0 pending" in status
+    assert "n = 800, p = 4, d = 2, E = 4, estimator = llc, rep = 0: ZeroDivisionError" in status
+    assert invoke(*arguments).exit_code == 0
+
+
+def test_a_dry_run_prints_the_job_script_and_writes_nothing(tmp_path):
+    run = invoke("run", "spec.toml", "--out=out", "--cluster", CLUSTER_FILE, "--dry-run")
+    assert "18 cells" in run.output
+    assert "#SBATCH" in run.output
+    assert [path.name for path in tmp_path.iterdir()] == ["spec.toml"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (("run", "spec.toml", "--out=out", "--workers=1", "--cluster=c.toml"), "only one of"),
+        (("run", "spec.toml", "--out=out", "--cluster=c.toml"), "c.toml cannot be read"),
+        (("run", "spec.toml", "--out=."), "not a cyclicdist run"),
+        (("run", "other.toml", "--out=out"), "neither a spec file"),
+        (("status", "out"), "not a run's folder"),
+    ],
+)
+def test_mistakes_give_a_message(arguments, message):
+    result = invoke(*arguments)
+    assert result.exit_code == 1
+    assert message in result.output
+    assert not Path("out").exists()
