@@ -52,7 +52,7 @@ def summarize(samples: xr.Dataset | Location, *, folds: int | None = None) -> xr
     for key, (dims, _) in VARIABLES.items():
         if key != "intervened" and (folds or "fold" not in dims):
             name = f"{key}-{root}"
-            layer = {(name, *(0 for _ in dims)): (itemgetter(key), root)}
+            layer: dict = {(name, *(0 for _ in dims)): (itemgetter(key), root)}
             layers = HighLevelGraph({**graph.layers, name: layer}, {**graph.dependencies, name: {root}})
             chunks = tuple((sizes.get(dim, X.shape[1]),) for dim in dims)
             arrays[key] = da.Array(layers, name, chunks, dtype=np.int64 if "counts" in key else np.float64)
@@ -101,4 +101,5 @@ def _tree(reduction: Reduction, X: da.Array, labels: da.Array) -> tuple[str, Hig
         tasks |= {key: (reduction.combine, group) for key, group in zip(level, groups, strict=True)}
     root = f"summarize-{token}"
     tasks[root] = (reduction.finalize, level[0])
-    return root, HighLevelGraph.from_collections(root, tasks, dependencies=[X, labels])
+    inputs: list = [X, labels]
+    return root, HighLevelGraph.from_collections(root, tasks, dependencies=inputs)

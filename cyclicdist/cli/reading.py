@@ -1,0 +1,59 @@
+"""The flags that say how to read a user's data. Each is the `read` argument of the same name."""
+
+import csv
+import os
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import click
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_LISTS = ("columns", "drop", "names")
+_OPTIONS = (
+    click.option(
+        "--targets",
+        metavar="COLUMN|FILE",
+        help="The column that names each row's targets, or a table with the columns 'file' and 'targets'.",
+    ),
+    click.option("--control", metavar="LABEL", multiple=True, help="A further label for no intervention."),
+    click.option("--columns", metavar="A,B,...|FILE", multiple=True, help="Use only these variables."),
+    click.option("--drop", metavar="A,B,...|FILE", multiple=True, help="Leave out these columns."),
+    click.option("--names", metavar="A,B,...|FILE", multiple=True, help="Names for columns that have none."),
+    click.option("--layer", metavar="NAME", help="The AnnData layer to use instead of X."),
+    click.option("--sheet", metavar="NAME", help="The sheet of a workbook.  [default: the first]"),
+    click.option("--encoding", metavar="NAME", help="The text encoding.  [default: detected]"),
+    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark.  [default: detected]"),
+    click.option("--log", is_flag=True, help="Take log(x) of every value."),
+    click.option("--log1p", is_flag=True, help="Take log(1 + x) of every value."),
+    click.option("--drop-missing", is_flag=True, help="Drop rows with missing or infinite values."),
+    click.option("--drop-unknown", is_flag=True, help="Drop rows with a target that is not a column."),
+    click.option(
+        "--store", metavar="PATH|URL", help="Also save the samples there, to give as DATA next time."
+    ),
+)
+
+
+def reading_options(command: F) -> F:
+    """Add `--targets` and the other flags whose values `read_from_flags` takes."""
+    for add_option in reversed(_OPTIONS):
+        command = add_option(command)
+    return command
+
+
+def read_from_flags(data: tuple[str, ...], **flags: Any) -> "xr.Dataset":
+    """The lazy samples that a command's DATA arguments and reading flags describe."""
+    from cyclicdist.readers.read import read
+
+    lists = {name: _names(values) for name in _LISTS if (values := flags.pop(name, ()))}
+    return read(data[0] if len(data) == 1 else list(data), **flags, **lists)
+
+
+def _names(values: tuple[str, ...]) -> Any:
+    """A file of names as it is, and otherwise the names between commas. Quotes protect a comma."""
+    if len(values) == 1 and os.path.isfile(values[0]):
+        return values[0]
+    return [name for row in csv.reader(values, skipinitialspace=True) for name in row if name]

@@ -1,0 +1,73 @@
+"""Faults of a data set that show only in its statistics."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from cyclicdist.core.arrays import Floats
+from cyclicdist.core.model.moments import Moments
+from cyclicdist.errors import InputError
+from cyclicdist.readers.options import listing, option
+
+# Variables count as collinear when a combination of them has under this share of their variance.
+_COLLINEAR = 1e-8
+
+
+def check_statistics(moments: Moments, names: Sequence[Any]) -> None:
+    """Refuse data with no interventions, or with constant or collinear columns.
+
+    Knockouts are constant, and few rows are collinear, by their nature. Neither is refused.
+    """
+    labels = np.array([str(name) for name in names], dtype=object)
+    if not moments.intervened[moments.counts > 0].any():
+        raise InputError(
+            "The data has no interventions, and without them cause cannot be told from effect. "
+            f"Check that {option('targets')} names the variables that were intervened on."
+        )
+    left_alone = moments.counts[:, None] * ~moments.intervened
+    everywhere = np.broadcast_to(moments.counts[:, None], left_alone.shape)
+    for rows, where in ((everywhere, ""), (left_alone, " wherever they are not a target")):
+        if (constant := _constant(moments, rows)).any():
+            raise InputError(
+                f"These columns are constant{where}: {listing(labels[constant].tolist())}. "
+                f"Leave them out with {option('drop')}."
+            )
+    if collinear := labels[_collinear(moments, left_alone.sum(axis=0) > 0)].tolist():
+        raise InputError(
+            f"These columns are collinear, so their effects cannot be told apart: {listing(collinear)}. "
+            f"Leave one of them out with {option('drop')}."
+        )
+
+
+def _constant(moments: Moments, rows: np.ndarray) -> np.ndarray:
+    """(p,): whether a variable has one value in all the (E, p) `rows` that are counted for it."""
+    counted = rows > 0
+    varies = (counted & (np.einsum("eii->ei", moments.cov) > 0)).any(axis=0)
+    highest = np.where(counted, moments.means, -np.inf).max(axis=0)
+    lowest = np.where(counted, moments.means, np.inf).min(axis=0)
+    return ~varies & (highest == lowest) & (rows.sum(axis=0) > 1)
+
+
+def _collinear(moments: Moments, measured: np.ndarray) -> list[int]:
+    """Variables that are tied by a linear relation, among the `measured` (p,)."""
+    shares = moments.counts / moments.n
+    cov: Floats = np.tensordot(shares, moments.cov, 1)
+    freedom = moments.n - int(np.count_nonzero(shares))
+    # Large shifts make everything look collinear, so they count only when the experiments are too small.
+    if freedom <= 2 * moments.p:
+        gaps = moments.means - shares @ moments.means
+        cov, freedom = cov + (shares * gaps.T) @ gaps, moments.n - 1
+    tested = np.flatnonzero(measured & (cov.diagonal() > 0))
+    spread = np.sqrt(cov.diagonal()[tested])
+    correlation = cov[np.ix_(tested, tested)] / np.outer(spread, spread)
+    if freedom <= 2 * moments.p:
+        # With so few rows only a copy of a column stands out from chance.
+        copies = np.argwhere(np.triu(np.abs(correlation), 1) > 1 - _COLLINEAR)
+        return tested[copies[0]].tolist() if len(copies) and freedom >= 10 else []
+    try:
+        np.linalg.cholesky(correlation - _COLLINEAR * np.eye(len(tested)))
+    except np.linalg.LinAlgError:
+        relation = np.abs(np.linalg.eigh(correlation).eigenvectors[:, 0])
+        return tested[relation > 1e-3 * relation.max()].tolist()
+    return []

@@ -1,0 +1,127 @@
+"""The small table that gives each file's targets."""
+
+import os
+from collections.abc import Mapping
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from cyclicdist.errors import InputError, nearest
+from cyclicdist.readers.files import data_files, file_kind, is_zarr, open_cells
+from cyclicdist.readers.names import Finder, tidy
+from cyclicdist.readers.options import Options, listing, option
+from cyclicdist.readers.table import Targets
+from cyclicdist.readers.targets import as_targets
+
+_FILE_HEADINGS = ("file", "files", "filename", "file name", "file_name", "path")
+_TARGET_HEADINGS = ("targets", "target", "intervention", "interventions", "perturbation", "perturbations")
+
+Entry = tuple[str, str, Targets]
+"""Where it is written, the file's name, and its targets."""
+
+
+def is_manifest(path: Path, options: Options) -> bool:
+    """Whether a file has a `file` column that begins with another file beside it, and nothing twice."""
+    if not path.is_file() or path.stat().st_size > 1e6 or file_kind(path) not in ("text", "workbook"):
+        return False
+    rows = [[tidy(cell) for cell in cells] for _, cells in islice(open_cells(path, options).rows(), 12)]
+    for i, cells in enumerate(rows):
+        if (column := _find(cells, _FILE_HEADINGS)) is not None and len(cells) > 1:
+            names = [row[column] for row in rows[i + 1 :] if column < len(row)]
+            return len(set(names)) == len(names) > 0 and os.path.exists(path.parent / names[0])
+    return False
+
+
+def manifest_entries(given: Path | pd.DataFrame | Mapping[Any, Any], options: Options) -> list[Entry]:
+    """The entries of a file, a DataFrame, or a mapping from file names to targets."""
+    if isinstance(given, Mapping):
+        return [("The targets", tidy(os.fspath(name)), as_targets(label)) for name, label in given.items()]
+    if isinstance(given, pd.DataFrame):
+        origin, delimiter = "The table of targets", ""
+        rows = [(origin, cells) for cells in [list(given.columns), *given.to_numpy(object).tolist()]]
+    else:
+        source = open_cells(given, options)
+        origin, delimiter = source.origin, source.delimiter
+        rows = [(f"{origin}, {source.unit} {number}", cells) for number, cells in source.rows()]
+    texts = [[tidy(cell) for cell in cells] for _, cells in rows]
+    start, file_column, target_column = _layout(origin, texts, options.target_column)
+    width = len(texts[start - 1]) if start else 2
+    entries = []
+    for (place, cells), text in zip(rows[start:], texts[start:], strict=True):
+        if any(text[width:]):
+            if target_column != width - 1:
+                raise InputError(
+                    f"{place} has more cells than the header. Put quotes around a list of targets."
+                )
+            cells = [*text[:target_column], delimiter.join(text[target_column:])]
+        cells = [*cells, *[""] * width]
+        label = cells[target_column]
+        entries.append(
+            (place, tidy(cells[file_column]), as_targets(label) if isinstance(label, list) else tidy(label))
+        )
+    return entries
+
+
+def match_files(
+    entries: list[Entry], data: list[Path] | Path, own: Any, options: Options
+) -> list[tuple[Path, Targets]]:
+    """Pair files with targets. `data` is the files or their folder, and `own` is the table's path."""
+    files = data_files(data) if isinstance(data, Path) else data
+    files = [path for path in files if not (isinstance(own, Path) and path.resolve() == own.resolve())]
+    bases = [data] if isinstance(data, Path) else [Path(), *([own.parent] if isinstance(own, Path) else [])]
+    by_place = {path.resolve(): path for path in files}
+    finders = [Finder(_unique([tidy(getattr(path, part)) for path in files])) for part in ("name", "stem")]
+    matched: dict[Path, Targets] = {}
+    for place, name, targets in entries:
+        spelled = [base / name.replace("\\", "/") for base in bases]
+        found = [by_place[path.resolve()] for path in spelled if path.resolve() in by_place]
+        found += [files[i] for finder in finders if (i := finder.get(name)) is not None]
+        if isinstance(data, Path):
+            found += [path for path in spelled if name and (path.is_file() or is_zarr(path))]
+            if not found:
+                hint = nearest(name, [path.name for path in files])
+                raise InputError(f"{place}: there is no file {name!r} in {data}.{hint}")
+        if found and found[0] in matched:
+            raise InputError(f"{place}: {name!r} is listed twice. Give all its targets in one cell, as a+b.")
+        if found:
+            matched[found[0]] = targets
+    if unlisted := [path.name for path in files if path not in matched]:
+        if not isinstance(data, Path):
+            raise InputError(
+                f"No targets are given for {listing(unlisted)}. Add each to the table of targets."
+            )
+        options.note(f"These files are not in the table of targets, and were not read: {listing(unlisted)}.")
+    return list(matched.items())
+
+
+def _unique(names: list[str]) -> list[str | None]:
+    """Files of one name in different folders can only be told apart by their paths."""
+    repeated = pd.Index(names).duplicated(keep=False)
+    return [None if twice else name for name, twice in zip(names, repeated, strict=True)]
+
+
+def _layout(origin: str, rows: list[list[str]], target_column: str | None) -> tuple[int, int, int]:
+    """The first row of entries, and the columns of the files and the targets."""
+    for i, cells in enumerate(rows):
+        files = _find(cells, _FILE_HEADINGS)
+        targets = _find(cells, (target_column,) if target_column else _TARGET_HEADINGS)
+        others = [j for j, cell in enumerate(cells) if cell and j not in (files, targets)]
+        if files is None and targets is not None and others:
+            files = others[0]
+        if targets is None and files is not None and len(others) == 1 and not target_column:
+            targets = others[0]
+        if files is not None and targets is not None:
+            return i + 1, files, targets
+    if rows and max(map(len, rows)) == 2 and Path(rows[0][0]).suffix and not target_column:
+        return 0, 0, 1
+    raise InputError(
+        f"{origin} needs a column called 'file' and one called {target_column or 'targets'!r}, to serve as "
+        f"{option('targets')}."
+    )
+
+
+def _find(cells: list[str], headings: tuple[str, ...]) -> int | None:
+    finder = Finder(cells)
+    return next((position for heading in headings if (position := finder.get(heading)) is not None), None)

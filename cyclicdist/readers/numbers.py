@@ -1,0 +1,109 @@
+"""Cells to numbers, with either decimal mark."""
+
+import re
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cyclicdist.core.arrays import Floats
+from cyclicdist.errors import InputError
+from cyclicdist.readers.names import tidy
+from cyclicdist.readers.options import Options, option
+
+_MISSING = {"", "na", "n/a", "#n/a", "<na>", "null", "none", "-", ".", "?"}
+_NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,'’ ]*([eE][-+]?\d+)?")
+_OTHER = {".": ",", ",": "."}
+_GROUPED = {
+    mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{other}'’ ]\d{{3}})+([{mark}]\d*)?")
+    for mark, other in _OTHER.items()
+}
+# A cell shows a mark to be decimal unless it could be a thousands separator, as in 1,234 or 1.234.567.
+_SHOWS = {
+    mark: re.compile(
+        rf"^\s*[-+−]?(?![1-9]\d{{0,2}}[{mark}]\d{{3}}\s*$)"
+        rf"[\d{other}'’ \xa0\u202f]*[{mark}]\d+([eE][-+]?\d+)?\s*$",
+        re.MULTILINE,
+    )
+    for mark, other in _OTHER.items()
+}
+
+
+def looks_numeric(cell: Any) -> bool:
+    """Whether a cell is a number in some convention."""
+    return bool(_NUMBER.fullmatch(tidy(cell)))
+
+
+class NumberReader:
+    """Reads one table's cells, and keeps to the decimal mark that it first sees."""
+
+    def __init__(self, options: Options, semicolons: bool = False) -> None:
+        self._options, self._mark, self._semicolons = options, options.decimal, semicolons
+
+    def read(self, cells: Sequence[Any], place: Callable[[int], str]) -> Floats:
+        """`cells` as numbers, NaN where missing. `place(i)` says where cell i is."""
+        texts = [cell for cell in cells if isinstance(cell, str)]
+        joined = "\n".join(texts)
+        mark = self._mark or self._detect(joined, cells, place)
+        # Python reads 1_000 as a number, but in a table it is an identifier.
+        if len(texts) == len(cells) and _OTHER[mark] not in joined and "_" not in joined:
+            plain = cells if mark == "." else joined.replace(",", ".").split("\n")
+            if len(plain) == len(cells):
+                with suppress(ValueError):
+                    return np.fromiter(map(float, plain), np.float64, len(cells))
+        values = np.empty(len(cells))
+        for i, cell in enumerate(cells):
+            try:
+                values[i] = _number(cell, mark)
+            except ValueError:
+                remedy = (
+                    f"The decimal mark is taken to be {mark!r}: correct the cell, or set {option('decimal')}."
+                    if looks_numeric(cell)
+                    else f"Correct it, or leave the column out with {option('drop')}."
+                )
+                raise InputError(f"{place(i)}: {tidy(cell)[:60]!r} is not a number. {remedy}") from None
+        return values
+
+    def _detect(self, joined: str, cells: Sequence[Any], place: Callable[[int], str]) -> str:
+        shown = {
+            match.start(): mark for mark in ".," if mark in joined and (match := _SHOWS[mark].search(joined))
+        }
+        if shown:
+            self._mark = shown[min(shown)]
+            return self._mark
+        if "," in joined:
+            for i, cell in enumerate(cells):
+                if isinstance(cell, str) and cell.count(",") == 1 and looks_numeric(cell):
+                    raise InputError(
+                        f"{place(i)}: the comma in {tidy(cell)!r} may mark decimals or thousands. "
+                        f"Give the decimal mark with {option('decimal')}."
+                    )
+        if "." in joined and self._semicolons:
+            self._options.note(
+                f"Numbers such as 1.234 were read with a decimal point. If not, set {option('decimal')}."
+            )
+        return "."
+
+
+def _number(cell: Any, mark: str) -> float:
+    if isinstance(cell, Real | Decimal | np.bool_):
+        return float(cell)
+    if cell is None or cell is pd.NA:
+        return np.nan
+    if not isinstance(cell, str) or "_" in cell:
+        raise ValueError
+    if _OTHER[mark] not in cell:
+        with suppress(ValueError):
+            return float(cell.replace(mark, "."))
+    text = tidy(cell).replace("−", "-")
+    if text.casefold() in _MISSING:
+        return np.nan
+    if _GROUPED[mark].fullmatch(text):
+        text = re.sub(f"[{_OTHER[mark]}'’ ]", "", text)
+    if _OTHER[mark] in text:
+        raise ValueError
+    return float(text.replace(mark, "."))

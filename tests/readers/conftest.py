@@ -1,0 +1,42 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import cyclicdist as cd
+
+TARGETS = {"control": [], "Raf": ["Raf"], "Mek+Erk": ["Mek", "Erk"], "Aktß": ["Aktß"]}
+
+
+@pytest.fixture
+def frame():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.lognormal(size=(60, 4)).round(5), columns=["Raf", "Mek", "Erk", "Aktß"])
+    return table.assign(target=rng.choice(list(TARGETS), 60))
+
+
+@pytest.fixture
+def check(frame):
+    """Asserts that samples have the statistics that pandas finds in `expected`, by default `frame`."""
+
+    def compare(samples, expected=frame):
+        stats, names = cd.summarize(samples).compute(), list(expected.columns.drop("target"))
+        assert stats["variable"].values.tolist() == names
+        masks = [[name in TARGETS[label] for name in names] for label in expected["target"].unique()]
+        assert stats.sizes["experiment"] == len(masks)
+        for mask, (_, rows) in zip(masks, expected.groupby("target", sort=False), strict=True):
+            one = stats.isel(experiment=stats["intervened"].values.tolist().index(mask))
+            assert one["counts"] == len(rows)
+            np.testing.assert_allclose(one["means"], rows[names].mean(), atol=1e-12)
+            np.testing.assert_allclose(one["cov"], rows[names].cov(ddof=0), atol=1e-12)
+        return stats.attrs["notes"]
+
+    return compare
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    """Makes a small table take the paths of a large one."""
+    monkeypatch.setattr("cyclicdist.readers.table.CHUNK_BYTES", 700)
+    monkeypatch.setattr("cyclicdist.readers.spool._MEMORY_BYTES", 300)
+    monkeypatch.setattr("cyclicdist.readers.annotated._SPARSE_ENTRIES", 70)
+    monkeypatch.setattr("cyclicdist.samples.dataset.CHUNK_BYTES", 500)

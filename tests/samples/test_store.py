@@ -1,0 +1,97 @@
+import json
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import cyclicdist as cd
+from cyclicdist.samples.draw import draw_moments, stored_bytes
+
+pytestmark = [pytest.mark.usefixtures("small_chunks"), pytest.mark.filterwarnings("error")]
+
+
+def files(folder):
+    return {path: (path.stat().st_ino, path.read_bytes()) for path in folder.rglob("*") if path.is_file()}
+
+
+def test_a_store_holds_the_unstored_numbers_and_opens_with_xarray(B, design, tmp_path):
+    stored = cd.simulate(B, design, 1003, seed=1, store=tmp_path / "x.zarr")
+    lazy, plain = cd.simulate(B, design, 1003, seed=1), xr.open_zarr(tmp_path / "x.zarr")
+    assert len(stored["X"].chunks[0]) == 11
+    for other in (lazy, plain):
+        np.testing.assert_array_equal(other["X"], stored["X"])
+        np.testing.assert_array_equal(other["intervened"], design.intervened)
+        assert np.bincount(other["sample_experiment"]).tolist() == [251, 251, 251, 250]
+    xr.testing.assert_allclose(cd.summarize(plain), cd.summarize(tmp_path / "x.zarr"))
+    size = sum(len(content) for _, content in files(tmp_path).values())
+    assert stored_bytes(1003, 6, 4) == pytest.approx(size, rel=0.05)
+
+
+def test_a_client_and_a_url_give_the_same_samples(B, design, client, tmp_path):
+    there = cd.simulate(B, design, 500, seed=1, store=tmp_path / "x.zarr", client=client)
+    here = cd.simulate(B, design, 500, seed=1, store=f"memory://{tmp_path.name}/x.zarr")
+    xr.testing.assert_equal(client.compute(cd.summarize(there)).result(), cd.summarize(here).compute())
+
+
+@pytest.mark.parametrize("name", ["X/c.3.0", "sample_experiment/c.0", "intervened/c.0.0"])
+@pytest.mark.parametrize("damage", ["delete", "truncate"])
+def test_damage_is_refused_and_only_that_is_written_again(B, design, tmp_path, name, damage):
+    cd.simulate(B, design, 1000, seed=1, store=tmp_path)
+    before, file = files(tmp_path), tmp_path / name
+    file.unlink() if damage == "delete" else file.write_bytes(file.read_bytes()[:-8])
+    with pytest.raises(cd.InputError, match=f"incomplete: {name}"):
+        cd.summarize(tmp_path)
+    if damage == "delete":
+        with pytest.raises(cd.InputError):
+            cd.summarize(xr.open_zarr(tmp_path)).compute()
+    cd.simulate(B, design, 1000, seed=1, store=tmp_path)
+    after = files(tmp_path)
+    assert all(after[path][1] == content for path, (_, content) in before.items())
+    assert sum(after[path][0] != inode for path, (inode, _) in before.items()) <= 2
+
+
+def test_a_chunk_lost_after_opening_is_refused(B, design, tmp_path):
+    stats = cd.summarize(cd.simulate(B, design, 1000, seed=1, store=tmp_path))
+    (tmp_path / "X/c.9.0").unlink()
+    with pytest.raises(cd.InputError, match="incomplete"):
+        stats.compute()
+
+
+def test_nothing_else_is_overwritten(B, design, tmp_path):
+    (tmp_path / "folder").mkdir()
+    (tmp_path / "folder/thesis.tex").write_text("mine")
+    xr.Dataset({"a": ("x", [1])}).to_zarr(tmp_path / "foreign.zarr", consolidated=False)
+    cd.simulate(B, design, 100, seed=1, store=tmp_path / "ours.zarr")
+    before = files(tmp_path)
+    for name in ("folder", "folder/thesis.tex", "foreign.zarr"):
+        with pytest.raises(cd.InputError, match="not a cyclicdist samples store"):
+            cd.simulate(B, design, 100, seed=1, store=tmp_path / name)
+    for effects, n, seed in ((B, 100, 2), (B, 101, 1), (B / 2, 100, 1), (B, 100, None)):
+        with pytest.raises(cd.InputError, match="other samples"):
+            cd.simulate(effects, design, n, seed=seed, store=tmp_path / "ours.zarr")
+    assert files(tmp_path) == before
+
+
+def test_a_newer_format_is_refused(B, design, tmp_path):
+    cd.simulate(B, design, 100, seed=1, store=tmp_path)
+    document = json.loads((tmp_path / "zarr.json").read_text())
+    document["attributes"]["format_version"] += 1
+    (tmp_path / "zarr.json").write_text(json.dumps(document))
+    with pytest.raises(cd.InputError, match="Upgrade"):
+        cd.summarize(tmp_path)
+
+
+def test_a_cell_gets_the_same_moments_streamed_stored_and_mended(B, design, tmp_path):
+    def draw(mode):
+        whole, folds = draw_moments(B, design, 1003, 1, mode=mode, folds=3, store=tmp_path)
+        return np.array([moments.cov for moments in (whole, *folds)])
+
+    streamed = draw("stream")
+    assert not files(tmp_path)
+    np.testing.assert_array_equal(draw("zarr"), streamed)
+    before = files(tmp_path)
+    np.testing.assert_array_equal(draw("zarr"), streamed)
+    assert files(tmp_path) == before
+    (tmp_path / "X/c.2.0").write_bytes(b"cut")
+    np.testing.assert_array_equal(draw("zarr"), streamed)
+    np.testing.assert_allclose(cd.summarize(tmp_path, folds=3)["fold_cov"], streamed[1:], atol=1e-12)
