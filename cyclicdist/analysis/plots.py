@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from matplotlib import ticker
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
@@ -89,7 +90,7 @@ def heatmap(B: ArrayLike | xr.Dataset, *, title: str = "", figure: Any = None) -
         names = [plain(name, 24) for name in given["cause"].values]
     matrix = as_effects(given)
     p = len(matrix)
-    side = float(np.clip(2.5 + 0.13 * p, 4.5, 9)) if names else 4.5
+    side = float(np.clip(2.5 + 0.13 * p, 4, 8) + 0.06 * max(map(len, names))) if names else 4.5
     figure = figure or Figure(figsize=(side + 1, side), layout="constrained")
     ax = figure.subplots()
     reach = float(np.abs(matrix).max()) or 1.0
@@ -110,7 +111,7 @@ def heatmap(B: ArrayLike | xr.Dataset, *, title: str = "", figure: Any = None) -
         else:
             axis.set_major_locator(ticker.MaxNLocator(6, integer=True))
     ax.set(xlabel="cause", ylabel="effect", title=plain(title, 80))
-    figure.colorbar(drawn, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label="direct effect")
+    figure.colorbar(drawn, ax=ax, shrink=0.7, pad=0.03, label="direct effect")
     return figure
 
 
@@ -160,8 +161,7 @@ def _scale_axes(ax: Axes, axis: xr.DataArray, log_x: bool, log_y: bool) -> None:
     name = str(axis.name)
     if log_y:
         ax.set_yscale("log")
-        ax.yaxis.set_major_locator(_LogTicks())
-        ax.yaxis.set_major_formatter("{x:g}")
+        log_ticks(ax.yaxis)
     if is_categorical(axis):
         names = [plain(value_label(name, value), 28) for value in axis.values]
         tilt: dict[str, Any] = {"rotation": 25, "ha": "right"} if sum(map(len, names)) > 36 else {}
@@ -187,6 +187,13 @@ def _spaced(values: np.ndarray, logarithmic: bool) -> list[float]:
         if position - positions[kept[-1]] > room:
             kept.append(index)
     return values[kept].tolist()
+
+
+def log_ticks(axis: Axis) -> None:
+    """Label a logarithmic axis with plain numbers, however short it is."""
+    axis.set_major_locator(_LogTicks())
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_locator(ticker.NullLocator())
 
 
 class _LogTicks(ticker.LogLocator):

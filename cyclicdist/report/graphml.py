@@ -10,7 +10,7 @@ NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
 
 def graphml_bytes(names: Iterable[object], edges: pd.DataFrame) -> bytes:
-    """A directed graph whose edges run from `cause` to `effect`, with the other columns as their attributes."""
+    """A directed graph whose edges run from `cause` to `effect`, with the other columns as attributes."""
     root = Element("graphml", xmlns="http://graphml.graphdrawing.org/xmlns")
     attributes = edges.drop(columns=["cause", "effect"])
     for key, column in attributes.items():

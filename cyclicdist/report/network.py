@@ -141,4 +141,4 @@ def _curve(centres: Floats, halves: Floats, cause: int, effect: int) -> str:
 
 
 def _text_width(text: str) -> float:
-    return sum(12 if east_asian_width(c) in "WF" or c in "MWmw" else 8.5 if c.isupper() else 7 for c in text)
+    return sum(12 if east_asian_width(c) in "WF" or c in "MWmw" else 7 if c.islower() else 8.5 for c in text)

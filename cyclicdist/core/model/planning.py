@@ -43,7 +43,7 @@ def _cost(intervened: Bools) -> tuple[int, int]:
 
 
 def _greedy(missed: Bools, k: int, by_share: bool) -> Bools:
-    """Fill each experiment with the targets that separate the most missed pairs, or finish the most causes."""
+    """Fill each experiment with targets that separate the most missed pairs, or finish the most causes."""
     missed, waiting, experiments = missed.copy(), missed.sum(axis=0), []
     while waiting.any():
         worth = 1 / np.maximum(waiting, 1) if by_share else np.ones(len(missed))

@@ -1,0 +1,89 @@
+import json
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from click.testing import CliRunner
+
+import cyclicdist as cd
+from cyclicdist.cli.main import main
+from cyclicdist.report.study import error_table, write_overview, write_report
+
+SPEC = {
+    "description": "<script>alert(1)</script>",
+    "repetitions": 3,
+    "estimators": ["unconstr", "llc"],
+    "samples": "wishart",
+    "n": 2000,
+    "p": [4, 6],
+    "d": 1,
+}
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory, client):
+    folder = tmp_path_factory.mktemp("report") / "run"
+    cd.run(SPEC, out=folder, client=client)
+    return folder
+
+
+@pytest.fixture
+def results(folder):
+    return xr.open_zarr(folder / "results.zarr").load()
+
+
+def test_report_writes_figures_a_table_and_a_page_that_stands_alone(folder, results):
+    done = CliRunner().invoke(main, ["report", str(folder)], catch_exceptions=False)
+    assert done.exit_code == 0 and "12 fits done, 0 failed, 0 pending" in done.stdout
+    assert (folder / "report/error.png").read_bytes().startswith(b"\x89PNG")
+    assert (folder / "report/error.pdf").read_bytes().startswith(b"%PDF")
+    summary = pd.read_csv(folder / "report/summary.csv").set_index(["p", "estimator"])
+    errors = results["error"].sel(p=6, E=6, estimator="llc").values.ravel()
+    row = summary.loc[(6, "llc"), ["E", "repetitions", "error", "error_standard_error"]]
+    assert len(summary) == 4 and row.tolist() == pytest.approx(
+        [6, 3, errors.mean(), errors.std(ddof=1) / 3**0.5]
+    )
+    page = (folder / "report/report.html").read_text("utf-8")
+    assert "<script" not in page and "&lt;script&gt;alert(1)" in page
+    assert set(re.findall(r'(?:src|href)="(.{5})', page)) == {"data:"}
+    assert all(str(version) in page for version in json.loads(results.attrs["versions"]).values())
+
+
+def test_error_table_and_overview(results, tmp_path):
+    table = error_table(results)
+    assert table.index.names == ["p"] and table.columns.tolist() == SPEC["estimators"]
+    np.testing.assert_allclose(table, results["error"].mean(["E", "rep"]).squeeze())
+    assert error_table(results.sel(p=[4])).shape == (1, 2)
+    write_overview(results, tmp_path / "overview.png")
+    assert (tmp_path / "overview.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_failed_pending_and_unconverged_fits_are_counted(results, tmp_path):
+    results["status"], results["reason"] = (results[name].astype(object) for name in ("status", "reason"))
+    cell = {"p": 4, "E": 4, "estimator": "llc"}
+    results["converged"].loc[cell | {"rep": 0}] = 0
+    results["error"].loc[cell | {"rep": [1, 2]}] = np.nan
+    results["status"].loc[cell | {"rep": [1, 2]}] = ["failed", "pending"]
+    results["reason"].loc[cell | {"rep": 1}] = "ValueError: <b>"
+    write_report(results, tmp_path)
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert "10 fits done, 1 failed, 1 pending; 1 unconverged" in page and "ValueError: &lt;b&gt;" in page
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_run_with_nothing_finished_has_a_report(results, tmp_path):
+    measured = {
+        name: values * np.nan
+        for name, values in results.items()
+        if "rep" in values.dims and values.dtype == float
+    }
+    status = results["status"].astype(object)
+    write_report(results.assign(**measured, status=status.where(status == "absent", "pending")), tmp_path)
+    assert "0 fits done, 0 failed, 12 pending" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_a_folder_without_a_run_is_left_alone(tmp_path):
+    refused = CliRunner().invoke(main, ["report", str(tmp_path)], catch_exceptions=False)
+    assert refused.exit_code == 1 and str(tmp_path) in refused.stderr and not list(tmp_path.iterdir())
