@@ -24,7 +24,9 @@ _OPTIONS = (
     click.option("--drop", metavar="A,B,...|FILE", multiple=True, help="Leave out these columns."),
     click.option("--names", metavar="A,B,...|FILE", multiple=True, help="Names for columns that have none."),
     click.option("--layer", metavar="NAME", help="The AnnData layer to use instead of X."),
-    click.option("--sheet", metavar="NAME", help="The sheet of a workbook.  [default: the first]"),
+    click.option(
+        "--sheet", metavar="NAME", help="The sheet of a workbook.  [default: the first with numbers]"
+    ),
     click.option("--encoding", metavar="NAME", help="The text encoding.  [default: detected]"),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark.  [default: detected]"),
     click.option("--log", is_flag=True, help="Take log(x) of every value."),

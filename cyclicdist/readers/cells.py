@@ -38,7 +38,7 @@ def text_cells(path: Path, options: Options) -> Cells:
 
 
 def sheet_cells(path: Path, options: Options) -> Cells:
-    """The rows of the chosen sheet of a workbook, or of its first that is not empty."""
+    """The rows of the chosen sheet of a workbook, or of the first that holds a table of numbers."""
     calamine = import_extra("python_calamine", "excel", "Reading a workbook")
 
     def rows() -> Iterator[Row]:
@@ -54,6 +54,7 @@ def sheet_cells(path: Path, options: Options) -> Cells:
         except calamine.CalamineError as error:
             raise InputError(f"{path} is not a workbook that can be read ({error}). Save it again.") from None
         if len(filled) > 1:
+            filled.sort(key=lambda sheet: not _holds_numbers(sheet))
             options.note(
                 f"{path.name} has {len(filled)} sheets, and only {filled[0].name!r} was read. "
                 f"Choose another with {option('sheet')}."
@@ -63,6 +64,10 @@ def sheet_cells(path: Path, options: Options) -> Cells:
                 yield number, cells
 
     return Cells(str(path), "row", rows)
+
+
+def _holds_numbers(sheet: Any) -> bool:
+    return any(sum(map(looks_numeric, cells)) > 1 for cells in sheet.to_python(nrows=50))
 
 
 def cell_table(source: Cells, options: Options) -> Table:
@@ -153,8 +158,8 @@ def _find_header(rows: list[list[str]], target_column: str | None) -> tuple[int,
     later = slice(len(rows) // 2, None)
     wide = [i for i in range(len(rows)) if 2 * filled[i] > max(filled[later])]
     first_data = next((i for i in wide if 2 * numeric[i] > max(numeric[later])), len(rows))
-    wanted = target_column.casefold() if target_column else None
-    with_targets = [i for i in wide if wanted in map(str.casefold, rows[i])]
+    wanted = (target_column or "").casefold()
+    with_targets = [i for i in wide if wanted and wanted in map(str.casefold, rows[i])]
     candidates = with_targets or [i for i in wide if i < first_data]
     if not candidates:
         return first_data, False

@@ -22,15 +22,18 @@ Entry = tuple[str, str, Targets]
 """Where it is written, the file's name, and its targets."""
 
 
-def is_manifest(path: Path, options: Options) -> bool:
-    """Whether a file has a `file` column that begins with another file beside it, and nothing twice."""
+def is_manifest(path: Path, encoding: str | None) -> bool:
+    """Whether a file has a `file` column that names files beside it, and none twice."""
     if not path.is_file() or path.stat().st_size > 1e6 or file_kind(path) not in ("text", "workbook"):
         return False
-    rows = [[tidy(cell) for cell in cells] for _, cells in islice(open_cells(path, options).rows(), 12)]
+    source = open_cells(path, Options(encoding=encoding))
+    rows = [[tidy(cell) for cell in cells] for _, cells in islice(source.rows(), 12)]
     for i, cells in enumerate(rows):
         if (column := _find(cells, _FILE_HEADINGS)) is not None and len(cells) > 1:
             names = [row[column] for row in rows[i + 1 :] if column < len(row)]
-            return len(set(names)) == len(names) > 0 and os.path.exists(path.parent / names[0])
+            return len(set(names)) == len(names) and any(
+                name and os.path.exists(path.parent / name) for name in names
+            )
     return False
 
 

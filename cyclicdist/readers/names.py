@@ -78,6 +78,8 @@ def variable_header(
     variables: list[str | None] = []
     for i, name in enumerate(header):
         is_index = _WRITTEN_INDEX.fullmatch(name) or (i == 0 and _labels_rows(name, first_column))
+        # Resetting a DataFrame's index and then writing it gives two such columns.
+        is_index = is_index or (name == "index" and i == 1 and variables == [None] and target != 0)
         if is_index and i != target:
             column = f"The column {name!r}" if name else "The unnamed first column"
             options.note(f"{column} numbers or names the rows, and is not used as a variable.")
@@ -159,8 +161,8 @@ def _kept(table: Table, finder: Finder, columns: list[str] | None, drop: list[st
         raise InputError(f"{table.origin} has duplicate column names: {listing(twice)}. Rename them.")
     if len(kept) > MOST_VARIABLES:
         raise InputError(
-            f"{table.origin} has {len(kept):,} variables, and the limit is {MOST_VARIABLES}. Choose some with "
-            f"{option('columns')}. Rows must be samples and columns variables."
+            f"{table.origin} has {len(kept):,} variables, and the limit is {MOST_VARIABLES}. "
+            f"Choose some with {option('columns')}. Rows must be samples and columns variables."
         )
     if len(kept) < 2:
         raise InputError(

@@ -75,6 +75,8 @@ class NumberReader:
         if shown:
             self._mark = shown[min(shown)]
             return self._mark
+        if "," in joined and self._semicolons and "." not in joined:
+            return self._assume(",")
         if "," in joined:
             for i, cell in enumerate(cells):
                 if isinstance(cell, str) and cell.count(",") == 1 and looks_numeric(cell):
@@ -82,11 +84,15 @@ class NumberReader:
                         f"{place(i)}: the comma in {tidy(cell)!r} may mark decimals or thousands. "
                         f"Give the decimal mark with {option('decimal')}."
                     )
-        if "." in joined and self._semicolons:
-            self._options.note(
-                f"Numbers such as 1.234 were read with a decimal point. If not, set {option('decimal')}."
-            )
-        return "."
+        return self._assume(".") if "." in joined and self._semicolons else "."
+
+    def _assume(self, mark: str) -> str:
+        self._options.note(
+            f"In numbers such as 1{mark}234, {mark!r} was taken as the decimal mark. "
+            f"If it marks thousands, set {option('decimal')}."
+        )
+        self._mark = mark
+        return mark
 
 
 def _number(cell: Any, mark: str) -> float:

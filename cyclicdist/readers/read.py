@@ -71,6 +71,8 @@ def read(
         raise InputError("Choose one of log and log1p.")
     plain = Options(encoding=encoding, decimal=decimal)
     chosen, dropped = None if columns is None else read_list(columns, plain), read_list(drop, plain)
+    if chosen and isinstance(targets, str) and targets in chosen:
+        chosen.remove(targets)
     given_names = None if names is None else read_list(names, plain)
     options = replace(plain, names=given_names, layer=layer, sheet=None if sheet is None else tidy(sheet))
 

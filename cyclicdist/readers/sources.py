@@ -30,7 +30,7 @@ def open_tables(data: Any, targets: Any, options: Options) -> list[Table]:
     plain = Options(encoding=options.encoding, notes=options.notes)
     column = tidy(targets) if isinstance(targets, str) and not is_file(targets) else None
 
-    if only and (column or targets is None) and is_manifest(only, plain):
+    if only and (column or targets is None) and is_manifest(only, options.encoding):
         entries = manifest_entries(only, replace(plain, target_column=column))
         return _experiments(match_files(entries, only.parent, only, options), options)
     if targets is None:
@@ -48,7 +48,7 @@ def open_tables(data: Any, targets: Any, options: Options) -> list[Table]:
         return [open_table(item, _origin(i, found), options) for i, item in enumerate(found)]
 
     own = Path(targets).expanduser() if is_path(targets) else None
-    if own and not folder and len(items) == 1 and not is_manifest(own, plain):
+    if own and not folder and len(items) == 1 and not is_manifest(own, options.encoding):
         return [_by_row(open_table(items[0], "The data", options), read_list(own, plain))]
     if own or isinstance(targets, Mapping | pd.DataFrame):
         if not all(isinstance(item, Path) for item in items):
@@ -58,30 +58,39 @@ def open_tables(data: Any, targets: Any, options: Options) -> list[Table]:
         entries = manifest_entries(own or targets, plain)
         return _experiments(match_files(entries, folder or items, own, options), options)
 
-    labels = _target_list(targets)
     if folder:
         raise InputError(f"The files in {folder} have no order. Give their targets as a mapping or a table.")
-    if not several:
-        return [_by_row(open_table(items[0], "The data", options), labels)]
-    if len(labels) != len(items):
-        raise InputError(f"There are {len(items)} experiments in the data, but targets for {len(labels)}.")
-    return _experiments(list(zip(items, labels, strict=True)), options)
+    return _with_listed_targets(items, targets, several, options)
 
 
 def _origin(i: int, items: list[Any]) -> str:
     return "The data" if len(items) == 1 else f"data[{i}]"
 
 
-def _target_list(targets: Any) -> list[Targets]:
-    if isinstance(targets, Design):
-        targets = targets.targets
-    elif isinstance(targets, np.ndarray) and targets.ndim == 2:
-        # Zeros and ones in three columns or more would repeat a target if they were positions.
-        if targets.dtype == bool or (targets.shape[1] > 2 and np.isin(targets, (0, 1)).all()):
-            targets = [np.flatnonzero(row) for row in targets]
-    elif not isinstance(targets, Iterable):
+def _with_listed_targets(items: list[Any], targets: Any, several: bool, options: Options) -> list[Table]:
+    """Tables whose `targets` are in order: one entry for each table if `several`, or else for each row."""
+    if isinstance(targets, Design) or hasattr(targets, "__array__"):
+        targets = targets.intervened if isinstance(targets, Design) else np.asarray(targets)
+    if not isinstance(targets, Iterable):
         raise InputError(f"targets must be a column's name, a table, a mapping or a list, not {targets!r}.")
-    return [as_targets(entry) for entry in (np.asarray(targets) if hasattr(targets, "dask") else targets)]
+    is_mask = _is_mask(targets)
+    labels = [as_targets(np.flatnonzero(entry) if is_mask else entry) for entry in targets]
+    if not several:
+        tables = [_by_row(open_table(items[0], "The data", options), labels)]
+    elif len(labels) == len(items):
+        tables = _experiments(list(zip(items, labels, strict=True)), options)
+    else:
+        raise InputError(f"There are {len(items)} experiments in the data, but targets for {len(labels)}.")
+    if is_mask and (width := np.asarray(targets).shape[1]) != (p := sum(map(bool, tables[0].header))):
+        raise InputError(f"The mask of targets has {width} columns, but {tables[0].origin} has {p}.")
+    return tables
+
+
+def _is_mask(targets: Any) -> bool:
+    """As positions, zeros and ones in three columns or more would name a target twice."""
+    if not isinstance(targets, np.ndarray) or targets.ndim != 2 or targets.dtype.kind not in "biuf":
+        return False
+    return targets.dtype == bool or (targets.shape[1] > 2 and bool(np.isin(targets, (0, 1)).all()))
 
 
 def _experiments(pairs: list[tuple[Any, Targets]], options: Options) -> list[Table]:

@@ -84,12 +84,15 @@ class TargetReader:
                     f"{place}: the target {target} is not a position from 0 to {len(self._header) - 1}."
                 )
             return self._header[target]
-        if (position := self._columns.get(target)) is not None:
-            return self._header[position]
+        # pandas writes whole numbers as 3.0 in a column that has empty cells.
+        for spelling in (target, target.removesuffix(".0")):
+            if (position := self._columns.get(spelling)) is not None:
+                return self._header[position]
         if self._drop_unknown:
             return None
         raise InputError(
-            f"{place}: the target {target[:60]!r} is not a variable.{nearest(target, self._header)} "
+            f"{place}: the target {target[:60]!r} is not a variable."
+            f"{nearest(target, [*self._header, 'control'])} "
             f"If it means no intervention, give it to {option('control')}. "
             f"To leave out the rows of such targets, use {option('drop_unknown')}."
         )

@@ -143,7 +143,9 @@ class SampleStore:
         """Write a file whole or not at all, which object stores do by themselves."""
         path = f"{self._root}/{name}"
         if not isinstance(self._fs, LocalFileSystem):
-            self._fs.makedirs(path.rpartition("/")[0], exist_ok=True)
+            # The object stores are asynchronous. They have no folders, and would create a mistyped bucket.
+            if not self._fs.async_impl:
+                self._fs.makedirs(path.rpartition("/")[0], exist_ok=True)
             self._fs.pipe_file(path, bytes(content))
             return
         os.makedirs(os.path.dirname(path), exist_ok=True)

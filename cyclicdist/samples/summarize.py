@@ -18,8 +18,6 @@ from cyclicdist.samples.reduction import Reduction, count_folds
 from cyclicdist.samples.statistics import VARIABLES, statistics_dataset
 from cyclicdist.samples.store import Location, SampleStore
 
-_FAN_IN = 8
-
 
 def summarize(samples: xr.Dataset | Location, *, folds: int | None = None) -> xr.Dataset:
     """Lazy sufficient statistics of `samples`: a dataset from `simulate` or `read`, or a store's path.
@@ -93,9 +91,10 @@ def _tree(reduction: Reduction, X: da.Array, labels: da.Array) -> tuple[str, Hig
     token = tokenize(X, labels, reduction.experiments, reduction.folds)
     level = [(f"tally-{token}", i) for i in range(X.numblocks[0])]
     tasks: dict = {key: (reduction.chunk, (X.name, i, 0), (labels.name, i)) for i, key in enumerate(level)}
-    depth = 0
+    # Tallies wait in memory for their neighbours, so large ones are combined in pairs.
+    depth, fan_in = 0, 8 if reduction.peak_bytes < CHUNK_BYTES / 4 else 2
     while len(level) > 1:
-        groups = [level[start : start + _FAN_IN] for start in range(0, len(level), _FAN_IN)]
+        groups = [level[start : start + fan_in] for start in range(0, len(level), fan_in)]
         depth += 1
         level = [(f"combine-{depth}-{token}", i) for i in range(len(groups))]
         tasks |= {key: (reduction.combine, group) for key, group in zip(level, groups, strict=True)}

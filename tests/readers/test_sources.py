@@ -69,6 +69,8 @@ def test_a_stack_of_experiments_takes_a_design_and_keeps_repeats_apart():
         stats = cd.summarize(cd.read(X, targets))
         np.testing.assert_array_equal(stats["intervened"], design.intervened)
         np.testing.assert_allclose(stats["means"], X.mean(axis=1))
+    with pytest.raises(cd.InputError, match="mask of targets has 2 columns"):
+        cd.read(X, design.intervened[:, :2])
 
 
 @pytest.mark.usefixtures("small_blocks")

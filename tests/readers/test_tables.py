@@ -35,6 +35,7 @@ SPELLINGS = {
     "trailing delimiter": lambda f: text(f).replace("\n", ",\n").replace(",\n", "\n", 1).encode(),
     "pandas index": lambda f: text(f, index=True).encode(),
     "pandas index twice": lambda f: text(f.reset_index(names="Unnamed: 0"), index=True).encode(),
+    "pandas index reset": lambda f: text(f.reset_index(), index=True).encode(),
     "R write.table": lambda f: text(f.set_axis(f.index + 1), index=True, index_label=False).encode(),
     "R column X": lambda f: text(f.set_axis(2 * f.index + 1), index=True, index_label="X").encode(),
     "other labels": lambda f: text(f.replace({"control": "Non-Targeting", "Mek+Erk": "erk, MEK"})).encode(),
@@ -71,12 +72,21 @@ def test_each_kind_of_table_streams_and_can_be_saved(frame, check, tmp_path, kin
     assert "not used as a variable" in check(cd.read(tmp_path / "x.zarr"))[0]
 
 
+def test_a_doubtful_decimal_mark_is_reported_and_can_be_set(tmp_path):
+    (tmp_path / "data.csv").write_text("a;b;t\n1,250;2,500;a\n")
+    assumed = cd.read(tmp_path / "data.csv", "t")
+    assert assumed["X"].values.tolist() == [[1.25, 2.5]]
+    assert "--decimal" in assumed.attrs["notes"][0]
+    assert cd.read(tmp_path / "data.csv", "t", decimal=".")["X"].values.tolist() == [[1250, 2500]]
+
+
 def test_a_sheet_can_be_chosen(frame, check, tmp_path):
     with pd.ExcelWriter(tmp_path / "data.xlsx") as book:
+        pd.DataFrame({"About": ["Plate 7"]}).to_excel(book, sheet_name="notes", index=False)
         frame[:30].to_excel(book, sheet_name="pilot", index=False)
         frame.to_excel(book, sheet_name="main", index=False, startrow=3, startcol=2)
-    check(cd.read(tmp_path / "data.xlsx", "target", sheet="main"))
-    assert "2 sheets" in check(cd.read(tmp_path / "data.xlsx", "target"), frame[:30])[0]
+    assert not check(cd.read(tmp_path / "data.xlsx", "target", sheet="main"))
+    assert "3 sheets" in check(cd.read(tmp_path / "data.xlsx", "target"), frame[:30])[0]
 
 
 def test_options_choose_columns_rows_and_scale(frame, check):
@@ -143,8 +153,9 @@ def test_a_cut_file_is_refused(frame, tmp_path, name):
         cd.read(path, "target")
 
 
+@pytest.mark.slow
 def test_memory_is_bounded_at_ten_times_the_size(tmp_path, monkeypatch):
-    monkeypatch.setattr("cyclicdist.readers.table.CHUNK_BYTES", 250_000)
+    monkeypatch.setattr("cyclicdist.readers.table.CHUNK_BYTES", 2_000_000)
     monkeypatch.setattr("cyclicdist.readers.spool._MEMORY_BYTES", 0)
 
     def peak(n):
@@ -157,4 +168,4 @@ def test_memory_is_bounded_at_ten_times_the_size(tmp_path, monkeypatch):
         assert stats["counts"].sum() == n
         return most
 
-    assert peak(10_000) < 2 * peak(1_000)
+    assert peak(40_000) < 1.5 * peak(4_000)
