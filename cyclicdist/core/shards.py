@@ -25,6 +25,7 @@ class Shard:
     means: Floats  # (E, p)
     cov: Floats  # (E, p, p)
     intervened: Bools  # (E, p)
+    rows: range  # its share of the rows of B, for work that splits by rows
 
 
 class Shards(Protocol):
@@ -44,7 +45,7 @@ class LocalShards:
     """All the experiments as one shard in this process."""
 
     def __init__(self, moments: Moments) -> None:
-        self.data = Shard(moments.weights, moments.means, moments.cov, moments.intervened)
+        self.data = Shard(moments.weights, moments.means, moments.cov, moments.intervened, range(moments.p))
 
     def keep(self, function: Callable[..., Any], *args: Any) -> Held:
         return function(*args)

@@ -84,17 +84,21 @@ def _check_covariance(matrix: np.ndarray, e: int) -> None:
         raise InputError(f"cov[{e}] is not positive semidefinite, so it is not a covariance.") from None
 
 
-def to_moments(stats: xr.Dataset, folds: bool = False) -> tuple[Moments, list[Moments]]:
+def to_moments(
+    stats: xr.Dataset, folds: bool = False, scheduler: Any = None
+) -> tuple[Moments, list[Moments]]:
     """Compute `stats`, in one pass, as the core's moments: of all the samples, and of each fold if asked."""
     wanted = [key for key in VARIABLES if folds or not key.startswith("fold")]
     if not isinstance(stats, xr.Dataset) or "cov" not in stats:
         raise InputError("Expected sufficient statistics, as made by summarize or from_covariances.")
     if folds and "fold_cov" not in stats:
         raise InputError("Cross-validation needs statistics for each fold: use summarize(samples, folds=5).")
+    if not np.array_equal(stats["variable"], stats["variable2"]):
+        raise InputError("Select the same variables, in the same order, along both variable and variable2.")
     stats = stats[wanted]
     lazy_bytes = sum(array.nbytes for array in stats.values() if array.chunks)
     require_memory(2 * lazy_bytes, "Holding the covariances")
-    stats = stats.compute()
+    stats = stats.compute(scheduler=scheduler) if lazy_bytes else stats
     values = {key: np.ascontiguousarray(stats[key].transpose(*VARIABLES[key][0])) for key in wanted}
     mask: Bools = as_intervened(values["intervened"])
     whole = Moments(values["counts"], values["means"], values["cov"], mask)

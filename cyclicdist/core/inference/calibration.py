@@ -1,0 +1,39 @@
+"""How well a fit's intervals and edge list hold up against the truth."""
+
+import numpy as np
+
+from cyclicdist.core.arrays import Bools, Floats
+from cyclicdist.core.inference.confounding import WARNING_LEVEL, independence_p_value
+from cyclicdist.core.inference.uncertainty import edge_uncertainty
+from cyclicdist.core.likelihood.loss import Likelihood
+from cyclicdist.core.model.moments import Moments
+from cyclicdist.core.shards import LocalShards
+
+CALIBRATION = {
+    "coverage": "share of the true edges whose 95% interval holds the true weight",
+    "coverage_absent": "share of the absent edges whose 95% interval holds zero",
+    "coverage_listed": "share of the edges listed at a false discovery rate of 0.1 whose interval holds the truth",
+    "false_discoveries": "share of the edges listed at a false discovery rate of 0.1 that are absent",
+    "power": "share of the true edges that are listed at a false discovery rate of 0.1",
+    "confounding_found": "1 if the residuals contradict independent noise, and otherwise 0",
+}
+
+
+def calibration(moments: Moments, B: Floats, truth: Floats, estimator: str, noise: str) -> dict[str, float]:
+    loss = Likelihood(moments, noise, LocalShards(moments))
+    uncertainty = edge_uncertainty(loss, B, estimator)
+    covered = (uncertainty.lower <= truth) & (truth <= uncertainty.upper)
+    has_interval, present = np.isfinite(uncertainty.standard_error), truth != 0
+    listed = (B != 0) & (uncertainty.q_value <= 0.1)
+    return {
+        "coverage": _share(covered, present & has_interval),
+        "coverage_absent": _share(covered, ~present & has_interval),
+        "coverage_listed": _share(covered, listed),
+        "false_discoveries": _share(~present, listed) if listed.any() else 0.0,
+        "power": _share(listed, present),
+        "confounding_found": float(independence_p_value(loss, uncertainty.refit) < WARNING_LEVEL),
+    }
+
+
+def _share(holds: Bools, among: Bools) -> float:
+    return float(holds[among].mean()) if among.any() else np.nan

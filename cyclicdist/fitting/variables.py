@@ -1,0 +1,65 @@
+"""What a fit holds: each variable's name, dimensions and meaning."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from cyclicdist.errors import InputError
+
+_EDGE = ("effect", "cause")
+
+VARIABLES = {
+    "B": (_EDGE, "direct effect of the cause on the effect"),
+    "support": (_EDGE, "whether the estimate has this edge"),
+    "lam": ((), "weight of the penalty"),
+    "radius": ((), "radius of loc's ball"),
+    "objective": ((), "value of the penalised objective"),
+    "iterations": ((), "iterations at this λ"),
+    "converged": ((), "whether the solver met its tolerance"),
+    # The rest come with `fit`, and not with `fit_path`.
+    "standard_error": (_EDGE, "standard error of the unpenalised refit"),
+    "lower": (_EDGE, "lower end of the 95% interval"),
+    "upper": (_EDGE, "upper end of the 95% interval"),
+    "q_value": (_EDGE, "least false discovery rate at which the edge is listed"),
+    "inclusion": (_EDGE, "posterior probability of an edge (adaptive only)"),
+    "undetermined": (_EDGE, "whether the design alone leaves the entry undetermined"),
+    "intercept": (("variable",), "mean of the noise"),
+    "noise_variance": (("variable",), "variance of the noise"),
+    "noise_covariance": (
+        ("variable", "variable2"),
+        "covariance of the residuals, NaN where the design cannot tell",
+    ),
+    "independence_p_value": ((), "p-value of the test for independent noise"),
+    "spectral_radius": ((), "largest modulus of an eigenvalue of B"),
+    "stable": ((), "whether x ← Bx + Z settles, which is when the spectral radius is below 1"),
+    "lam_at_end": ((), "whether the best λ lay at an end of those tried"),
+    "score": (("lam_tried",), "tuning score, of which less is better (when λ was tuned)"),
+    "radius_score": (("radius_tried",), "tuning score (when loc's radius was tuned)"),
+    "intervened": (("experiment", "variable"), "whether the experiment sets the variable"),
+    "counts": (("experiment",), "number of samples"),
+}
+
+
+def fit_dataset(labels: np.ndarray, values: dict[str, Any], along: tuple[str, ...] = ()) -> xr.Dataset:
+    """Label `values`, which are named as in VARIABLES and have the extra dimensions `along` in front."""
+    dataset = xr.Dataset(
+        {
+            key: (along + VARIABLES[key][0], value, {"long_name": VARIABLES[key][1]})
+            for key, value in values.items()
+        }
+    )
+    return dataset.assign_coords(
+        {dim: labels for dim in (*_EDGE, "variable", "variable2") if dim in dataset.dims}
+    )
+
+
+def effects_of(fit: xr.Dataset, *needed: str) -> np.ndarray:
+    """B as a (p, p) array, from a single fit that also holds the `needed` variables."""
+    if not isinstance(fit, xr.Dataset) or "B" not in fit or set(fit["B"].dims) != set(_EDGE):
+        raise InputError("Expected one fit, as made by cyclicdist.fit. From a path, select one λ first.")
+    if any(name not in fit for name in needed):
+        raise InputError(
+            "A path holds no noise model or standard errors: use cyclicdist.fit at the λ you want."
+        )
+    return fit["B"].transpose(*_EDGE).values
