@@ -92,7 +92,7 @@ def two_step_rate(design: Design, n: int, d: int, eta: float = 0.5, *, delta: fl
     """`loc`'s upper rate p·(d + 1)·E²·log(pE/δ) / (η⁸·n), which holds with probability 1 − `delta`."""
     _check_setting(design, n, d, eta=eta, delta=delta)
     # A matrix of norm 1 − η with η > 1/2 belongs to the theorem's class at η = 1/2.
-    p, E, eta = design.p, design.E, min(eta, 0.5)
+    p, E, eta = float(design.p), design.E, min(eta, 0.5)
     least_n = max(E**2, eta**-4, p**2) * p**2 * (d + 1) ** 2 * E**3 / eta**4 * bounds.log_factor(p * E, delta)
     value = p * (d + 1) * E**2 * log(p * E / delta) / (eta**8 * n)
     return Rate(value, least_n, n >= least_n and design.separates)

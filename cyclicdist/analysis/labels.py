@@ -46,5 +46,5 @@ def describe(settings: Mapping[str, object]) -> str:
 def fixed_settings(cube: xr.Dataset, attributes: Mapping[str, Any]) -> dict[str, object]:
     """What all of `cube` has in common, with the graph and design, which only the spec may name."""
     spec = json.loads(attributes.get("spec", "{}"))
-    named = {key: spec[key] for key in ("graph", "design") if isinstance(spec.get(key), str)}
+    named = {key: spec[key] for key in ("graph", "network", "design") if isinstance(spec.get(key), str)}
     return named | {str(name): value.item() for name, value in cube.coords.items() if value.ndim == 0}

@@ -153,7 +153,9 @@ def _draw_panel(ax: Axes, cube: xr.Dataset, variable: str, along: str | None) ->
                 else ax.plot(x_known, floor, "--.", color="0.45")[0]
             )
     if handles:
-        ax.legend(handles.values(), handles.keys(), fontsize=8, framealpha=0.85)
+        # Points for named settings fill the whole panel, so their legend gets a strip of its own.
+        strip: dict[str, Any] = {"loc": "upper center", "ncols": 3} if categorical else {}
+        ax.legend(handles.values(), handles.keys(), fontsize=8, framealpha=0.85, **strip)
     _scale_axes(ax, axis, log_x, log_y)
 
 
@@ -167,9 +169,12 @@ def _scale_axes(ax: Axes, axis: xr.DataArray, log_x: bool, log_y: bool) -> None:
         tilt: dict[str, Any] = {"rotation": 25, "ha": "right"} if sum(map(len, names)) > 36 else {}
         ax.set_xticks(range(axis.size), names, **tilt)
         ax.set_xlim(-0.6, axis.size - 0.4)
+        ax.set_ymargin(0.22)
         ax.grid(axis="y", alpha=0.25)
     else:
         ax.set_xscale("log" if log_x else "linear")
+        ax.update_datalim([(x, 1) for x in axis.values], updatey=False)
+        ax.autoscale_view(scaley=False)
         ax.set_xticks(_spaced(axis.values, log_x))
         ax.xaxis.set_major_formatter(PLAIN_NUMBERS)
         ax.set_xlabel(plain(label(name)))

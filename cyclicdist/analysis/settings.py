@@ -53,7 +53,9 @@ def varied(cells: pd.DataFrame, candidates: Sequence[str], along: str | None = N
     varying = [name for name in candidates if name == along or cells[name].nunique(dropna=False) > 1]
     keys = [name for name in varying if name == along or name not in DESIGN_SIZES]
     if "graph" in keys:  # a graph from a file brings its own p and d
-        keys = [key for key in keys if key == along or key not in "pd" or not follows(cells, key, ["graph"])]
+        keys = [
+            key for key in keys if key == along or key not in ("p", "d") or not follows(cells, key, ["graph"])
+        ]
     for name in DESIGN_SIZES:
         if "E" not in varying or follows(cells, "E", keys):
             break

@@ -39,10 +39,10 @@ def draw_network(edges: pd.DataFrame) -> Drawing:
         {"name": name, "label": label, "centre": centre.round(1), "half": half, "in_loop": name in looped}
         for name, label, centre, half in zip(names, labels, centres, halves, strict=True)
     ]
-    heaviest = shown["weight"].abs().max()
+    widths = 1 + 2.2 * shown["weight"].abs() / shown["weight"].abs().max()
     arrows = [
-        {"edge": edge, "path": _curve(centres, halves, j, i), "width": 1 + 2.2 * abs(edge.weight) / heaviest}
-        for edge, j, i in zip(shown.itertuples(), causes, effects, strict=True)
+        {"edge": edge, "path": _curve(centres, halves, j, i), "width": width}
+        for edge, j, i, width in zip(shown.itertuples(), causes, effects, widths.fillna(1), strict=True)
     ]
     corner = (centres - halves).min(axis=0) - CLEARANCE
     size = (centres + halves).max(axis=0) + CLEARANCE - corner

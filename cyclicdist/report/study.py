@@ -9,7 +9,14 @@ import xarray as xr
 
 from cyclicdist.analysis.labels import label, value_label
 from cyclicdist.analysis.plots import FLOOR, plot
-from cyclicdist.analysis.settings import arrange, existing_cells, natural_axis, numeric_variables, varied
+from cyclicdist.analysis.settings import (
+    arrange,
+    existing_cells,
+    is_categorical,
+    natural_axis,
+    numeric_variables,
+    varied,
+)
 from cyclicdist.analysis.summaries import fit_slope, has_slope
 from cyclicdist.report.output import csv_bytes, figure_bytes, render, write_files
 
@@ -57,7 +64,11 @@ def write_report(results: xr.Dataset, folder: str | PathLike[str]) -> None:
 def _by_estimator(results: xr.Dataset, statistic: str) -> pd.DataFrame:
     cells, candidates = existing_cells(results, ["error"])
     keys = varied(cells, candidates) or ["n"]
-    table = cells.groupby([*keys, "estimator"])["error"].agg(statistic).unstack("estimator")
+    in_spec_order = {
+        key: pd.CategoricalDtype(cells[key].unique()) for key in keys if is_categorical(results[key])
+    }
+    groups = cells.astype(in_spec_order).groupby([*keys, "estimator"], observed=True)
+    table = groups["error"].agg(statistic).unstack("estimator")
     return table.reindex(columns=cells["estimator"].unique())
 
 
