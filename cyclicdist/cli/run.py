@@ -38,13 +38,13 @@ def run(
     """
     with _stopping_on_signals():
         from cyclicdist.cli.study_summary import print_summary
+        from cyclicdist.cluster.cluster_file import job_script, read_cluster_file
         from cyclicdist.cluster.connect import check_one_choice, connect
-        from cyclicdist.cluster.jobqueue import job_script, read_cluster_file
         from cyclicdist.study.extensions import Extensions
         from cyclicdist.study.plan import check_study, make_plan
         from cyclicdist.study.progress import plain_console
         from cyclicdist.study.results import latest_records
-        from cyclicdist.study.run import make_context, run_study
+        from cyclicdist.study.run import describe_failures, make_context, run_study
         from cyclicdist.study.spec import load_spec
 
         check_one_choice(workers, scheduler, cluster)
@@ -60,7 +60,7 @@ def run(
         print_summary(context.folder, results)
     if failures:
         raise click.ClickException(
-            f"{len(failures):,} cells failed. The first reason: {failures[0].reason}\n"
+            f"{describe_failures(failures)}\n"
             f"`cyclicdist status {out}` lists them, and running again retries them."
         )
 

@@ -8,7 +8,8 @@ from os import PathLike
 from distributed import Client
 from distributed.utils import silence_logging_cmgr
 
-from cyclicdist.cluster.jobqueue import job_cluster, read_cluster_file
+from cyclicdist.cluster.cluster_file import read_cluster_file
+from cyclicdist.cluster.jobqueue import job_cluster
 from cyclicdist.cluster.local import local_cluster
 from cyclicdist.errors import InputError
 

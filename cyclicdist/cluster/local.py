@@ -45,20 +45,21 @@ def local_cluster(workers: int | None) -> Iterator[LocalCluster]:
                 silence_logs=logging.CRITICAL,
             )
         with cluster:
-            cluster.scale(workers)
-            cluster.sync(started, cluster)
+            cluster.sync(launch, cluster, workers)
             yield cluster
 
 
-async def started(cluster: SpecCluster) -> None:
-    """Wait until the workers or jobs that were asked for are launched, and raise if one cannot be."""
+async def launch(cluster: SpecCluster, workers: int) -> None:
+    """Start the workers or submit their jobs. Unlike `scale` alone, this waits, and raises if it fails."""
+    cluster.scale(workers)
     await cluster
 
 
 @contextmanager
 def _environment_restored() -> Iterator[None]:
     """Dask sets its workers' thread limits in this process's environment, and leaves them there."""
-    before = {name: os.environ.get(name) for name in dask.config.get("distributed.nanny.pre-spawn-environ")}
+    names = ["PYTHONHASHSEED", *dask.config.get("distributed.nanny.pre-spawn-environ")]
+    before = {name: os.environ.get(name) for name in names}
     try:
         yield
     finally:

@@ -18,6 +18,7 @@ from cyclicdist.samples.statistics import statistics_dataset
 Functions = Mapping[str, Callable[..., Any]]
 
 NETWORK = "network"  # the graph's name when the truth comes from a file
+FIT_DETAILS = ("lam", "radius", "lam_at_end", "iterations", "converged")
 
 
 @dataclass(frozen=True)
@@ -58,8 +59,7 @@ class Extensions:
         fit = self.estimators[name](_statistics(whole, folds))
         details = {}
         if isinstance(fit, xr.Dataset):
-            known = ("lam", "radius", "lam_at_end", "iterations", "converged")
-            fit, details = fit["B"], {key: float(fit[key]) for key in known if key in fit}
+            fit, details = fit["B"], {key: float(fit[key]) for key in FIT_DETAILS if key in fit}
         if isinstance(fit, xr.DataArray) and fit.dims == ("cause", "effect"):
             fit = fit.T
         return as_effects(fit, f"The estimate of {name!r}", whole.p), details

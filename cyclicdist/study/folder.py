@@ -31,9 +31,11 @@ class Folder:
         if protocol == "s3":
             import_extra("s3fs", "s3", "A folder on S3")
         try:
-            self._resolve("")
-        except ValueError as error:
-            raise InputError(f"{self.label} cannot be opened: {error}.") from None
+            self.names()
+        except (InputError, ImportError):
+            raise
+        except Exception as error:  # each kind of store has errors of its own, for a missing key and the like
+            raise InputError(f"{self.label} cannot be opened: {error}") from None
 
     def __str__(self) -> str:
         return self.label

@@ -85,8 +85,12 @@ def previous_manifest(folder: Folder, meaning: dict[str, Any]) -> Manifest | Non
     return previous
 
 
-def current_versions() -> dict[str, str]:
+def versions_since(previous: Manifest | None) -> dict[str, str]:
+    """For each package, every version that has run in the folder, the oldest first."""
     libraries = ("numpy", "scipy", "numba", "dask", "distributed", "xarray", "zarr")
-    return {"cyclicdist": __version__, "python": platform.python_version()} | {
-        n: version(n) for n in libraries
+    now = {"cyclicdist": __version__, "python": platform.python_version()}
+    now |= {name: version(name) for name in libraries}
+    before = previous.versions if previous else {}
+    return {
+        name: ", ".join(dict.fromkeys([*before.get(name, new).split(", "), new])) for name, new in now.items()
     }

@@ -31,6 +31,10 @@ class Network:
             [self.p, *(a.tolist() for a in (self.effects, self.causes, self.weights, self.signs))]
         ).encode()
 
+    def __str__(self) -> str:
+        drawn = int(np.isnan(self.weights).sum())
+        return f"p = {self.p}, d = {self.d}, {len(self.weights)} edges, {drawn} of them with drawn weights"
+
     def draw(self, eta: float, seed: int) -> Floats:
         """(p, p), with operator norm 1 − `eta`. Drawn weights are normal, on the scale of the given ones."""
         given = ~np.isnan(self.weights)

@@ -1,8 +1,9 @@
 """Reading a network: a matrix with B[i, j] the effect of j on i, or a list of cause, effect and weight."""
 
 import re
+import unicodedata
+import warnings
 from collections import Counter
-from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -52,8 +53,16 @@ def _load_array(path: Path) -> Floats:
 
 def _rows(path: Path) -> list[Row]:
     """Without comments, a title, or columns that are empty throughout."""
-    source = open_cells(path, Options())
-    rows = [(f"{path}, {source.unit} {number}", list(map(tidy, cells))) for number, cells in source.rows()]
+    options = Options()
+    source = open_cells(path, options)
+    for note in options.notes:
+        warnings.warn(note.rpartition(". ")[0], stacklevel=1)  # less its remedy, which is an option of `fit`
+    numbered = list(source.rows())
+    if source.delimiter == "," and all(re.search("[;\t]", cells[0]) for _, cells in numbered[1:] or numbered):
+        numbered = [
+            (number, re.split("[;\t]", ",".join(cells))) for number, cells in numbered
+        ]  # decimal commas
+    rows = [(f"{path}, {source.unit} {number}", list(map(tidy, cells))) for number, cells in numbered]
     rows = [(where, cells) for where, cells in rows if not cells[0].startswith("#")]
     if sum(len(cells) == 1 for _, cells in rows) > len(rows) / 2:
         rows = [(where, " ".join(cells).split()) for where, cells in rows]
@@ -105,17 +114,20 @@ def _as_matrix(path: Path, rows: list[Row]) -> tuple[list[str] | None, Floats] |
         if len(cells) != width:
             raise InputError(f"{where} has {len(cells)} cells, where the matrix's other rows have {width}.")
     names = first[-p:] if has_header else None
-    if names and (
-        len(set(names)) < p or (labelled and sorted(cells[0] for _, cells in body) != sorted(names))
-    ):
-        raise InputError(f"{path}: the matrix's rows and columns must have the same {p} distinct names.")
-    if names and labelled:
-        body.sort(key=lambda row: names.index(row[1][0]))
+    if names:
+        columns = [_fold(name) for name in names]
+        labels = [_fold(cells[0]) for _, cells in body] if labelled else columns
+        if odd := [
+            name for name in (*labels, *columns) if (labels.count(name), columns.count(name)) != (1, 1)
+        ]:
+            raise InputError(f"{path}: {odd[0]!r} must name exactly one row and one column of the matrix.")
+        body = [body[labels.index(name)] for name in columns]
     places = [where for where, _ in body for _ in range(p)]
     weights = _numbers([cell or "0" for _, cells in body for cell in cells[labelled:]], places)
     if np.isnan(weights).any():
         raise InputError(f"{places[np.isnan(weights).argmax()]}: an entry is missing. Write 0 for no edge.")
-    return names, weights.reshape(p, p)
+    rows_are_causes = labelled and len(first) == width and _HEADINGS[0].match(first[0])
+    return names, weights.reshape(p, p).T if rows_are_causes else weights.reshape(p, p)
 
 
 def _is_matrix_row(cells: list[str], i: int) -> bool:
@@ -150,7 +162,7 @@ def _as_edges(rows: list[Row]) -> tuple[list[str], Floats, Floats]:
         edges.append((where, cause, effect, weight.casefold()))
     values = _numbers(["" if edge[3] in _SIGNS else edge[3] for edge in edges], [edge[0] for edge in edges])
     names = sorted({name for edge in edges for name in edge[1:3]}, key=_natural)
-    _check_spelling(names, edges)
+    _check_names(edges)
     index = {name: i for i, name in enumerate(names)}
     weights, signs = np.zeros((2, len(names), len(names)))
     seen: dict[tuple[int, int], str] = {}
@@ -167,13 +179,21 @@ def _natural(name: str) -> tuple[list[object], str]:
     return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", name.casefold())], name
 
 
-def _check_spelling(names: list[str], edges: list[tuple[str, str, str, str]]) -> None:
-    for first, second in pairwise(names):
-        if first.casefold() == second.casefold():
-            where = next(edge[0] for edge in edges if second in edge[1:3])
-            raise InputError(
-                f"{where}: {second!r} differs from {first!r} only in case. Spell them alike, or apart."
-            )
+def _fold(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold().rstrip(".")
+
+
+def _check_names(edges: list[tuple[str, str, str, str]]) -> None:
+    """A slip in a name would silently add a variable."""
+    spellings: dict[str, str] = {}
+    for where, cause, effect, _ in edges:
+        for name in (cause, effect):
+            if (other := spellings.setdefault(_fold(name), name)) != name:
+                raise InputError(f"{where}: is {name!r} the same as {other!r}? Spell them alike, or apart.")
+            if re.fullmatch(r"-?\d*[.,]\d+", name):
+                raise InputError(
+                    f"{where}: {name} stands where a name should. Give cause, effect and weight."
+                )
 
 
 def _network(path: Path, names: list[str] | None, weights: Floats, signs: Floats | None = None) -> Network:

@@ -6,18 +6,21 @@ from dataclasses import dataclass
 from typing import Any
 
 from cyclicdist.core.model.designs import Design
-from cyclicdist.core.resources import format_bytes
+from cyclicdist.core.resources import format_bytes, require_memory
 from cyclicdist.errors import InputError
 from cyclicdist.samples.draw import stored_bytes
-from cyclicdist.study.manifest import Manifest, current_versions, previous_manifest
+from cyclicdist.study.manifest import Manifest, previous_manifest, versions_since
+from cyclicdist.study.network import Network
 from cyclicdist.study.records import Cell, Record
+from cyclicdist.study.repetition import SAMPLES, Context, sample_store
 from cyclicdist.study.settings import Setting, digest, expand, place
-from cyclicdist.study.task import SAMPLES, Context, Task, sample_store
+from cyclicdist.study.task import Task
 
 
 @dataclass(frozen=True)
 class Plan:
     manifest: Manifest
+    network: Network | None
     designs: dict[Setting, Design]
     tasks: list[Task]  # costliest first
     cells: int
@@ -30,25 +33,26 @@ class Plan:
         return sum(len(task.estimators) for task in self.tasks)
 
     def describe(self) -> str:
-        counts = (len(self.designs), len(self.manifest.estimators), self.manifest.spec["repetitions"])
-        text = (
-            f"{self.cells:,} cells (settings × estimators × repetitions = {' × '.join(map(str, counts))}): "
-        )
-        text += f"{self.cells - self.to_compute:,} done, {self.to_compute:,} to compute"
-        text += f", of which {self.retried:,} failed before.\n" if self.retried else ".\n"
-        text += f"Disk needed: about {format_bytes(self.sample_bytes + self.record_bytes)}"
-        if self.sample_bytes:
-            text += (
-                f', of which {format_bytes(self.sample_bytes)} is samples (samples = "stream" stores none)'
-            )
-        if mended := sum(not task.estimators for task in self.tasks):
-            text += f".\nDamaged sample stores to make again: {mended:,}"
-        return text + "."
+        shape = f"{len(self.designs)} × {len(self.manifest.estimators)} × {self.manifest.spec['repetitions']}"
+        cells = f"{self.cells:,} cells (settings × estimators × repetitions = {shape})"
+        retried = f", of which {self.retried:,} failed before" if self.retried else ""
+        samples = f', of which {format_bytes(self.sample_bytes)} is samples (samples = "stream" stores none)'
+        disk = format_bytes(self.sample_bytes + self.record_bytes) + (samples if self.sample_bytes else "")
+        mended = sum(not task.estimators for task in self.tasks)
+        lines = [
+            self.network and f"Network: {self.network}.",
+            f"{cells}: {self.cells - self.to_compute:,} done, {self.to_compute:,} to compute{retried}.",
+            self.to_compute and f"Disk needed: about {disk}.",
+            mended and f"Damaged sample stores to make again: {mended:,}.",
+        ]
+        return "\n".join(str(line) for line in lines if line)
 
 
 def check_study(context: Context) -> dict[Setting, Design]:
     """Refuse an impossible spec or an unfit folder, without writing anything."""
     designs = expand(context.spec, context.network, context.extensions)
+    cells = len(designs) * len(context.spec.estimators) * context.spec.repetitions
+    require_memory(2000 * cells, f"Keeping track of {cells:,} cells")
     previous_manifest(context.folder, _meaning(context))
     return designs
 
@@ -58,11 +62,10 @@ def make_plan(context: Context, designs: dict[Setting, Design], stored: dict[Cel
     manifest = _manifest(context, list(designs), {cell.setting for cell in stored})
     stores = {f"{SAMPLES}/{name}" for name in folder.names(SAMPLES)}
     tasks = sorted(_tasks(context, manifest, stored, stores), key=cost, reverse=True)
-    unsampled = [
-        s for s, rep, _ in tasks if spec.samples == "zarr" and sample_store(s.key, rep) not in stores
-    ]
+    unsampled = [s for s, rep, _ in tasks if spec.samples == "zarr" and sample_store(s, rep) not in stores]
     plan = Plan(
         manifest,
+        context.network,
         designs,
         tasks,
         cells=len(designs) * len(manifest.estimators) * spec.repetitions,
@@ -96,7 +99,13 @@ def _manifest(context: Context, settings: list[Setting], recorded: set[str]) -> 
     estimators = list(dict.fromkeys(context.spec.estimators))
     names = context.network.names if context.network else None
     return Manifest(
-        context.spec.as_given(), _meaning(context), estimators, settings, earlier, names, current_versions()
+        context.spec.as_given(),
+        _meaning(context),
+        estimators,
+        settings,
+        earlier,
+        names,
+        versions_since(previous),
     )
 
 
@@ -109,7 +118,7 @@ def _tasks(
             done[cell.setting, cell.rep][cell.estimator] = record
     for setting in manifest.settings:
         for rep in range(context.spec.repetitions):
-            finished, store = done.get((setting.key, rep), {}), sample_store(setting.key, rep)
+            finished, store = done.get((setting.key, rep), {}), sample_store(setting, rep)
             lacking = tuple(name for name in manifest.estimators if name not in finished)
             sizes = {record.values.get("sample_bytes") for record in finished.values()} - {None}
             # A store that was removed whole is left so: that is how one gets the disk back.

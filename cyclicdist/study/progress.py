@@ -23,7 +23,7 @@ def plain_console(stderr: bool = False, quiet: bool = False) -> Console:
 def show_progress(console: Console, client: Client, plan: Plan, batches: Iterable[Finished]) -> None:
     """Consume `batches`, and show how far they have come."""
     console.print(f"Dashboard: {client.dashboard_link if find_spec('bokeh') else 'none (pip install bokeh)'}")
-    live = (console.is_terminal or console.is_jupyter) and not console.quiet
+    live = bool(find_spec("ipywidgets") if console.is_jupyter else console.is_terminal) and not console.quiet
     total, spent, cells, failed = sum(map(cost, plan.tasks)), 0.0, 0, 0
     started = logged = time.monotonic()
     columns = (BarColumn(), TimeElapsedColumn(), "{task.description}")

@@ -101,7 +101,8 @@ def build_results(manifest: Manifest, found: Iterable[Record]) -> xr.Dataset:
 def write_results(folder: Folder, results: xr.Dataset) -> None:
     buffers: dict[str, Any] = {}
     # One chunk for each variable keeps the files few, up to millions of cells.
-    encoding = {name: {"chunks": variable.shape} for name, variable in results.data_vars.items()}
+    flat = {"chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}}}
+    encoding = {name: {"chunks": variable.shape, **flat} for name, variable in results.variables.items()}
     with warnings.catch_warnings():
         # Without consolidated metadata a plain open_zarr warns. It cannot go stale: all is rewritten at once.
         warnings.filterwarnings("ignore", message="Consolidated metadata")

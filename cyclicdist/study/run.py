@@ -12,6 +12,7 @@ from rich.console import Console
 
 from cyclicdist.cluster.connect import connect
 from cyclicdist.errors import InputError
+from cyclicdist.readers.options import counted
 from cyclicdist.study import records
 from cyclicdist.study.extensions import Extensions, Functions
 from cyclicdist.study.folder import PARTIAL, Folder, Location
@@ -21,10 +22,10 @@ from cyclicdist.study.network_file import read_network
 from cyclicdist.study.plan import Plan, check_study, make_plan
 from cyclicdist.study.progress import plain_console, show_progress
 from cyclicdist.study.records import Cell, Record
+from cyclicdist.study.repetition import Context
 from cyclicdist.study.results import build_results, latest_records, write_results
 from cyclicdist.study.schedule import Finished, execute
 from cyclicdist.study.spec import Source, Spec, load_spec
-from cyclicdist.study.task import Context
 
 REFRESH_SECONDS = 60
 
@@ -70,8 +71,12 @@ def run(
     context = make_context(load_spec(spec), out, Extensions(estimators or {}, graphs or {}, designs or {}))
     results, failures = run_study(context, connector, plain_console(stderr=True, quiet=not progress))
     if failures:
-        warnings.warn(f"{len(failures)} cells failed. The first reason: {failures[0].reason}", stacklevel=2)
+        warnings.warn(describe_failures(failures), stacklevel=2)
     return results
+
+
+def describe_failures(failures: list[Record]) -> str:
+    return f"{counted(len(failures), 'cell')} failed. The first reason: {failures[0].reason}"
 
 
 def make_context(spec: Spec, out: Location, extensions: Extensions) -> Context:

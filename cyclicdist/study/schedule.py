@@ -19,7 +19,8 @@ from cyclicdist.core.model.designs import Design
 from cyclicdist.study import records
 from cyclicdist.study.plan import Plan
 from cyclicdist.study.records import Record
-from cyclicdist.study.task import Context, Task, run_task, save_failure
+from cyclicdist.study.repetition import Context
+from cyclicdist.study.task import Task, run_task, save_failure
 
 LEAST_WINDOW = 128
 TASKS_PER_THREAD = 4

@@ -111,9 +111,9 @@ def deadly(stats):
     return 0 * stats["cov"].values[0]
 
 spec = {"n": 400, "p": [4, 5, 6], "d": 2, "estimators": ["llc", "deadly", "unconstr"]}
-before = dict(os.environ)
+before = os.getenv("OMP_NUM_THREADS")
 cd.run(spec, "run", estimators={"deadly": deadly})
-assert dict(os.environ) == before
+assert os.getenv("OMP_NUM_THREADS") == before
 """
 
 

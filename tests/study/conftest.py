@@ -1,6 +1,8 @@
 import pytest
 
 import cyclicdist as cd
+from cyclicdist.study.records import Cell
+from cyclicdist.study.repetition import Repetition
 
 
 @pytest.fixture
@@ -26,10 +28,12 @@ def run(client, spec, out):
 @pytest.fixture
 def computed(monkeypatch):
     """The cells that were fitted. The threaded cluster's workers live in this process."""
-    from cyclicdist.study import task
+    cells, fit = [], Repetition.fit
 
-    cells, fit = [], task._fit
-    monkeypatch.setattr(
-        task, "_fit", lambda context, cell, *rest: cells.append(cell) or fit(context, cell, *rest)
-    )
+    def counting_fit(self, estimator):
+        if self.setting.targets:  # not the toy problem that loads the kernels
+            cells.append(Cell(self.setting.key, self.rep, estimator))
+        return fit(self, estimator)
+
+    monkeypatch.setattr(Repetition, "fit", counting_fit)
     return cells

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 import cyclicdist as cd
-from cyclicdist.cluster.jobqueue import job_script, read_cluster_file
+from cyclicdist.cluster.cluster_file import job_script, read_cluster_file
 
 SHIPPED = (Path(__file__).parents[2] / "deploy" / "cluster.toml").read_text()
 
