@@ -111,7 +111,7 @@ class Init(Estimator):
 
     def freedom(self, solution: Solution, lam: float) -> Floats:
         """Two for each pair of entries, less those that zeros of the Θ^e pin down."""
-        tolerance = 2 * multipliers.tolerance_at(lam)
+        tolerance = 2 * multipliers.tolerance_at(lam, self.E)
         one_way, both = total(
             self.loss.shards, precision_penalty.kinks, self._experiments, solution.B, tolerance
         )

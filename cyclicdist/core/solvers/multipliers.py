@@ -4,6 +4,7 @@ The likelihood stays with B and only the ℓ1 term is split off, so there is no 
 round takes a few preconditioned L-BFGS steps on the augmented Lagrangian, then updates the multipliers.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,8 @@ from cyclicdist.core.solvers import precision_penalty
 from cyclicdist.core.solvers.quasi_newton import Curvature
 
 _FIRST_RHO, _RHO_GROWTH, _LAST_RHO = 2.0, 1.4, 100.0
-_MAX_ROUNDS = 400
+_MAX_ROUNDS, _MAX_STEPS = 1000, 5000
+_LENGTHS = 0.3 ** np.arange(25)
 _STEPS_A_ROUND, _MAX_STEPS_A_ROUND = 3, 200
 _FAR = 0.02  # while steps are longer than this, B is too far out to update the multipliers
 
@@ -33,9 +35,9 @@ class _Point(NamedTuple):
     gradient: Floats
 
 
-def tolerance_at(lam: float) -> float:
+def tolerance_at(lam: float, E: int) -> float:
     """The accuracy asked of B and of the Θ^e. It follows λ, which follows the statistical error."""
-    return float(np.clip(2e-3 * lam, 1e-8, 1e-4))
+    return float(np.clip(2e-3 * lam, 1e-8, 1e-4 * min(1, 4 / np.sqrt(E))))
 
 
 def solve_init(
@@ -46,45 +48,63 @@ def solve_init(
         duals = shards.keep(precision_penalty.zero_duals, experiments)
     else:
         duals = shards.keep(precision_penalty.scaled_duals, warm.duals, lam / warm.lam)
-    rho, tolerance = _FIRST_RHO, tolerance_at(lam)
+    rho, tolerance = _FIRST_RHO, tolerance_at(lam, loss.moments.E)
 
-    def at(B: Floats, likelihood: tuple[float, Floats]) -> _Point:
+    def at(B: Floats, likelihood: tuple[float, Floats] | None = None) -> _Point:
+        likelihood = likelihood or loss(B)
         value, gradient = total(shards, precision_penalty.smoothed, experiments, duals, B, lam, rho)
         return _Point(B, likelihood, likelihood[0] + value, likelihood[1] + gradient)
 
+    point = at(start) if warm else _retreat(at, start)
     curvature = Curvature(loss.metric(start).solve)
-    point = at(start, loss(start))
     iterations, converged = 0, False
     for _ in range(_MAX_ROUNDS):
         before = point.B
-        for steps in range(1, _MAX_STEPS_A_ROUND + 1):
-            direction = curvature.descent(point.gradient)
-            slope, length = np.vdot(direction, point.gradient), 1.0
-            ceiling = point.value + 1e-13 * abs(point.value)
-            while length > 1e-12:
-                B = point.B + length * direction
-                new = at(B, loss(B))
-                if new.value <= ceiling + 1e-4 * length * slope:
-                    curvature.learn(B - point.B, new.gradient - point.gradient)
-                    point = new
-                    break
-                length *= 0.3
-            else:
-                curvature.forget()
-            reach = np.abs(direction).max()
-            if steps >= _STEPS_A_ROUND and reach < _FAR:
-                break
+        point, steps, reach = _descend(at, point, curvature)
         iterations += steps
-
         updated = shards.keep(precision_penalty.next_duals, experiments, duals, point.B, lam, rho)
         converged = bool(
             max(reach, np.abs(point.B - before).max()) < tolerance
             and max(shards.collect(precision_penalty.largest_change, duals, updated)) < rho * tolerance
         )
         duals, rho = updated, min(_RHO_GROWTH * rho, _LAST_RHO)
-        if converged:
+        if converged or iterations > _MAX_STEPS:
             break
         point = at(point.B, point.loss)
 
     (penalty,) = total(shards, precision_penalty.penalty, experiments, point.B)
     return Solution(point.B, point.loss[0] + lam * penalty, iterations, converged, Multipliers(lam, duals))
+
+
+def _retreat(at: Callable[[Floats], _Point], start: Floats) -> _Point:
+    """Halve a start for as long as it is large, and worse than the empty graph.
+
+    Far out, the walls where det(I − U_e B) = 0 cut the space into cells. The paper's B step has no
+    determinant in it and passes through them; a method that keeps the likelihood with B must step over.
+    """
+    point, empty = at(start), at(np.zeros_like(start)).value
+    for _ in range(30):
+        if point.value <= empty or np.linalg.norm(point.B) < 1:
+            break
+        point = at(point.B / 2)
+    return point
+
+
+def _descend(at: Callable[[Floats], _Point], point: _Point, curvature: Curvature) -> tuple[_Point, int, float]:
+    """One round's L-BFGS steps. Returns the point, their number, and the length that the last one wanted."""
+    for steps in range(1, _MAX_STEPS_A_ROUND + 1):
+        direction = curvature.descent(point.gradient)
+        reach, slope = float(np.abs(direction).max()), np.vdot(direction, point.gradient)
+        ceiling = point.value + 1e-13 * abs(point.value)
+        for length in _LENGTHS:
+            new = at(point.B + length * direction)
+            if new.value <= ceiling + 1e-4 * length * slope:
+                break
+        else:
+            curvature.forget()
+            break
+        curvature.learn(new.B - point.B, new.gradient - point.gradient)
+        point = new
+        if steps >= _STEPS_A_ROUND and reach < _FAR:
+            break
+    return point, steps, reach

@@ -49,10 +49,13 @@ def solve_l1(
             value, new_gradient = loss(new)
             if value + penalty <= ceiling - 1e-4 * length / step:
                 break
-            step /= 3
-            if step < 1e-14:
+            # Near a singular I − U_e B the gradient is astronomical, and the step must be as small.
+            step /= 3 if length < 1e6 else 1e3
+            if step < 1e-250:
                 return Solution(B, objective, iteration, False)
 
+        if length == 0:
+            return Solution(B, objective, iteration, False)
         curvature = np.vdot(new - B, new_gradient - gradient)
         step = min(length / curvature, 1e6) if curvature > 0 else min(2 * step, 1e6)
         B, gradient, objective = new, new_gradient, value + penalty
