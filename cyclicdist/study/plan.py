@@ -8,6 +8,7 @@ from typing import Any
 from cyclicdist.core.model.designs import Design
 from cyclicdist.core.resources import format_bytes, require_memory
 from cyclicdist.errors import InputError
+from cyclicdist.readers.options import counted
 from cyclicdist.samples.draw import stored_bytes
 from cyclicdist.study.manifest import Manifest, previous_manifest, versions_since
 from cyclicdist.study.network import Network
@@ -34,7 +35,7 @@ class Plan:
 
     def describe(self) -> str:
         shape = f"{len(self.designs)} × {len(self.manifest.estimators)} × {self.manifest.spec['repetitions']}"
-        cells = f"{self.cells:,} cells (settings × estimators × repetitions = {shape})"
+        cells = f"{counted(self.cells, 'cell')} (settings × estimators × repetitions = {shape})"
         retried = f", of which {self.retried:,} failed before" if self.retried else ""
         samples = f', of which {format_bytes(self.sample_bytes)} is samples (samples = "stream" stores none)'
         disk = format_bytes(self.sample_bytes + self.record_bytes) + (samples if self.sample_bytes else "")

@@ -19,7 +19,8 @@ import cyclicdist as cd
 from cyclicdist.study.folder import Folder
 from cyclicdist.study.results import latest_records
 
-SPEC = {"n": 3000, "p": [12, 16], "d": 2, "repetitions": 30, "estimators": ["llc", "unconstr"]}
+# Long enough to be interrupted several times, and to have its records packed.
+SPEC = {"n": 800, "p": [12, 16], "d": 2, "repetitions": 100, "estimators": ["llc", "init", "loc"]}
 
 
 def until(condition, patience=240):

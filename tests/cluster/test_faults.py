@@ -25,7 +25,7 @@ def test_a_worker_is_killed_while_a_second_run_is_refused_and_all_listens_on_loo
         worker.suspend()
     status, second = spawn("-m", "cyclicdist", "status", study.out), study.start()
     assert (status.wait(), second.wait()) == (0, 1)
-    assert f"{study.saved()} done, 0 failed, {120 - study.saved()} pending" in status.output()
+    assert f"{study.saved()} done, 0 failed, {600 - study.saved()} pending" in status.output()
     assert f"Running: process {run.pid}" in status.output()
     assert "in use by another run" in second.output()
     workers[0].kill()
@@ -61,7 +61,7 @@ def test_ctrl_c_and_sigterm(study):
         assert "again to resume" in run.output()
         assert "Traceback" not in run.output()
         stored = xr.open_zarr(study.out / "results.zarr")
-        assert int((stored.status == "done").sum()) == study.saved() < 120
+        assert int((stored.status == "done").sum()) == study.saved() < 600
     study.finish()
 
 

@@ -1,5 +1,6 @@
 """Object stores, and schedulers that somebody else started."""
 
+import importlib
 import json
 import os
 import shutil
@@ -42,6 +43,17 @@ def test_unfit_workers_are_named(client, tmp_path, name, version, message):
     (tmp_path / "there").touch()
     with pytest.raises(cd.InputError, match=f"(?s)2 of 2 workers.*127.0.0.1.*{message}"):
         list(check_workers(client, Requirements(str(tmp_path / name), b"", version)))
+
+
+def test_a_function_that_the_workers_cannot_import_is_reported(client, tmp_path):
+    class Elsewhere:
+        def __call__(self, stats): ...
+
+        def __reduce__(self):
+            return importlib.import_module, ("only_on_the_driver",)
+
+    with pytest.raises(cd.InputError, match=r"cannot load your functions.*only_on_the_driver"):
+        cd.run(SPEC | {"estimators": ["mine"]}, tmp_path, client, estimators={"mine": Elsewhere()})
 
 
 @pytest.mark.slow

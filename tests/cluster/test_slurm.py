@@ -27,6 +27,7 @@ def test_an_interrupted_run_leaves_no_job_or_key_and_sbatch_finishes_it(slurm, s
     assert run.wait(60) == 143
     until(lambda: not slurm.jobs(), patience=60)
     assert not keys.exists()
+    assert "Traceback" not in run.output()
 
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     command = ("sbatch", "--wait", DEPLOY / "study.sbatch", study.spec, study.out, cluster)
@@ -46,7 +47,7 @@ def slow(stats):
     return 0 * stats["cov"].values[0]
 
 with connect(cluster_file="cluster.toml") as client:
-    spec = {"n": 100, "p": 4, "d": 1, "repetitions": 40, "estimators": ["slow"]}
+    spec = {"n": 100, "p": 4, "d": 1, "repetitions": 36, "estimators": ["slow"]}
     results = cd.run(spec, "run", client, estimators={"slow": slow})
 assert (results.status == "done").all()
 """)
