@@ -1,21 +1,26 @@
-"""A run's folder, on a file system or an object store. Every write appears whole or not at all."""
+"""A folder on a file system or an object store. Every write appears whole or not at all."""
 
 import os
+import re
 import shutil
 import uuid
-from collections.abc import Mapping
+import warnings
+from collections import Counter
 from contextlib import suppress
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
+import xarray as xr
 from fsspec import AbstractFileSystem
 from fsspec.core import split_protocol, url_to_fs
+from zarr.storage import MemoryStore
 
 from cyclicdist.errors import InputError, import_extra
 
 Location = str | PathLike[str]
 
-PARTIAL = ".partial"  # ends the name of whatever is still being written
+PARTIAL = re.compile(r"\.[0-9a-f]{8}\.partial$")  # ends the name of whatever is still being written
 
 
 class Folder:
@@ -23,7 +28,7 @@ class Folder:
 
     def __init__(self, location: Location) -> None:
         if not isinstance(location, str | PathLike) or not os.fspath(location):
-            raise InputError(f"A run's folder is a path or a URL, not {location!r}.")
+            raise InputError(f"A folder is a path or a URL, not {location!r}.")
         self.label = os.fspath(location)
         protocol, path = split_protocol(self.label)
         self.is_local = protocol in (None, "file", "local")
@@ -57,15 +62,21 @@ class Folder:
         except FileNotFoundError:
             return []
         except NotADirectoryError:
-            raise InputError(f"{self} is a file, where a run's folder was expected.") from None
+            raise InputError(f"{self} is a file, where a folder was expected.") from None
         return sorted(name.rpartition("/")[2] for name in found if not name.endswith("/"))
 
-    def size(self, subfolder: str) -> int:
-        """The bytes in all the files below `subfolder`."""
+    def sizes(self, subfolder: str) -> Counter[str]:
+        """The bytes in each entry of `subfolder`, from one listing."""
         filesystem, path = self._resolve(subfolder)
-        if self.is_local:
-            return sum(os.path.getsize(f"{at}/{name}") for at, _, names in os.walk(path) for name in names)
-        return int(filesystem.du(path))
+        if self.is_local:  # several times quicker than fsspec
+            paths = (f"{at}/{name}" for at, _, names in os.walk(path) for name in names)
+            files = ((file, _size(file)) for file in paths)
+        else:
+            files = ((file, about["size"]) for file, about in filesystem.find(path, detail=True).items())
+        sizes: Counter[str] = Counter()
+        for file, size in files:
+            sizes[file[len(path) + 1 :].partition("/")[0]] += size
+        return sizes
 
     def free_bytes(self) -> float:
         if not self.is_local:
@@ -100,24 +111,27 @@ class Folder:
         finally:
             partial.unlink(missing_ok=True)
 
-    def replace_tree(self, name: str, files: Mapping[str, bytes]) -> None:
-        """Make the subfolder `name` hold `files`. An object store cannot rename, and gets them in order."""
+    def write_dataset(self, name: str, dataset: xr.Dataset) -> None:
+        """Make the subfolder `name`, or with "" this folder, a Zarr store of `dataset` and no more."""
+        target, files = Folder(self.locate(name)), _zarr_files(dataset)
         filesystem, path = self._resolve(name)
-        if not self.is_local:
+        if not self.is_local:  # an object store cannot rename
             stale = {found.removeprefix(f"{path}/") for found in filesystem.find(path)} - set(files)
             for key, content in files.items():
-                self.write(f"{name}/{key}", content)
-            self.remove([f"{name}/{key}" for key in stale])
+                target.write(key, content)
+            target.remove(list(stale))
             return
-        new, old = _partial(name), _partial(name)
+        path = os.path.realpath(path)
+        new, old = Folder(_partial(path)), Folder(_partial(path))
         try:
             for key, content in files.items():
-                self.write(f"{new}/{key}", content)
+                new.write(key, content)
             with suppress(FileNotFoundError):
-                os.rename(path, self.locate(old))
-            os.rename(self.locate(new), path)
+                os.rename(path, old.url)
+            os.rename(new.url, path)
         finally:
-            self.remove([new, old])
+            new.remove([""])
+            old.remove([""])
 
     def remove(self, names: list[str]) -> None:
         for name in names:
@@ -131,5 +145,30 @@ class Folder:
                     os.remove(path)
 
 
+def _zarr_files(dataset: xr.Dataset) -> dict[str, bytes]:
+    """The root's metadata comes last, so that a store is not announced before it is there."""
+    buffers: dict[str, Any] = {}
+    # One chunk for each variable, and no folder for each dimension, keeps the files few.
+    flat = {"chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}}}
+    encoding = {
+        name: {"chunks": tuple(max(size, 1) for size in variable.shape), **flat}
+        for name, variable in dataset.variables.items()
+    }
+    with warnings.catch_warnings():
+        # Without consolidated metadata a plain open_zarr warns. It cannot go stale: all is rewritten at once.
+        warnings.filterwarnings("ignore", message="Consolidated metadata")
+        dataset.to_zarr(
+            MemoryStore(buffers), encoding=encoding, consolidated=True, zarr_format=3, write_empty_chunks=True
+        )
+    return {key: buffers[key].to_bytes() for key in sorted(buffers, key=lambda key: key == "zarr.json")}
+
+
 def _partial(name: str) -> str:
-    return f"{name}.{uuid.uuid4().hex[:8]}{PARTIAL}"
+    return f"{name}.{uuid.uuid4().hex[:8]}.partial"
+
+
+def _size(path: str) -> int:
+    try:
+        return os.path.getsize(path)
+    except FileNotFoundError:  # renamed by a running study since it was listed
+        return 0

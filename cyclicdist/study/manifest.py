@@ -17,6 +17,7 @@ from cyclicdist.study.settings import Setting
 from cyclicdist.version import __version__
 
 MANIFEST = "run.json"
+_NOBODYS = (".DS_Store", "lost+found")  # found in folders that their owners think are empty
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ def previous_manifest(folder: Folder, meaning: dict[str, Any]) -> Manifest | Non
     names = folder.names()
     if MANIFEST not in names:
         # A run that was killed as it began leaves at most its lease, and a half-written manifest.
-        stems = {name: name.rsplit(".", 2)[0] if name.endswith(PARTIAL) else name for name in names}
+        stems = {name: PARTIAL.sub("", name) for name in names if name not in _NOBODYS}
         if foreign := [
             name for name, stem in stems.items() if stem != MANIFEST and not LEASE.fullmatch(stem)
         ]:

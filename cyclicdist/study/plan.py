@@ -61,7 +61,7 @@ def check_study(context: Context) -> dict[Setting, Design]:
 def make_plan(context: Context, designs: dict[Setting, Design], stored: dict[Cell, Record]) -> Plan:
     spec, folder = context.spec, context.folder
     manifest = _manifest(context, list(designs), {cell.setting for cell in stored})
-    stores = {f"{SAMPLES}/{name}" for name in folder.names(SAMPLES)}
+    stores = {f"{SAMPLES}/{name}": size for name, size in folder.sizes(SAMPLES).items()}
     tasks = sorted(_tasks(context, manifest, stored, stores), key=cost, reverse=True)
     unsampled = [s for s, rep, _ in tasks if spec.samples == "zarr" and sample_store(s, rep) not in stores]
     plan = Plan(
@@ -111,7 +111,7 @@ def _manifest(context: Context, settings: list[Setting], recorded: set[str]) -> 
 
 
 def _tasks(
-    context: Context, manifest: Manifest, stored: dict[Cell, Record], stores: set[str]
+    context: Context, manifest: Manifest, stored: dict[Cell, Record], stores: dict[str, int]
 ) -> Iterator[Task]:
     done: dict[tuple[str, int], dict[str, Record]] = defaultdict(dict)
     for cell, record in stored.items():
@@ -124,7 +124,7 @@ def _tasks(
             sizes = {record.values.get("sample_bytes") for record in finished.values()} - {None}
             # A store that was removed whole is left so: that is how one gets the disk back.
             kept = context.spec.samples == "zarr" and store in stores and sizes
-            if lacking or (kept and context.folder.size(store) not in sizes):
+            if lacking or (kept and stores[store] not in sizes):
                 yield Task(setting, rep, lacking)
 
 

@@ -126,7 +126,7 @@ class Repetition:
             except InputError:  # damaged past mending, but it is ours and follows from the seed
                 folder.remove([store])
                 drawn = self._draw(folder.locate(store))
-            self.values["sample_bytes"] = folder.size(store)  # by which a later run notices damage
+            self.values["sample_bytes"] = folder.sizes(store).total()  # so that a later run notices damage
         except OSError as error:
             raise StorageError(*error.args) from error
         return drawn

@@ -1,13 +1,11 @@
 """The results dataset. It is derived from the records, so it can be made again at any time."""
 
 import json
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from zarr.storage import MemoryStore
 
 from cyclicdist.core.inference.calibration import CALIBRATION
 from cyclicdist.samples.formats import format_mark
@@ -96,19 +94,6 @@ def build_results(manifest: Manifest, found: Iterable[Record]) -> xr.Dataset:
         {dim: np.array(v, dtype=object if isinstance(v[0], str) else None) for dim, v in coords.items()},
         format_mark("results") | provenance,
     )
-
-
-def write_results(folder: Folder, results: xr.Dataset) -> None:
-    buffers: dict[str, Any] = {}
-    # One chunk for each variable keeps the files few, up to millions of cells.
-    flat = {"chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}}}
-    encoding = {name: {"chunks": variable.shape, **flat} for name, variable in results.variables.items()}
-    with warnings.catch_warnings():
-        # Without consolidated metadata a plain open_zarr warns. It cannot go stale: all is rewritten at once.
-        warnings.filterwarnings("ignore", message="Consolidated metadata")
-        results.to_zarr(MemoryStore(buffers), encoding=encoding, consolidated=True, zarr_format=3)
-    root_last = sorted(buffers, key=lambda key: key == "zarr.json")
-    folder.replace_tree(RESULTS, {key: buffers[key].to_bytes() for key in root_last})
 
 
 def _setting_axes(spec: dict[str, Any], settings: list[Setting]) -> dict[str, list[Any]]:

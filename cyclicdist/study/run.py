@@ -23,7 +23,7 @@ from cyclicdist.study.plan import Plan, check_study, make_plan
 from cyclicdist.study.progress import plain_console, show_progress
 from cyclicdist.study.records import Cell, Record
 from cyclicdist.study.repetition import Context
-from cyclicdist.study.results import build_results, latest_records, write_results
+from cyclicdist.study.results import RESULTS, build_results, latest_records
 from cyclicdist.study.schedule import Finished, execute
 from cyclicdist.study.spec import Source, Spec, load_spec
 
@@ -103,6 +103,9 @@ def run_study(context: Context, connector: Connector, console: Console) -> tuple
                         _publish(folder, plan.manifest)
                     raise
             results, stored = _publish(folder, plan.manifest)
+    except KeyboardInterrupt as interrupt:
+        interrupt.add_note(f"Finished cells are saved in {folder}. Run again to resume.")
+        raise
     except OSError as error:
         cause = (
             f"The disk that holds {folder} is full." if error.errno in (errno.ENOSPC, errno.EDQUOT) else error
@@ -117,7 +120,7 @@ def _stored(folder: Folder, console: Console) -> dict[Cell, Record]:
     for subfolder in ("", f"{records.CELLS}/"):
         # A rival's half-written lease is left for the rival, who is about to be refused.
         names = [
-            name for name in folder.names(subfolder[:-1]) if name.endswith(PARTIAL) and not LEASE.match(name)
+            name for name in folder.names(subfolder[:-1]) if PARTIAL.search(name) and not LEASE.match(name)
         ]
         folder.remove([subfolder + name for name in names])
     if damaged := records.mend(folder):
@@ -157,5 +160,5 @@ def _tidying(folder: Folder, manifest: Manifest, batches: Iterable[Finished]) ->
 def _publish(folder: Folder, manifest: Manifest) -> tuple[xr.Dataset, dict[Cell, Record]]:
     stored = latest_records(folder)
     results = build_results(manifest, stored.values())
-    write_results(folder, results)
+    folder.write_dataset(RESULTS, results)
     return results, stored
