@@ -17,7 +17,7 @@ from distributed import Client
 
 import cyclicdist as cd
 from cyclicdist.cluster.connect import connect
-from cyclicdist.study.folder import Folder
+from cyclicdist.storage.folder import Folder
 from cyclicdist.study.results import latest_records
 from cyclicdist.study.spec import load_spec
 

@@ -10,6 +10,19 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session")
+def simulated():
+    """Makes (B, statistics) for a random regular graph."""
+    import cyclicdist as cd
+
+    def make(p=10, d=2, n=6000, design="binary", seed=0, scenario="paper", folds=None, **design_options):
+        B = cd.random_graph("regular", p, d, seed=seed)
+        samples = cd.simulate(B, cd.make_design(design, p, **design_options), n, seed=seed, scenario=scenario)
+        return B, cd.summarize(samples, folds=folds).compute(scheduler="synchronous")
+
+    return make
+
+
+@pytest.fixture(scope="session")
 def shared():
     """The folder of outside material (public data, the yardstick), which a checkout need not have."""
     folder = Path(os.environ.get("CYCLICDIST_SHARED", Path(__file__).parents[2] / "shared"))

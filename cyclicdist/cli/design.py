@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from cyclicdist.cli.reading import _names as names_from_flags
+from cyclicdist.cli.reading import names_from_flags
 
 if TYPE_CHECKING:
     from cyclicdist.core.model.designs import Design

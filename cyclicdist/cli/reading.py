@@ -50,11 +50,11 @@ def read_from_flags(data: tuple[str, ...], **flags: Any) -> "xr.Dataset":
     """The lazy samples that a command's DATA arguments and reading flags describe."""
     from cyclicdist.readers.read import read
 
-    lists = {name: _names(values) for name in _LISTS if (values := flags.pop(name, ()))}
+    lists = {name: names_from_flags(values) for name in _LISTS if (values := flags.pop(name, ()))}
     return read(data[0] if len(data) == 1 else list(data), **flags, **lists)
 
 
-def _names(values: tuple[str, ...]) -> Any:
+def names_from_flags(values: tuple[str, ...]) -> Any:
     """A file of names as it is, and otherwise the names between commas. Quotes protect a comma."""
     if len(values) == 1 and os.path.isfile(values[0]):
         return values[0]

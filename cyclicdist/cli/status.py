@@ -11,7 +11,7 @@ def status(folder: str) -> None:
     """Count a run's done, failed and pending cells, during it or after it."""
     import numpy as np
 
-    from cyclicdist.study.folder import Folder
+    from cyclicdist.storage.folder import Folder
     from cyclicdist.study.lock import holder
     from cyclicdist.study.results import open_results
 

@@ -3,8 +3,10 @@
 import click
 import xarray as xr
 
-from cyclicdist.report.study import error_table, write_overview
-from cyclicdist.study.folder import Folder
+from cyclicdist.analysis.plots import plot
+from cyclicdist.report.output import figure_bytes
+from cyclicdist.report.study import error_table
+from cyclicdist.storage.folder import Folder
 from cyclicdist.study.results import RESULTS
 
 OVERVIEW = "overview.png"
@@ -17,6 +19,6 @@ def print_summary(folder: Folder, results: xr.Dataset) -> None:
     click.echo(error_table(results).to_string(float_format="{:.4g}".format, na_rep="-"))
     if unconverged := int((results["converged"] == 0).sum()):
         click.echo(f"Fits that did not converge: {unconverged:,}")
-    write_overview(results, folder.locate(OVERVIEW))
+    folder.write(OVERVIEW, figure_bytes(plot(results), "png"))
     shown = str(folder).rstrip("/")
     click.echo(f"\nResults: {shown}/{RESULTS}\nPlot:    {shown}/{OVERVIEW}")

@@ -21,7 +21,7 @@ def describe(loss: Likelihood, estimate: Estimate, estimator: str) -> tuple[dict
     refit = uncertainty.pop("refit")
     intercept, noise_variance = loss.noise(B)
     spectral_radius = float(np.abs(np.linalg.eigvals(B / loss.units)).max())
-    values = uncertainty | {
+    values: dict[str, Any] = uncertainty | {
         "undetermined": _undetermined(loss, estimator),
         "intercept": intercept,
         "noise_variance": noise_variance,
@@ -60,9 +60,9 @@ def _contradictions(estimate: Estimate, estimator: str, p_value: float) -> list[
         found.append(f"The solver did not converge in {estimate.iterations} iterations. Try a larger lam.")
     if p_value < WARNING_LEVEL and estimator != "llc":
         found.append(
-            f"The residuals contradict independent noise (p = {max(p_value, 1e-300):.0e}), as hidden confounders "
-            "or imperfect interventions would make them. Some edges may be spurious, and the intervals too "
-            "narrow. The estimator llc, with free noise, stays consistent under hidden confounders."
+            f"The residuals contradict independent noise (p ≤ {max(p_value, 1e-12):.0e}), which points to "
+            "hidden confounders or imperfect interventions. Edges may be spurious, and intervals too narrow. "
+            "The estimator llc, with free noise, stays consistent under hidden confounders."
         )
     return found
 
@@ -91,7 +91,7 @@ def _cautions(loss: Likelihood, estimate: Estimate, values: dict[str, Any]) -> l
         found.append("The best λ lies at an end of the range that was searched.")
     if not loss.free:
         variances = values["noise_covariance"].diagonal()
-        margin = 0.25 + 8 / np.sqrt(np.maximum(loss.row_weights * moments.n / moments.E, 1))
+        margin = 0.25 + 8 / np.sqrt(np.maximum(loss.row_samples, 1))
         if (np.abs(variances - 1) > margin).any():
             found.append(
                 'The residuals do not have unit variance: noise="free" would suit these data better.'

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import dask
@@ -38,7 +39,7 @@ class _Held:
 
 
 class DaskShards:
-    """Keeps a share of the experiments on each worker. If one is lost, the shares are placed and built again."""
+    """Keeps a share of the experiments on each worker. If one is lost, all are placed and built anew."""
 
     def __init__(self, client: "Client", moments: Moments) -> None:
         self._client = client
@@ -47,10 +48,10 @@ class DaskShards:
         cuts, row_cuts = (
             np.linspace(0, size, count + 1).astype(int).tolist() for size in (moments.E, moments.p)
         )
-        arrays = (moments.weights, moments.means, moments.cov, moments.intervened)
+        weights, means, cov, intervened = moments.weights, moments.means, moments.cov, moments.intervened
         shards = [
-            Shard(*(array[cuts[s] : cuts[s + 1]] for array in arrays), range(row_cuts[s], row_cuts[s + 1]))
-            for s in range(count)
+            Shard(weights[a:b], means[a:b], cov[a:b], intervened[a:b], range(*rows))
+            for (a, b), rows in zip(pairwise(cuts), pairwise(row_cuts), strict=True)
         ]
         self._placement = threads[:count]
         self.data = _Held(copies=shards)

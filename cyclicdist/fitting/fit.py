@@ -20,9 +20,9 @@ from cyclicdist.fitting.describe import describe
 from cyclicdist.fitting.distributed import DaskShards, folds_as_tasks
 from cyclicdist.fitting.variables import fit_dataset
 from cyclicdist.readers.checks import check_statistics
-from cyclicdist.samples.formats import format_mark
 from cyclicdist.samples.statistics import to_moments, variable_labels
 from cyclicdist.samples.summarize import summarize
+from cyclicdist.storage.formats import format_mark
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 def edges(fit: xr.Dataset, fdr: float | None = None) -> pd.DataFrame:
-    """One row for each edge, the most certain first. With `fdr`, only those listed at that false discovery rate.
+    """One row for each edge, the most certain first. With `fdr`, only those at that false discovery rate.
 
     The columns are cause, effect, weight (the change in the effect for a unit of the cause), standard_error,
     lower and upper (a 95% interval), q_value, in_loop, and determined (by the design alone).
@@ -40,7 +40,7 @@ def edges(fit: xr.Dataset, fdr: float | None = None) -> pd.DataFrame:
 
 
 def loops(fit: xr.Dataset, fdr: float | None = None) -> list[list[Any]]:
-    """The groups of variables that all affect one another, largest first, among the edges of `edges(fit, fdr)`.
+    """The groups of variables that all affect one another through `edges(fit, fdr)`, largest first.
 
     Every feedback loop lies within one group. `fit["stable"]` says whether the feedback settles.
     """

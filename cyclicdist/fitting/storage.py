@@ -6,12 +6,12 @@ import xarray as xr
 import zarr
 
 from cyclicdist.errors import InputError
-from cyclicdist.samples.formats import check_format
-from cyclicdist.study.folder import Folder, Location
+from cyclicdist.storage.folder import Folder, Location
+from cyclicdist.storage.formats import check_format
 
 
 def save(fit: xr.Dataset, store: Location) -> None:
-    """Write a fit or a path to a Zarr store, at a path or an fsspec URL. Only an earlier fit is overwritten."""
+    """Write a fit or a path to a Zarr store, local or at an fsspec URL. Only a fit is overwritten."""
     if not isinstance(fit, xr.Dataset) or fit.attrs.get("cyclicdist") != "fit":
         raise InputError("save takes a fit or a path, as made by cyclicdist.fit or cyclicdist.fit_path.")
     check_replaceable(store)
@@ -19,7 +19,7 @@ def save(fit: xr.Dataset, store: Location) -> None:
 
 
 def load(store: Location) -> xr.Dataset:
-    """Read a saved fit or path into memory. Unlike `xarray.open_zarr`, this refuses a damaged or newer store."""
+    """Read a saved fit or path into memory. Unlike `xarray.open_zarr`, it refuses a damaged store."""
     folder = Folder(store)
     _check_mark(folder)
     try:

@@ -19,7 +19,8 @@ from cyclicdist.readers.spool import Spool
 from cyclicdist.readers.targets import TargetReader
 from cyclicdist.samples.dataset import samples_dataset
 from cyclicdist.samples.save import save_samples
-from cyclicdist.samples.store import Location, SampleStore
+from cyclicdist.samples.store import SampleStore
+from cyclicdist.storage.folder import Location
 
 Names = Sequence[str | int] | Location
 

@@ -8,18 +8,34 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from cyclicdist.analysis.plots import MOST_NAMED, heatmap, log_ticks
+from cyclicdist.errors import InputError
 from cyclicdist.fitting.graph import edges, loops
+from cyclicdist.fitting.storage import check_replaceable, save
 from cyclicdist.report.gaps import EXPLANATION, gap_table
 from cyclicdist.report.graphml import graphml_bytes
 from cyclicdist.report.network import draw_network
 from cyclicdist.report.output import csv_bytes, render, write_files
+from cyclicdist.storage.folder import Folder
 
+STORE = "fit.zarr"
 MOST_ROWS = 200
 TUNED = {"score": ("lam_tried", "lam", "λ"), "radius_score": ("radius_tried", "radius", "radius")}
 
 
+def check_output_folder(folder: str | PathLike[str]) -> None:
+    """Refuse to overwrite files of our names, unless an earlier fit wrote them."""
+    opened = Folder(folder)
+    check_replaceable(opened.locate(STORE))
+    taken = {"edges.csv", "graph.graphml", "report.html"}.intersection(opened.names())
+    if taken and not opened.names(STORE):
+        raise InputError(
+            f"{folder} already has a {min(taken)} that is not from a fit. Choose another folder."
+        )
+
+
 def write_fit_outputs(fit: xr.Dataset, folder: str | PathLike[str], fdr: float | None = None) -> None:
-    """Write edges.csv, graph.graphml and report.html, with the edges listed at the rate `fdr`, or all."""
+    """Write fit.zarr, edges.csv, graph.graphml and report.html, with the edges at the rate `fdr`, or all."""
+    save(fit, Folder(folder).locate(STORE))
     table, names = edges(fit, fdr), fit["effect"].values.tolist()
     page = render(
         "fit.html",

@@ -7,23 +7,21 @@ from collections.abc import Mapping
 from numbers import Integral, Real
 from typing import Any
 
-import fsspec
 import jinja2
 import matplotlib
 import pandas as pd
 from matplotlib.figure import Figure
 
+from cyclicdist.storage.folder import Folder, Location
 from cyclicdist.version import __version__
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
-def write_files(folder: object, files: Mapping[str, bytes]) -> None:
-    """Write into a local folder or an fsspec URL."""
-    filesystem, root = fsspec.url_to_fs(str(folder))
-    filesystem.makedirs(root, exist_ok=True)
+def write_files(folder: Location, files: Mapping[str, bytes]) -> None:
+    opened = Folder(folder)
     for name, content in files.items():
-        filesystem.pipe_file(f"{root}/{name}", content)
+        opened.write(name, content)
 
 
 def figure_bytes(figure: Figure, kind: str) -> bytes:

@@ -1,9 +1,8 @@
 """A study's figures, summary table and page."""
 
 import json
-from os import PathLike, fspath
+from os import PathLike
 
-import fsspec
 import pandas as pd
 import xarray as xr
 
@@ -22,12 +21,6 @@ from cyclicdist.report.output import csv_bytes, figure_bytes, render, write_file
 
 MOST_ROWS = 500
 NOT_PLOTTED = (FLOOR, "k", "missing", "lam", "radius", "lam_at_end", "iterations", "converged")
-
-
-def write_overview(results: xr.Dataset, path: str | PathLike[str]) -> None:
-    """The plot of mean errors, with fitted slopes, as a PNG."""
-    filesystem, target = fsspec.url_to_fs(fspath(path))
-    filesystem.pipe_file(target, figure_bytes(plot(results), "png"))
 
 
 def error_table(results: xr.Dataset) -> pd.DataFrame:

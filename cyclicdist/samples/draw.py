@@ -12,7 +12,8 @@ from cyclicdist.core.resources import one_blas_thread, require_memory
 from cyclicdist.errors import InputError
 from cyclicdist.samples.dataset import chunk_rows
 from cyclicdist.samples.reduction import Reduction, count_folds, fold_sizes
-from cyclicdist.samples.store import Location, SampleStore
+from cyclicdist.samples.store import SampleStore
+from cyclicdist.storage.folder import Location
 
 _METADATA_BYTES = 4_000
 

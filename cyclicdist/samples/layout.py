@@ -13,7 +13,7 @@ import numpy as np
 from numcodecs import VLenUTF8
 
 from cyclicdist.samples.dataset import DIMENSIONS, chunk_rows
-from cyclicdist.samples.formats import format_mark
+from cyclicdist.storage.formats import format_mark
 
 # Other Zarr readers see the fill value where a chunk is missing, so none of these can pass for data.
 _TYPES = {

@@ -5,8 +5,9 @@ from functools import partial
 import dask
 import xarray as xr
 
-from cyclicdist.samples.store import Location, SampleStore
+from cyclicdist.samples.store import SampleStore
 from cyclicdist.samples.summarize import sample_arrays
+from cyclicdist.storage.folder import Location
 
 
 def save_samples(

@@ -15,7 +15,8 @@ from cyclicdist.core.model.scenarios import SCENARIOS
 from cyclicdist.errors import check_choice, check_integer
 from cyclicdist.samples.dataset import chunk_rows, design_mask, lazy_rows, samples_dataset
 from cyclicdist.samples.draw import claim_store, draw_chunk
-from cyclicdist.samples.store import Location, SampleStore
+from cyclicdist.samples.store import SampleStore
+from cyclicdist.storage.folder import Location
 
 if TYPE_CHECKING:
     from distributed import Client

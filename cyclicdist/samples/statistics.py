@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+import dask
+import dask.array as da
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -33,7 +35,7 @@ def statistics_dataset(names: Sequence[Any] | None = None, **arrays: Any) -> xr.
     )
 
 
-def variable_labels(names: Sequence[Any] | None, p: int) -> np.ndarray:
+def variable_labels(names: Sequence[Any] | np.ndarray | None, p: int) -> np.ndarray:
     """A coordinate for p variables. Text is held as objects, which Zarr stores without a warning."""
     if names is None:
         return np.arange(p)
@@ -98,11 +100,19 @@ def to_moments(
     stats = stats[wanted]
     lazy_bytes = sum(array.nbytes for array in stats.values() if array.chunks)
     require_memory(2 * lazy_bytes, "Holding the covariances")
-    stats = stats.compute(scheduler=scheduler) if lazy_bytes else stats
-    values = {key: np.ascontiguousarray(stats[key].transpose(*VARIABLES[key][0])) for key in wanted}
+    arrays = [stats[key].transpose(*VARIABLES[key][0]).data for key in wanted]
+    if lazy_bytes:
+        arrays = dask.compute(*map(_uncopied, arrays), scheduler=scheduler)
+    values = dict(zip(wanted, map(np.ascontiguousarray, arrays), strict=True))
     mask: Bools = as_intervened(values["intervened"])
     whole = Moments(values["counts"], values["means"], values["cov"], mask)
     if not (np.isfinite(whole.means).all() and np.isfinite(np.einsum("eii->ei", whole.cov)).all()):
         raise InputError("The statistics hold missing or infinite values: remove those rows of the samples.")
     parts = zip(values["fold_counts"], values["fold_means"], values["fold_cov"], strict=True) if folds else ()
     return whole, [Moments(counts, means, cov, mask) for counts, means, cov in parts]
+
+
+def _uncopied(array: Any) -> Any:
+    """Computing a Dask array copies even a single block, which for `cov` may be a gigabyte."""
+    single = isinstance(array, da.Array) and array.npartitions == 1
+    return array.to_delayed(optimize_graph=False).item() if single else array

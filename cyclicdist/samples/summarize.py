@@ -13,10 +13,11 @@ from cyclicdist.core.model.designs import as_intervened
 from cyclicdist.core.resources import require_memory
 from cyclicdist.errors import InputError
 from cyclicdist.samples.dataset import CHUNK_BYTES, DIMENSIONS
-from cyclicdist.samples.formats import check_format
 from cyclicdist.samples.reduction import Reduction, count_folds
 from cyclicdist.samples.statistics import VARIABLES, statistics_dataset
-from cyclicdist.samples.store import Location, SampleStore
+from cyclicdist.samples.store import SampleStore
+from cyclicdist.storage.folder import Location
+from cyclicdist.storage.formats import check_format
 
 
 def summarize(samples: xr.Dataset | Location, *, folds: int | None = None) -> xr.Dataset:

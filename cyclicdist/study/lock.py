@@ -19,7 +19,7 @@ from typing import Any
 import psutil
 
 from cyclicdist.errors import InputError
-from cyclicdist.study.folder import Folder
+from cyclicdist.storage.folder import Folder
 
 LEASE = re.compile(r"lock-[0-9a-f]{12}\.json")
 RENEWAL_SECONDS = 10

@@ -9,8 +9,8 @@ from itertools import product
 from typing import Any
 
 from cyclicdist.errors import InputError
-from cyclicdist.samples.formats import check_format, format_mark
-from cyclicdist.study.folder import PARTIAL, Folder
+from cyclicdist.storage.folder import PARTIAL, Folder
+from cyclicdist.storage.formats import check_format, format_mark
 from cyclicdist.study.lock import LEASE
 from cyclicdist.study.records import Cell
 from cyclicdist.study.settings import Setting

@@ -7,8 +7,8 @@ import xarray as xr
 
 from cyclicdist.errors import InputError, check_choice, check_integer
 from cyclicdist.samples.statistics import variable_labels
+from cyclicdist.storage.folder import Folder, Location
 from cyclicdist.study import records
-from cyclicdist.study.folder import Folder, Location
 from cyclicdist.study.manifest import read_manifest
 from cyclicdist.study.settings import COORDINATES, Setting
 

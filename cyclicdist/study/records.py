@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cyclicdist.core.arrays import Floats
-from cyclicdist.study.folder import Folder
+from cyclicdist.storage.folder import Folder
 
 CELLS = "cells"
 SUFFIX = ".rec"

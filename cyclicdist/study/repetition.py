@@ -4,6 +4,7 @@ Every seed is hashed from what it draws. Changing a derivation here changes the 
 """
 
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -19,8 +20,8 @@ from cyclicdist.core.model.moments import Moments
 from cyclicdist.core.seeds import derive_seed
 from cyclicdist.errors import InputError
 from cyclicdist.samples.draw import draw_moments
+from cyclicdist.storage.folder import Folder
 from cyclicdist.study.extensions import FIT_DETAILS, Extensions
-from cyclicdist.study.folder import Folder
 from cyclicdist.study.network import Network
 from cyclicdist.study.settings import Setting
 from cyclicdist.study.spec import Spec
@@ -57,8 +58,9 @@ class Repetition:
         started = time.perf_counter()
         self.moments, self.folds = self._draw_stored() if self.spec.samples == "zarr" else self._draw(None)
         self.values["sampling_seconds"] = time.perf_counter() - started
-        bound = known_support_bound(self.truth, design.intervened, self.moments.counts)
-        self.values["known_support_bound"] = float(bound)
+        with suppress(MemoryError):  # the bound needs edges² numbers, and the fits do not need the bound
+            bound = known_support_bound(self.truth, design.intervened, self.moments.counts)
+            self.values["known_support_bound"] = float(bound)
 
     @cached_property
     def problem(self) -> Problem:

@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 from cyclicdist.core.inference.calibration import CALIBRATION
-from cyclicdist.samples.formats import format_mark
+from cyclicdist.storage.folder import Folder, Location
+from cyclicdist.storage.formats import format_mark
 from cyclicdist.study import records
-from cyclicdist.study.folder import Folder, Location
 from cyclicdist.study.manifest import Manifest, read_manifest
 from cyclicdist.study.records import Cell, Record
 from cyclicdist.study.settings import COORDINATES, OPTIONAL_DIMENSIONS, Setting

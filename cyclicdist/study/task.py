@@ -11,9 +11,9 @@ from distributed import Reschedule
 
 from cyclicdist.core.model.designs import Design, make_design
 from cyclicdist.core.resources import one_blas_thread
+from cyclicdist.storage.folder import Folder
 from cyclicdist.study import records
 from cyclicdist.study.extensions import Extensions
-from cyclicdist.study.folder import Folder
 from cyclicdist.study.records import Cell, Record
 from cyclicdist.study.repetition import Context, Repetition, StorageError
 from cyclicdist.study.settings import Setting

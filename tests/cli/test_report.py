@@ -9,7 +9,7 @@ from click.testing import CliRunner
 
 import cyclicdist as cd
 from cyclicdist.cli.main import main
-from cyclicdist.report.study import error_table, write_overview, write_report
+from cyclicdist.report.study import error_table, write_report
 
 SPEC = {
     "description": "<script>alert(1)</script>",
@@ -51,13 +51,11 @@ def test_report_writes_figures_a_table_and_a_page_that_stands_alone(folder, resu
     assert all(str(version) in page for version in json.loads(results.attrs["versions"]).values())
 
 
-def test_error_table_and_overview(results, tmp_path):
+def test_error_table(results):
     table = error_table(results)
     assert table.index.names == ["p"] and table.columns.tolist() == SPEC["estimators"]
     np.testing.assert_allclose(table, results["error"].mean(["E", "rep"]).squeeze())
     assert error_table(results.sel(p=[4])).shape == (1, 2)
-    write_overview(results, tmp_path / "overview.png")
-    assert (tmp_path / "overview.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_failed_pending_and_unconverged_fits_are_counted(results, tmp_path):

@@ -16,7 +16,7 @@ import pytest
 import xarray as xr
 
 import cyclicdist as cd
-from cyclicdist.study.folder import Folder
+from cyclicdist.storage.folder import Folder
 from cyclicdist.study.results import latest_records
 
 # Long enough to be interrupted several times, and to have its records packed.

@@ -64,7 +64,8 @@ def test_nothing_else_is_overwritten(B, design, tmp_path):
     cd.simulate(B, design, 100, seed=1, store=tmp_path / "ours.zarr")
     before = files(tmp_path)
     for name in ("folder", "folder/thesis.tex", "foreign.zarr"):
-        with pytest.raises(cd.InputError, match="not a cyclicdist samples store"):
+        cause = "is a file" if name.endswith(".tex") else "not a cyclicdist samples store"
+        with pytest.raises(cd.InputError, match=cause):
             cd.simulate(B, design, 100, seed=1, store=tmp_path / name)
     for effects, n, seed in ((B, 100, 2), (B, 101, 1), (B / 2, 100, 1), (B, 100, None)):
         with pytest.raises(cd.InputError, match="other samples"):

@@ -14,8 +14,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cyclicdist as cd
+from cyclicdist.storage.folder import Folder
 from cyclicdist.study import records
-from cyclicdist.study.folder import Folder
 from cyclicdist.study.lock import locked
 from cyclicdist.study.results import latest_records, open_results
 

@@ -18,7 +18,7 @@ def information_criterion(estimator: Estimator, tuning: str) -> Score:
     """Deviance plus a price on each parameter: Akaike's 2, which aims at least error, or Schwarz's log n."""
     loss = estimator.loss
     price = max(np.log(estimator.n), 2) if tuning == "bic" else 2
-    samples = loss.row_weights * estimator.n / estimator.E
+    samples = loss.row_samples
 
     def score(solution: Solution, lam: float) -> float:
         freedom = np.maximum(estimator.freedom(solution, lam), 0)

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from cyclicdist.core.arrays import Bools, Floats
+from cyclicdist.core.likelihood.curvature import pair_metric
 from cyclicdist.core.likelihood.loss import Likelihood
 from cyclicdist.core.reference import admm, lagrangian
 from cyclicdist.core.shards import total
@@ -130,9 +131,11 @@ class Lasso(Estimator):
         super().__init__(loss, start, reference)
         self.ball = ball
 
-    @property
+    @cached_property
     def typical_lam(self) -> float:
-        return self.E * self.noise_level
+        # Interventions that move a variable far beyond its own spread make the gradient noisier.
+        curvatures = pair_metric(self.loss, np.zeros_like(self.start)).own / (2 * self.E)
+        return self.E * self.noise_level * np.sqrt(max(curvatures.mean(), 1) if self.loss.free else 1)
 
     def solve(self, lam: float, warm: Solution | None) -> Solution:
         start = warm.B if warm else self.start
@@ -161,11 +164,11 @@ class Adaptive(Estimator):
     def solve(self, lam: float, warm: Solution | None) -> Solution:
         kappa = self.n / (2 * self.E) / max(lam / self.typical_lam, 1e-8) ** 2
         start = warm.state.B if warm else self._solver.start
-        return self._solver.solve(kappa, start, tolerance=float(np.clip(1e-4 * lam, 1e-7, 1e-3)))
+        return self._solver.solve(kappa, start)
 
     def freedom(self, solution: Solution, lam: float) -> Floats:
         return solution.state.freedom.sum(axis=1)
 
     def doubt(self, lam: float, parameters: float) -> float:
-        """Under the model the typical λ is best, so leaving it must gain more than the criterion's own noise."""
+        """Under the model the typical λ is best, so leaving it must gain more than the score's noise."""
         return 8 * np.sqrt(parameters + 1) * abs(np.log(max(lam / self.typical_lam, 1e-8)))

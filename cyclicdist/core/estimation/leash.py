@@ -11,7 +11,7 @@ _TIGHT_LEASHES = (0.75, 0.5)
 
 
 def leashed_solutions(free: Estimator, lam: float) -> list[Solution]:
-    """The solution with no ball, then in each tighter one. Distances are standardised, so units do not matter."""
+    """The solution with no ball, then in each tighter one. Distances are in standardised units."""
     solutions = [free.solve(lam, None)]
     reach = float(np.linalg.norm(solutions[0].B - free.start))
     for leash in _TIGHT_LEASHES:

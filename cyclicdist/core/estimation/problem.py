@@ -63,7 +63,7 @@ class Problem:
         centre: Floats | None = None,
         radius: float | None = None,
     ) -> Estimate:
-        """Fit at `lam`, or at a tuned λ. `loc` is centred on `centre`, or else on a first step from `start`."""
+        """Fit at `lam`, or at a tuned λ. `loc` is centred on `centre`, or on a first step from `start`."""
         check_options(name, self._noise, self._solver, tuning)
         if name == "loc":
             return self._loc(tuning, start, lam, centre, radius)
@@ -114,6 +114,7 @@ class Problem:
             first = self._first_estimate(tuning, start)
             centre, first_lam = first.B, first.lam
         if radius is None and tuning == "oracle":
+            assert self._truth is not None
             radius = 2 * float(np.linalg.norm(centre - self._truth))
         if radius is None and tuning == "theory":
             radius = theory_radius(self.loss.moments.p, self.loss.moments.E)

@@ -8,6 +8,7 @@ from cyclicdist.core.arrays import Floats
 from cyclicdist.core.estimation.estimators import LLC, Adaptive, Estimator, Init, Lasso
 from cyclicdist.core.likelihood.loss import Likelihood
 from cyclicdist.core.solvers.pair_step import Ball
+from cyclicdist.errors import InputError
 
 
 def first_step(loss: Likelihood) -> str:
@@ -26,10 +27,13 @@ class Recipe:
     def follow(self, loss: Likelihood) -> Estimator:
         units, reference = loss.units, self.solver == "reference"
         start = np.zeros_like(units) if self.start is None else self.start / units
+        if self.start is not None and self.name != "llc" and not np.isfinite(loss(start)[0]):
+            raise InputError("start has no likelihood, because it makes I − U_e B singular in an experiment.")
         if self.first_step_lam is not None:
             first = Recipe(first_step(loss), self.solver, self.start).follow(loss)
             start = first.solve(self.first_step_lam, None).B
         if self.name in ("loc", "unconstr"):
             ball = Ball(start, self.radius, units**2) if np.isfinite(self.radius) else None
             return Lasso(loss, start, reference, ball)
-        return {"llc": LLC, "init": Init, "adaptive": Adaptive}[self.name](loss, start, reference)
+        families: dict[str, type[Estimator]] = {"llc": LLC, "init": Init, "adaptive": Adaptive}
+        return families[self.name](loss, start, reference)

@@ -40,6 +40,8 @@ class Search:
         while failures < self._patience and 1 / REACH < lam * ratio / self._estimator.typical_lam < REACH:
             if ratio > 1 and self._is_empty(solution):
                 return
+            if ratio < 1 and not solution.converged:  # a smaller λ would only be harder
+                return
             lam *= ratio
             solution = self._try(lam, solution)
             # Going down, an empty graph only means that the path has not begun.

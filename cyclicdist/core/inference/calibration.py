@@ -12,7 +12,7 @@ from cyclicdist.core.shards import LocalShards
 CALIBRATION = {
     "coverage": "share of the true edges whose 95% interval holds the true weight",
     "coverage_absent": "share of the absent edges whose 95% interval holds zero",
-    "coverage_listed": "share of the edges listed at a false discovery rate of 0.1 whose interval holds the truth",
+    "coverage_listed": "share of the edges listed at a rate of 0.1 whose interval holds the truth",
     "false_discoveries": "share of the edges listed at a false discovery rate of 0.1 that are absent",
     "power": "share of the true edges that are listed at a false discovery rate of 0.1",
     "confounding_found": "1 if the residuals contradict independent noise, and otherwise 0",

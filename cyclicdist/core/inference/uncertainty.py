@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack, pinvh
 from scipy.special import ndtr, ndtri
-from scipy.stats import false_discovery_control
 
 from cyclicdist.core.arrays import Bools, Floats
 from cyclicdist.core.inference.information import expected_hessian
+from cyclicdist.core.likelihood.curvature import pair_metric, unexplained_share
 from cyclicdist.core.likelihood.loss import Likelihood
 from cyclicdist.core.model.designs import separations
 from cyclicdist.core.solvers.equations import llc_grams
@@ -39,25 +39,34 @@ def edge_uncertainty(loss: Likelihood, B: Floats, estimator: str) -> Uncertainty
     refit, freed, centre, inverse_hessian = (_by_equations if estimator == "llc" else _by_likelihood)(
         loss, B / units
     )
-    samples = loss.row_weights * moments.n / moments.E
+    samples = loss.row_samples
     spare = samples - loss.free * (freed.sum(axis=1) + 1)
     inflation = np.divide(samples, spare, out=np.full(moments.p, np.nan), where=spare > 0.5)
     error = np.sqrt(inverse_hessian * inflation[:, None] * 2 * moments.E / moments.n)
     np.fill_diagonal(error, np.nan)
 
     known, q_value = np.isfinite(error) & np.isfinite(centre), np.full(B.shape, np.nan)
-    if known.any():
-        q_value[known] = false_discovery_control(2 * ndtr(-np.abs(centre[known]) / error[known]))
+    q_value[known] = _q_values(2 * ndtr(-np.abs(centre[known]) / error[known]))
     reach = ndtri(0.975) * error
     return Uncertainty(
         error * units, (centre - reach) * units, (centre + reach) * units, q_value, refit * units
     )
 
 
+def _q_values(p_values: Floats) -> Floats:
+    """Benjamini and Hochberg's. Importing SciPy's would add most of a second to every worker's start."""
+    descending = np.argsort(-p_values)
+    q_values = np.empty_like(p_values)
+    q_values[descending] = np.minimum.accumulate(
+        p_values[descending] * len(p_values) / np.arange(len(p_values), 0, -1)
+    )
+    return q_values
+
+
 def _by_likelihood(loss: Likelihood, B: Floats) -> tuple[Floats, Bools, Floats, Floats]:
     freed = _notable_pairs(loss, B) & (loss.row_weights > 0)[:, None]
     refit, freed_inverse = _refit(loss, np.where(freed, B, 0.0), freed)
-    metric = loss.metric(refit, share=loss.unexplained(freed * (1 - _RIDGE)))
+    metric = pair_metric(loss, refit, share=unexplained_share(loss, freed * (1 - _RIDGE)))
     centre = np.where(freed, refit, -metric.solve(loss(refit)[1]))
     inverse_hessian = metric.own.T / (metric.own * metric.own.T - metric.tie**2)
     separated = separations(loss.moments.intervened[loss.moments.counts > 0]) > 0
@@ -68,7 +77,7 @@ def _by_likelihood(loss: Likelihood, B: Floats) -> tuple[Floats, Bools, Floats, 
 
 def _notable_pairs(loss: Likelihood, B: Floats) -> Bools:
     """The pairs with an entry above half a standard error, or the largest of them if there are too many."""
-    size = B**2 * loss.metric(B).own * loss.moments.n / (2 * loss.moments.E)
+    size = B**2 * pair_metric(loss, B).own * loss.moments.n / (2 * loss.moments.E)
     size = np.maximum(size, size.T)
     least = (
         np.partition(size.ravel(), -2 * _MOST_PAIRS)[-2 * _MOST_PAIRS] if size.size > 2 * _MOST_PAIRS else 0

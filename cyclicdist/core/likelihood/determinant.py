@@ -107,7 +107,7 @@ def _add_back(matrix: Floats, members: Ints, weight: float, block: Floats) -> No
 
 @kernel
 def _invert_in_place(block: Floats) -> float:
-    """Gauss–Jordan elimination with row pivoting, which skips the zeros of a sparse block. Returns log|det|."""
+    """Gauss–Jordan elimination with row pivoting, skipping the zeros of a sparse block. Returns log|det|."""
     size = len(block)
     swaps = np.empty(size, dtype=np.int64)
     pivot_row = np.empty(size)

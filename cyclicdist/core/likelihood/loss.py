@@ -8,28 +8,19 @@ weight of the experiments that leave i alone. It is written for standardised var
 tolerance depends on the units.
 """
 
+from collections.abc import Iterator
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
 
-from cyclicdist.core.arrays import Bools, Floats
+from cyclicdist.core.arrays import Bools, Floats, Ints
 from cyclicdist.core.likelihood.determinant import LogDeterminant
 from cyclicdist.core.likelihood.scatter import RowScatter
 from cyclicdist.core.model.moments import Moments
 from cyclicdist.core.shards import Shard, Shards, total
 
-_MOST_COLUMN_ENTRIES = 40_000_000  # 320 MB
-_VARIANCE_FLOOR = 1e-10  # keeps L finite where a row has as many causes as samples
-
-
-class PairMetric(NamedTuple):
-    """The Hessian of L on each pair (B_ij, B_ji), whose two entries small experiments tie closely."""
-
-    own: Floats  # (p, p) second derivatives in B_ij
-    tie: Floats  # (p, p) symmetric mixed derivatives
-
-    def solve(self, gradient: Floats) -> Floats:
-        return (self.own.T * gradient - self.tie * gradient.T) / (self.own * self.own.T - self.tie**2)
+VARIANCE_FLOOR = 1e-10
 
 
 class Residuals(NamedTuple):
@@ -53,23 +44,27 @@ class Likelihood:
         self._alone = np.ascontiguousarray((~intervened).T * weights)  # (p, E)
         self.row_weights: Floats = self._alone.sum(axis=1)
         self.pair_weights: Floats = self._alone @ ~intervened
-        self._divisors = np.where(self.row_weights > 0, self.row_weights, 1.0)
-        self._shares = self._alone / self._divisors[:, None]
+        self.divisors = np.where(self.row_weights > 0, self.row_weights, 1.0)
+        self._shares = self._alone / self.divisors[:, None]
 
         self.origin = weights @ moments.means / moments.E if self.free else np.zeros(moments.p)
         means = moments.means - self.origin
         variances = np.einsum("ejj->ej", moments.cov)
         diagonals = self._alone @ (variances + means**2)
-        self.scale = np.ones(moments.p)
+        self.scale: Floats = np.ones(moments.p)
         if self.free:
             diagonals -= self.row_weights[:, None] * (self._shares @ means) ** 2
             overall = weights @ (variances + means**2) / moments.E
-            self.scale = _spread(diagonals.diagonal() / self._divisors, overall)
+            self.scale = _spread(diagonals.diagonal() / self.divisors, overall)
             self._constant = self.row_weights @ (1 + 2 * np.log(self.scale))
         else:
             self._constant = weights @ (intervened * (variances + means**2)).sum(axis=1)
+        self.row_samples: Floats = self.row_weights * moments.n / moments.E
+        # A row with about as many candidate causes as samples could fit perfectly, leaving L no minimum.
+        scarcity = np.maximum(1 - self.row_samples / (2 * moments.p), 0)
+        self._padding = np.where(self.row_weights > 0, VARIANCE_FLOOR + 0.2 * scarcity, 1.0)
         self._means, self._has_means = means / self.scale, bool(means.any())
-        self._diagonals = np.maximum(diagonals / self.scale**2, 1e-9 * self._divisors[:, None])
+        self.diagonals = np.maximum(diagonals / self.scale**2, 1e-9 * self.divisors[:, None])  # S_i[j, j]
 
     @property
     def units(self) -> Floats:
@@ -99,10 +94,17 @@ class Likelihood:
                 pooled = np.einsum("ie,ie->i", self._shares, shifts)
                 shifts -= pooled[:, None]
             products += (self._alone * shifts) @ self._means
-        variances = np.einsum("ij,ij->i", products, M) / self._divisors
+        variances = np.einsum("ij,ij->i", products, M) / self.divisors
         if self.free:
-            variances = np.maximum(variances, 0) + _VARIANCE_FLOOR + (self.row_weights == 0)
+            variances = np.maximum(variances, 0) + self._padding
         return Residuals(products, pooled, variances, log_det, inverses)
+
+    def allowing_for(self, B: Floats, freedom: Floats) -> "Likelihood":
+        """A copy whose noise variances make up for having fitted `freedom` (p,) parameters in each row."""
+        spare = np.maximum(self.row_samples - 1 - freedom, 1)
+        allowed = copy(self)
+        allowed._padding = self._padding + self.residuals(B).variances * freedom / spare
+        return allowed
 
     def noise(self, B: Floats) -> tuple[Floats, Floats]:
         """(p,) intercepts and variances in the data's units, for effects B in the data's units."""
@@ -125,49 +127,14 @@ class Likelihood:
         """(p,) variances of the standardised noise, as the model has them."""
         return self.residuals(B).variances if self.free else np.ones(len(B))
 
-    def metric(self, B: Floats, secant: bool = False, share: Floats | float = 1.0) -> PairMetric:
-        """The pair blocks of the Hessian, leaving out terms of second order in B. Always positive definite.
-
-        With `secant`, the curvature is the one that best predicts the cost of adding or removing an edge.
-        `share` scales each entry's own curvature, as given by `unexplained`.
-        """
-        diagonals, variances = self._diagonals, self.noise_variances(B)[:, None]
-        if secant and self.free:
-            pull, weights = self.residuals(B).products, self._divisors[:, None]
-            fitted = np.maximum(variances - pull**2 / diagonals / weights, _VARIANCE_FLOOR)
-            removed = np.maximum(variances + B * (2 * pull + B * diagonals) / weights, fitted)
-            # The logarithmic mean of the two, near enough. The cap keeps strong edges well conditioned.
-            variances = np.minimum((fitted + 4 * np.sqrt(fitted * removed) + removed) / 6, 3 * fitted)
-        own = 2 * share * diagonals / variances
-        # Sampling noise can make a closely tied pair look indefinite. The design alone never does.
-        closeness = self.pair_weights / np.sqrt(np.outer(self._divisors, self._divisors))
-        limit = np.minimum((1 + closeness) / 2, 0.998) * np.sqrt(own * own.T)
-        return PairMetric(own, np.minimum(2 * self.pair_weights, limit))
-
-    def unexplained(self, looseness: Floats) -> Floats:
-        """(p, p): the share of each entry's curvature that is left when the rest of its row may adjust.
-
-        `looseness` runs from 0, for an entry that is held fixed, towards 1, for one that is free.
-        """
-        most = max(16, _MOST_COLUMN_ENTRIES // looseness.size)
-        chosen = looseness > 0
-        if chosen.sum(axis=1).max() > most:
-            np.put_along_axis(chosen, np.argsort(-looseness, axis=1, kind="stable")[:, most:], False, axis=1)
+    def scatter_columns(self, chosen: Bools) -> Iterator[tuple[int, Ints, Floats]]:
+        """For each row i with chosen entries j: i, j, and those columns of the standardised S_i, as rows."""
         (columns,) = total(self.shards, _columns, self._terms, chosen)
-        shares, ends = np.ones_like(looseness), np.cumsum(chosen.sum(axis=1))
-        spreads = np.sqrt(self._diagonals)
-        for i in np.flatnonzero(chosen.any(axis=1)):
-            j = np.flatnonzero(chosen[i])
-            means = self._means[:, j] - self.free * (self._shares[i] @ self._means[:, j])
-            rows = columns[ends[i] - len(j) : ends[i]] / np.outer(self.scale[j], self.scale)
-            correlations = (rows + (self._alone[i] * means.T) @ self._means) / np.outer(
-                spreads[i, j], spreads[i]
-            )
-            restraint = 1 / looseness[i, j] - 1
-            inverse = np.linalg.inv(correlations[:, j] + np.diag(restraint))
-            shares[i] -= np.einsum("aj,aj->j", correlations, inverse @ correlations)
-            shares[i, j] = 1 / inverse.diagonal() - restraint
-        return np.clip(shares, 1e-6, 1)
+        for i, end in enumerate(np.cumsum(chosen.sum(axis=1))):
+            if len(j := np.flatnonzero(chosen[i])):
+                means = self._means[:, j] - self.free * (self._shares[i] @ self._means[:, j])
+                within = columns[end - len(j) : end] / np.outer(self.scale[j], self.scale)
+                yield i, j, within + (self._alone[i] * means.T) @ self._means
 
 
 def _spread(left_alone: Floats, overall: Floats) -> Floats:

@@ -14,6 +14,9 @@ _STORED_UP_TO = 128  # the largest p for which all p³ numbers of the S_i are ke
 class RowScatter:
     """Holds S_i as a short signed sum: its own experiments, or the total less the others."""
 
+    _stack: Floats
+    _total: Floats
+
     def __init__(self, weights: Floats, cov: Floats, intervened: Bools) -> None:
         E, p = intervened.shape
         if p <= _STORED_UP_TO:

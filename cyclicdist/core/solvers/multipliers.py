@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cyclicdist.core.arrays import Floats
+from cyclicdist.core.likelihood.curvature import pair_metric
 from cyclicdist.core.likelihood.loss import Likelihood
 from cyclicdist.core.shards import Held, total
 from cyclicdist.core.solution import Solution
@@ -56,7 +57,7 @@ def solve_init(
         return _Point(B, likelihood, likelihood[0] + value, likelihood[1] + gradient)
 
     point = at(start) if warm else _retreat(at, start)
-    curvature = Curvature(loss.metric(start).solve)
+    curvature = Curvature(pair_metric(loss, start).solve)
     iterations, converged = 0, False
     for _ in range(_MAX_ROUNDS):
         before = point.B
@@ -90,7 +91,9 @@ def _retreat(at: Callable[[Floats], _Point], start: Floats) -> _Point:
     return point
 
 
-def _descend(at: Callable[[Floats], _Point], point: _Point, curvature: Curvature) -> tuple[_Point, int, float]:
+def _descend(
+    at: Callable[[Floats], _Point], point: _Point, curvature: Curvature
+) -> tuple[_Point, int, float]:
     """One round's L-BFGS steps. Returns the point, their number, and the length that the last one wanted."""
     for steps in range(1, _MAX_STEPS_A_ROUND + 1):
         direction = curvature.descent(point.gradient)

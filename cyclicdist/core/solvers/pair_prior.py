@@ -24,7 +24,7 @@ class Prior(NamedTuple):
 class Posterior(NamedTuple):
     means: Floats  # (m, 2)
     inclusion: Floats  # (m, 2) probabilities of not being zero
-    freedom: Floats  # (m, 2) derivatives of each mean in its own observation
+    covariances: Floats  # (m, 3), laid out like `precision`
     log_evidence: float
     choices: Floats  # (3, 3) expected counts
     squares: Floats  # (3,) expected sums of squares
@@ -37,7 +37,7 @@ def posterior(prior: Prior, eta: Floats, precision: Floats) -> Posterior:
 def fit_prior(eta: Floats, precision: Floats, start: Prior | None = None) -> Prior:
     """The prior that makes the observations most likely, by expectation–maximisation."""
     # Effects much below the noise cannot be told from zeros, and would only make the estimate dense.
-    least = 4 / np.median(precision[:, :2])
+    least = 4 / float(np.median(precision[:, :2]))
     prior, evidence = start or _first_guess(eta, precision, least), -np.inf
     for _ in range(_MAX_EM_STEPS):
         fitted = posterior(prior, eta, precision)
@@ -67,7 +67,7 @@ def _posterior(
     variances: Floats, log_chances: Floats, eta: Floats, precision: Floats
 ) -> tuple[Floats, Floats, Floats, float, Floats, Floats]:
     m, K = len(eta), len(variances)
-    means, inclusion, freedom = np.zeros((m, 2)), np.zeros((m, 2)), np.zeros((m, 2))
+    means, inclusion, covariances = np.zeros((m, 2)), np.zeros((m, 2)), np.zeros((m, 3))
     choices, squares, log_evidence = np.zeros((K, K)), np.zeros(K), 0.0
     given = np.empty((K, K, 7))  # for each choice: two means, three covariances, an exponent and a factor
     for pair in range(m):
@@ -103,6 +103,7 @@ def _posterior(
                 inclusion[pair, 0] += chance * (k > 0)
                 inclusion[pair, 1] += chance * (l > 0)
                 dx, dy = x - means[pair, 0], y - means[pair, 1]
-                freedom[pair, 0] += chance * (a * (xx + dx * dx) + t * (xy + dx * dy))
-                freedom[pair, 1] += chance * (b * (yy + dy * dy) + t * (xy + dx * dy))
-    return means, inclusion, freedom, log_evidence, choices, squares
+                covariances[pair, 0] += chance * (xx + dx * dx)
+                covariances[pair, 1] += chance * (yy + dy * dy)
+                covariances[pair, 2] += chance * (xy + dx * dy)
+    return means, inclusion, covariances, log_evidence, choices, squares

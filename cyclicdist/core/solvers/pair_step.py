@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 
 from cyclicdist.core.arrays import Floats
 from cyclicdist.core.jit import kernel
-from cyclicdist.core.likelihood.loss import PairMetric
+from cyclicdist.core.likelihood.curvature import PairMetric
 
 
 class Ball(NamedTuple):

@@ -59,7 +59,7 @@ def penalty(experiments: Experiments, B: Floats) -> tuple[float]:
 
 
 def kinks(experiments: Experiments, B: Floats, tolerance: float) -> tuple[Floats, Floats]:
-    """Counts of the zeros of Θ^e at (i, j) where e leaves i alone and sets j, and where it leaves both alone."""
+    """Counts of zeros of Θ^e at (i, j): where e leaves i alone and sets j, and where it leaves both alone."""
     one_way, both_ways = np.zeros(B.shape), np.zeros(B.shape)
     for _, targets, theta in _precisions(experiments, B):
         zero = (np.abs(theta) < tolerance) & ~targets[:, None]
@@ -91,8 +91,8 @@ def _sweep(
         rows = np.flatnonzero(intervened[e] == small)
         part, sign, base = M[rows], -1.0 if small else 1.0, whole if small else nothing
         np.dot(part.T, part, W)
-        for j in np.flatnonzero(intervened[e]):
-            W[j, j] += sign
+        for target in np.flatnonzero(intervened[e]):
+            W[target, target] += sign
         value += weights[e] * _clip(W.ravel(), sign, base.ravel(), duals[e].ravel(), lam, rho)
         if len(new_duals):
             new_duals[e] = W

@@ -8,12 +8,12 @@ from collections import deque
 import numpy as np
 
 from cyclicdist.core.arrays import Floats
+from cyclicdist.core.likelihood.curvature import pair_metric
 from cyclicdist.core.likelihood.loss import Likelihood
-from cyclicdist.core.solution import Solution
+from cyclicdist.core.solution import Solution, most_iterations
 from cyclicdist.core.solvers.pair_step import Ball, proximal_step, secant, violation
 
 TOLERANCE = 1e-5
-_MAX_ITERATIONS = 3000
 _REFRESH_METRIC_EVERY = 25  # under free noise the metric follows the noise variances
 
 
@@ -24,22 +24,23 @@ def solve_l1(
     ball: Ball | None = None,
     tolerance: float = TOLERANCE,
 ) -> Solution:
-    """A point from which no first-order condition is violated by more than `tolerance`. `lam` may be (p, p)."""
+    """A point that meets the first-order conditions to within `tolerance`. `lam` may be (p, p)."""
     lam = np.full(start.shape, lam, dtype=float)
     B = start if ball is None else ball.project(start)
     value, gradient = loss(B)
     objective = value + np.vdot(lam, np.abs(B))
     if ball is not None and ball.radius == 0:
         return Solution(B, objective, 0, True)
-    metric = loss.metric(B)
+    metric = pair_metric(loss, B)
     recent, step, multiplier = deque([objective], maxlen=10), 1.0, 0.0
 
-    for iteration in range(_MAX_ITERATIONS):
+    most = most_iterations(len(B))
+    for iteration in range(most):
         pull = multiplier * ball.weights * (B - ball.centre) if ball and multiplier else 0
         if violation(B, gradient + pull, lam) <= tolerance:
             return Solution(B, objective, iteration, True)
         if loss.free and iteration % _REFRESH_METRIC_EVERY == _REFRESH_METRIC_EVERY - 1:
-            metric = loss.metric(B)
+            metric = pair_metric(loss, B)
 
         # Near the solution a step gains less than the objective's rounding error.
         ceiling = max(recent) + 1e-13 * abs(objective)
@@ -60,4 +61,4 @@ def solve_l1(
         step = min(length / curvature, 1e6) if curvature > 0 else min(2 * step, 1e6)
         B, gradient, objective = new, new_gradient, value + penalty
         recent.append(objective)
-    return Solution(B, objective, _MAX_ITERATIONS, False)
+    return Solution(B, objective, most, False)

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from cyclicdist.core.arrays import Floats
+from cyclicdist.core.likelihood.curvature import pair_metric
 from cyclicdist.core.likelihood.loss import Likelihood
 from cyclicdist.core.solvers.proximal import solve_l1
 
@@ -22,7 +23,7 @@ def rough_estimate(loss: Likelihood, kappa: float, starts: Iterable[Floats]) -> 
 def _reweighted(loss: Likelihood, kappa: float, threshold: float, B: Floats) -> Floats:
     for round_ in range(_ROUNDS + 1):
         noise = np.sqrt(
-            loss.metric(B).own / kappa
+            pair_metric(loss, B).own / kappa
         )  # the standard deviation of the gradient at an absent edge
         clarity = np.abs(B) * noise * kappa / (_CONCAVITY * threshold) if round_ else 0
         B = solve_l1(

@@ -130,9 +130,10 @@ def _solve_row(grams: Grams, i: int, threshold: float, b: Floats, columns: Float
     pull = np.empty(p)  # G_i m_i
     _column(grams, i, terms, i, pull)
     formed = b != 0
-    for j in np.flatnonzero(formed):
-        _column(grams, i, terms, j, columns[j])
-        _add(pull, -b[j], columns[j])
+    for j in range(p):
+        if formed[j]:
+            _column(grams, i, terms, j, columns[j])
+            _add(pull, -b[j], columns[j])
 
     for sweep in range(1, _MAX_SWEEPS + 1):
         largest = 0.0

@@ -65,17 +65,21 @@ class Folder:
             raise InputError(f"{self} is a file, where a folder was expected.") from None
         return sorted(name.rpartition("/")[2] for name in found if not name.endswith("/"))
 
-    def sizes(self, subfolder: str) -> Counter[str]:
-        """The bytes in each entry of `subfolder`, from one listing."""
+    def files(self, subfolder: str = "") -> dict[str, int]:
+        """The size of every file below `subfolder`, by its name from there."""
         filesystem, path = self._resolve(subfolder)
         if self.is_local:  # several times quicker than fsspec
             paths = (f"{at}/{name}" for at, _, names in os.walk(path) for name in names)
-            files = ((file, _size(file)) for file in paths)
+            found = ((file, _size(file)) for file in paths)
         else:
-            files = ((file, about["size"]) for file, about in filesystem.find(path, detail=True).items())
+            found = ((file, about["size"]) for file, about in filesystem.find(path, detail=True).items())
+        return {file[len(path) + 1 :]: size for file, size in found}
+
+    def sizes(self, subfolder: str) -> Counter[str]:
+        """The bytes in each entry of `subfolder`, from one listing."""
         sizes: Counter[str] = Counter()
-        for file, size in files:
-            sizes[file[len(path) + 1 :].partition("/")[0]] += size
+        for name, size in self.files(subfolder).items():
+            sizes[name.partition("/")[0]] += size
         return sizes
 
     def free_bytes(self) -> float:
@@ -92,12 +96,12 @@ class Folder:
         except FileNotFoundError:
             return None
 
-    def write(self, name: str, content: bytes, durable: bool = False) -> None:
+    def write(self, name: str, content: bytes | memoryview, durable: bool = False) -> None:
         """With `durable`, the content is on the disk before this returns."""
         filesystem, path = self._resolve(name)
         if not self.is_local:
             filesystem.makedirs(path.rpartition("/")[0], exist_ok=True)
-            filesystem.pipe_file(path, content)
+            filesystem.pipe_file(path, bytes(content))
             return
         partial = Path(_partial(path))
         partial.parent.mkdir(parents=True, exist_ok=True)

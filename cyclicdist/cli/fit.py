@@ -1,0 +1,58 @@
+"""`cyclicdist fit`."""
+
+import warnings
+from typing import Any
+
+import click
+
+from cyclicdist.cli.reading import read_from_flags, reading_options
+from cyclicdist.core.estimation.options import DATA_TUNINGS, ESTIMATORS, FOLDS, NOISES, check_options
+
+
+@click.command()
+@click.argument("data", nargs=-1, required=True)
+@click.option("--out", required=True, metavar="DIR", help="Folder or URL for the results.")
+@reading_options
+@click.option("--estimator", type=click.Choice(ESTIMATORS), default="adaptive", show_default=True)
+@click.option("--noise", type=click.Choice(NOISES), default="free", show_default=True)
+@click.option("--tuning", type=click.Choice(DATA_TUNINGS), default="auto", show_default=True)
+@click.option("--lam", type=click.FloatRange(0), metavar="NUMBER", help="Use this λ and do not tune it.")
+@click.option(
+    "--fdr",
+    type=click.FloatRange(0, 1, min_open=True),
+    metavar="RATE",
+    help="List only the edges found at this false discovery rate.  [default: every edge of the fit]",
+)
+def fit(
+    data: tuple[str, ...],
+    out: str,
+    estimator: str,
+    noise: str,
+    tuning: str,
+    lam: float | None,
+    fdr: float | None,
+    **reading: Any,
+) -> None:
+    """Learn a causal graph from your own data.
+
+    DATA is a table (CSV, TSV, Parquet, Excel), several files or a folder of them, an AnnData file, or a
+    sample store. DIR receives edges.csv, fit.zarr, graph.graphml and report.html.
+    """
+    check_options(estimator, noise, "fast", tuning)
+
+    import cyclicdist as cd
+    from cyclicdist.cli.fit_summary import print_fit_summary, stages
+    from cyclicdist.report.fit import check_output_folder, write_fit_outputs
+
+    check_output_folder(out)
+    with stages() as stage:
+        stage("Reading")
+        samples = read_from_flags(data, **reading)
+        stage(f"Summarizing {samples.sizes['sample']:,} rows of {samples.sizes['variable']:,} variables")
+        stats = cd.summarize(samples, folds=FOLDS if tuning == "cv" else None).compute()
+        stage(f"Fitting {estimator}")
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # the summary prints them
+            result = cd.fit(stats, estimator, lam=lam, tuning=tuning, noise=noise)
+        stage("Writing")
+        write_fit_outputs(result, out, fdr)
+    print_fit_summary(result, out, fdr)

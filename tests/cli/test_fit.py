@@ -1,0 +1,47 @@
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+import cyclicdist as cd
+from cyclicdist.cli.main import main
+
+
+@pytest.fixture
+def table(tmp_path, monkeypatch):
+    """Raf → Mek ⇄ Erk, with a control and a knockout of each."""
+    monkeypatch.chdir(tmp_path)
+    B, names = np.array([[0, 0, 0], [0.8, 0, -0.4], [0, 0.6, 0]]), ["Raf", "Mek", "Erk"]
+    samples = cd.simulate(B, cd.make_design([[], [0], [1], [2]], 3), 8000, seed=0, scenario="knockouts")
+    labels = np.array(["control", *names])[samples["sample_experiment"]]
+    pd.DataFrame(samples["X"].values, columns=names).assign(guide=labels).to_csv("cells.csv")
+
+
+def fit(*arguments):
+    return CliRunner().invoke(main, ["fit", "cells.csv", "--targets", "guide", "--out", "out", *arguments])
+
+
+@pytest.mark.parametrize("arguments", [[], ["--tuning", "cv", "--estimator", "loc"]])
+def test_from_a_csv_to_edges(table, tmp_path, arguments):
+    result = fit("--fdr", "0.001", *arguments)
+    assert result.exit_code == 0 and "Raf -> Mek" in result.stdout
+    edges = pd.read_csv("out/edges.csv").set_index(["cause", "effect"])["weight"].to_dict()
+    assert edges == pytest.approx({("Raf", "Mek"): 0.8, ("Erk", "Mek"): -0.4, ("Mek", "Erk"): 0.6}, abs=0.05)
+    assert cd.load("out/fit.zarr")["B"].sel(cause="Raf", effect="Mek") == pytest.approx(edges["Raf", "Mek"])
+    written = {path.name for path in (tmp_path / "out").iterdir()}
+    assert written == {"edges.csv", "fit.zarr", "graph.graphml", "report.html"}
+    assert fit().exit_code == 0
+
+
+def test_someone_elses_edges_are_not_overwritten(table, tmp_path):
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out/edges.csv").write_text("mine")
+    result = fit()
+    assert result.exit_code == 1 and "not from a fit" in result.stderr
+    assert (tmp_path / "out/edges.csv").read_text() == "mine"
+
+
+def test_bad_input_gives_a_message_and_no_files(table, tmp_path):
+    result = fit("--targets", "gide")
+    assert result.exit_code == 1 and "Did you mean 'guide'" in result.stderr
+    assert not (tmp_path / "out").exists()

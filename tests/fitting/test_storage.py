@@ -1,0 +1,46 @@
+import json
+
+import pytest
+import xarray as xr
+
+import cyclicdist as cd
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+@pytest.fixture
+def fit(simulated):
+    names = ["Raf", "p44/42", "NF-κB", "=1"]
+    return cd.fit(simulated(4)[1].assign_coords(variable=names, variable2=names), "loc")
+
+
+def test_fits_and_paths_come_back_whole(fit, simulated, tmp_path):
+    for saved in (fit, cd.fit_path(simulated(4)[1], "llc", [1, 0.1])):
+        cd.save(saved, tmp_path / "fit.zarr")
+        xr.testing.assert_identical(cd.load(tmp_path / "fit.zarr"), saved)
+        xr.testing.assert_identical(xr.open_zarr(tmp_path / "fit.zarr").compute(), saved)
+
+
+@pytest.mark.parametrize("damage", [lambda chunk: chunk.unlink(), lambda chunk: chunk.write_bytes(b"(")])
+def test_a_damaged_fit_is_refused(fit, tmp_path, damage):
+    cd.save(fit, tmp_path / "fit.zarr")
+    damage(tmp_path / "fit.zarr/B/c.0.0")
+    with pytest.raises(cd.InputError, match="damaged"):
+        cd.load(tmp_path / "fit.zarr")
+
+
+def test_a_newer_fit_is_neither_read_nor_overwritten(fit, tmp_path):
+    cd.save(fit, tmp_path)
+    root = json.loads((tmp_path / "zarr.json").read_text())
+    root["attributes"]["format_version"] += 1
+    (tmp_path / "zarr.json").write_text(json.dumps(root))
+    for use in (cd.load, lambda store: cd.save(fit, store)):
+        with pytest.raises(cd.InputError, match="Upgrade cyclicdist"):
+            use(tmp_path)
+
+
+def test_other_folders_are_left_alone(fit, tmp_path):
+    (tmp_path / "thesis.tex").write_text("mine")
+    with pytest.raises(cd.InputError, match="not a cyclicdist fit"):
+        cd.save(fit, tmp_path)
+    assert [path.name for path in tmp_path.iterdir()] == ["thesis.tex"]
