@@ -30,8 +30,9 @@ def error_table(results: xr.Dataset) -> pd.DataFrame:
 
 def write_report(results: xr.Dataset, folder: str | PathLike[str]) -> None:
     """Write each figure as PNG and PDF, summary.csv, and report.html, which needs no other file."""
-    measured = [name for name in numeric_variables(results) if "estimator" in results[name].dims]
-    plotted = [name for name in measured if name not in NOT_PLOTTED and results[name].notnull().any()]
+    plotted = [
+        name for name in _measured(results) if name not in NOT_PLOTTED and results[name].notnull().any()
+    ]
     figures = {name: plot(results, variable=name) for name in dict.fromkeys(["error", *plotted])}
     page = render(
         "study.html",
@@ -49,9 +50,7 @@ def write_report(results: xr.Dataset, folder: str | PathLike[str]) -> None:
         for name, figure in figures.items()
         for kind in ("png", "pdf")
     }
-    write_files(
-        folder, {**images, "summary.csv": csv_bytes(_summary(results, measured)), "report.html": page}
-    )
+    write_files(folder, {**images, "summary.csv": csv_bytes(summary_table(results)), "report.html": page})
 
 
 def _by_estimator(results: xr.Dataset, statistic: str) -> pd.DataFrame:
@@ -71,9 +70,13 @@ def _errors_with_noise(results: xr.Dataset) -> pd.DataFrame:
     return _with_graph_labels(text.reset_index(allow_duplicates=True))
 
 
-def _summary(results: xr.Dataset, measured: list[str]) -> pd.DataFrame:
+def _measured(results: xr.Dataset) -> list[str]:
+    return [name for name in numeric_variables(results) if "estimator" in results[name].dims]
+
+
+def summary_table(results: xr.Dataset) -> pd.DataFrame:
     """A row for each setting and estimator, with the mean of everything measured."""
-    variables = [*measured, *([FLOOR] if FLOOR in results else [])]
+    variables = [*_measured(results), *([FLOOR] if FLOOR in results else [])]
     cells, candidates = existing_cells(results, variables)
     keys = [name for name in candidates if cells[name].notna().any()]
     groups = cells.groupby([*keys, "estimator"], dropna=False, sort=False)

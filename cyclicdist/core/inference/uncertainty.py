@@ -16,7 +16,7 @@ from cyclicdist.core.inference.information import expected_hessian
 from cyclicdist.core.likelihood.curvature import pair_metric, unexplained_share
 from cyclicdist.core.likelihood.loss import Likelihood
 from cyclicdist.core.model.designs import separations
-from cyclicdist.core.solvers.equations import llc_grams
+from cyclicdist.core.solvers.equations import equation_counts, llc_grams
 from cyclicdist.core.solvers.row_lasso import gram_columns, gram_diagonal
 
 _MOST_PAIRS = 3000  # the refit's Hessian is dense: this many pairs take 290 MB
@@ -76,8 +76,13 @@ def _by_likelihood(loss: Likelihood, B: Floats) -> tuple[Floats, Bools, Floats, 
 
 
 def _notable_pairs(loss: Likelihood, B: Floats) -> Bools:
-    """The pairs with an entry above half a standard error, or the largest of them if there are too many."""
-    size = B**2 * pair_metric(loss, B).own * loss.moments.n / (2 * loss.moments.E)
+    """The pairs with an entry above half a standard error, or the largest of them if there are too many.
+
+    Entries that plainly belong, though too large a penalty has kept them out, count too.
+    """
+    own, kappa = pair_metric(loss, B).own, loss.moments.n / (2 * loss.moments.E)
+    wanted = kappa * loss(B)[1] ** 2 / own
+    size = kappa * own * B**2 + wanted * (wanted > 4 * np.log(len(B)) + 4)
     size = np.maximum(size, size.T)
     least = (
         np.partition(size.ravel(), -2 * _MOST_PAIRS)[-2 * _MOST_PAIRS] if size.size > 2 * _MOST_PAIRS else 0
@@ -97,7 +102,7 @@ def _refit(loss: Likelihood, B: Floats, freed: Bools) -> tuple[Floats, Floats]:
         return B, np.full(freed.sum(), np.nan)
 
     value, gradient = loss(B)
-    negligible = 1e-3 * loss.moments.E / loss.moments.n
+    negligible = 1e-5 * loss.moments.E / loss.moments.n
     for _ in range(30):
         step = np.zeros_like(B)
         step[freed] = -lapack.dpotrs(factor, gradient[freed])[0]
@@ -132,6 +137,8 @@ def _by_equations(loss: Likelihood, B: Floats) -> tuple[Floats, Bools, Floats, F
         centre[i, causes] = refit[i, causes]
         inverse[i, causes] = np.where(determined, block_inverse.diagonal(), np.nan)
 
+    # With hardly more equations than chosen causes, and too few for all, other choices would fit as well.
+    inverse[equation_counts(loss) < np.minimum(len(B) - 1, 3 * (freed.sum(axis=1) + 1))] = np.nan
     variances = loss.noise_variances(refit)
     if not loss.free:
         # The paper's equations put the identity for the interventions' covariance, whose error then adds.

@@ -99,12 +99,11 @@ class Likelihood:
             variances = np.maximum(variances, 0) + self._padding
         return Residuals(products, pooled, variances, log_det, inverses)
 
-    def allowing_for(self, B: Floats, freedom: Floats) -> "Likelihood":
-        """A copy whose noise variances make up for having fitted `freedom` (p,) parameters in each row."""
-        spare = np.maximum(self.row_samples - 1 - freedom, 1)
-        allowed = copy(self)
-        allowed._padding = self._padding + self.residuals(B).variances * freedom / spare
-        return allowed
+    def padded(self, variances: Floats) -> "Likelihood":
+        """A copy that adds `variances` (p,) to the fitted variances of free noise."""
+        padded = copy(self)
+        padded._padding = self._padding + variances
+        return padded
 
     def noise(self, B: Floats) -> tuple[Floats, Floats]:
         """(p,) intercepts and variances in the data's units, for effects B in the data's units."""

@@ -16,6 +16,7 @@ class RowScatter:
 
     _stack: Floats
     _total: Floats
+    _coefficient_matrix: Floats
 
     def __init__(self, weights: Floats, cov: Floats, intervened: Bools) -> None:
         E, p = intervened.shape
@@ -23,14 +24,13 @@ class RowScatter:
             alone = (~intervened).T * weights
             self._stack = (alone @ cov.reshape(E, -1)).reshape(p, p, p)
             self._total, self._from_total = np.zeros((p, p)), np.zeros(p, dtype=bool)
-            coefficients = np.eye(p)
+            self._coefficient_matrix = np.eye(p)
         else:
             self._stack, self._total = cov, np.tensordot(weights, cov, 1)
-            self._from_total, coefficients = signed_terms(weights, intervened)
-        rows, terms = np.nonzero(coefficients)
-        self._terms, self._coefficients = np.ascontiguousarray(terms), coefficients[rows, terms]
+            self._from_total, self._coefficient_matrix = signed_terms(weights, intervened)
+        rows, terms = np.nonzero(self._coefficient_matrix)
+        self._terms, self._coefficients = np.ascontiguousarray(terms), self._coefficient_matrix[rows, terms]
         self._starts = np.searchsorted(rows, np.arange(p + 1))
-        self._dense_coefficients = coefficients
 
     def apply(self, M: Floats) -> Floats:
         """(p, p): row i is S_i m_i."""
@@ -44,7 +44,7 @@ class RowScatter:
     def _apply_by_experiment(self, M: Floats) -> Floats:
         product = np.zeros_like(M)
         product[self._from_total] = M[self._from_total] @ self._total
-        for matrix, coefficients in zip(self._stack, self._dense_coefficients.T, strict=True):
+        for matrix, coefficients in zip(self._stack, self._coefficient_matrix.T, strict=True):
             rows = np.flatnonzero(coefficients)
             product[rows] += (coefficients[rows, None] * M[rows]) @ matrix
         return product

@@ -43,12 +43,17 @@ class MeanField:
     """The solver, with its prior fitted at the calibrated `kappa`, starting from a rough estimate."""
 
     def __init__(self, loss: Likelihood, kappa: float, rough: Floats) -> None:
-        self._p = len(rough)
+        self._p, self._unpadded, self._calibrated = len(rough), loss, kappa
         i, j = np.triu_indices(self._p, 1)
         self._entries = np.c_[i * self._p + j, j * self._p + i]
         self.start, freedom, prior = rough, rough != 0, None
         for remaining in reversed(range(_PRIOR_ROUNDS)):
-            self._loss = loss.allowing_for(self.start, freedom.sum(axis=1))
+            # Residuals understate the noise by what the fitted parameters absorb.
+            fitted = freedom.sum(axis=1)
+            self._absorbed = (
+                loss.noise_variances(self.start) * fitted / np.maximum(loss.row_samples - 1 - fitted, 1)
+            )
+            self._loss = loss.padded(self._absorbed)
             # Correlated causes can make up for each other. Ignoring that would leave a pair overconfident.
             share = unexplained_share(loss, np.where(freedom > 0.02, np.minimum(freedom, 0.98), 0.0))
             own, tie = pair_metric(self._loss, self.start, secant=True, share=share)
@@ -61,6 +66,7 @@ class MeanField:
 
     def solve(self, kappa: float, start: Floats, accuracy: float = 1e-3) -> Solution:
         """`accuracy` is asked of every pair's observation, in its own standard errors."""
+        self._loss = self._unpadded.padded(self._absorbed * min(1, self._calibrated / kappa))
         B, gradient = start, self._loss(start)[1]
         working = np.zeros(len(self._entries), dtype=bool)
         iterations = 0

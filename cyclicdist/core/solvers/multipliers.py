@@ -38,7 +38,7 @@ class _Point(NamedTuple):
 
 def tolerance_at(lam: float, E: int) -> float:
     """The accuracy asked of B and of the Θ^e. It follows λ, which follows the statistical error."""
-    return float(np.clip(2e-3 * lam, 1e-8, 1e-4 * min(1, 4 / np.sqrt(E))))
+    return float(np.clip(2e-3 * lam, 5e-7, 1e-4 * min(1, 4 / np.sqrt(E))))
 
 
 def solve_init(

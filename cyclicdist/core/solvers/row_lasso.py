@@ -14,6 +14,7 @@ from cyclicdist.core.shards import Shard
 
 _TOLERANCE = 1e-8
 _MAX_SWEEPS = 5000
+_NEWTON_EVERY = 25
 
 
 class Grams(NamedTuple):
@@ -152,4 +153,25 @@ def _solve_row(grams: Grams, i: int, threshold: float, b: Floats, columns: Float
                 b[j] = new
         if largest < _TOLERANCE:
             return pull[i] - pull @ b, sweep
+        if sweep % _NEWTON_EVERY == 0:
+            _newton_step(threshold, b, columns, pull)
     return pull[i] - pull @ b, -_MAX_SWEEPS
+
+
+@kernel
+def _newton_step(threshold: float, b: Floats, columns: Floats, pull: Floats) -> None:
+    """Head for the minimum with these signs, until one changes. Sweeps crawl if causes are collinear."""
+    active = np.flatnonzero(b)
+    block = np.empty((len(active), len(active)))
+    for a in range(len(active)):
+        block[a] = columns[active[a]][active]
+        block[a, a] *= 1 + 1e-10
+    direction = np.linalg.solve(block, pull[active] - threshold * np.sign(b[active]))
+    length, stopped_by = 1.0, -1
+    for a in range(len(active)):
+        if b[active[a]] * (b[active[a]] + length * direction[a]) < 0:
+            length, stopped_by = -b[active[a]] / direction[a], a
+    for a in range(len(active)):
+        move = -b[active[a]] if a == stopped_by else length * direction[a]
+        b[active[a]] += move
+        _add(pull, -move, columns[active[a]])
