@@ -1,32 +1,27 @@
 """`summarize` against a bare NumPy loop and `dask.array.cov`, and its memory at ten times the samples.
 
-Every contender has one thread and reads the same store from the page cache. Run alone with
-`python -m benchmarks.reduction [--quick]`.
+Every contender has one thread and reads the same store from the page cache.
 """
 
 import math
-import multiprocessing
-import sys
 import tempfile
-import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import dask.array as da
 import numpy as np
-import psutil
 
 import cyclicdist as cd
+from benchmarks.common import Row, in_fresh_process, watching_memory
 from cyclicdist.core.resources import format_bytes, one_blas_thread
 
 P = 100
 ROUNDS = 3
 
 
-def measure(quick: bool) -> list[tuple[str, str, str]]:
-    """Rows of (work, measured, target). The store takes 4 GB of temporary disk, or 0.4 GB if `quick`."""
+def measure(quick: bool) -> list[Row]:
+    """The store takes 4 GB of temporary disk, or 0.4 GB if `quick`."""
     n = 500_000 if quick else 5_000_000
     B, design = cd.random_graph("regular", P, 4, seed=0), cd.make_design("binary", P)
     with tempfile.TemporaryDirectory() as folder:
@@ -34,7 +29,7 @@ def measure(quick: bool) -> list[tuple[str, str, str]]:
         cd.simulate(B, design, n // 10, seed=0, store=small)
         cd.simulate(B, design, n, seed=0, store=large)
         ours, bare, dask_cov = _best_seconds([_summarize, _bare_loop, _dask_cov], large)
-        low, high = _peak_memory(small), _peak_memory(large)
+        low, high = (in_fresh_process(_peak_memory, store) for store in (small, large))
     work = f"summarize, {format_bytes(8 * n * P)} at p = {P}"
     return [
         (f"{work}, time over a bare loop's", f"{ours / bare:.2f}× ({ours:.2f} s, {bare:.2f} s)", "≤ 1.25×"),
@@ -75,21 +70,7 @@ def _best_seconds(contenders: list[Callable[[Path], None]], store: Path) -> list
 
 
 def _peak_memory(store: Path) -> int:
-    """The most that a fresh process holds while it summarizes `store`, imports included."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-        return process.submit(_watch_summarize, store).result()
-
-
-def _watch_summarize(store: Path) -> int:
-    work = threading.Thread(target=_summarize, args=(store,))
-    work.start()
-    peak, process = 0, psutil.Process()
-    while work.is_alive():
-        peak = max(peak, process.memory_info().rss)
-        time.sleep(0.001)
-    return peak
-
-
-if __name__ == "__main__":
-    for row in measure(quick="--quick" in sys.argv):
-        print(*row, sep=" | ")
+    """The most that this process holds while it summarizes `store`, imports included."""
+    with watching_memory(0.001) as memory:
+        _summarize(store)
+    return max(memory)

@@ -1,33 +1,28 @@
 """A sweep's speed-up on two workers, its overhead, and how it scales with the number of cells.
 
-Run alone with `python -m benchmarks.sweep [--quick]`. Workers are started and warmed before any timing.
+Workers are started and warmed before any timing.
 """
 
-import sys
 import tempfile
-import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import psutil
 from distributed import Client
 
 import cyclicdist as cd
+from benchmarks.common import Row, watching_memory
 from cyclicdist.cluster.connect import connect
 from cyclicdist.storage.folder import Folder
 from cyclicdist.study.results import latest_records
 from cyclicdist.study.spec import load_spec
 
-Row = tuple[str, str, str]
-
 TINY = {"n": 100, "p": 3, "d": 1, "estimators": ["llc"], "tuning": "theory", "samples": "wishart"}
 
 
 def measure(quick: bool) -> list[Row]:
-    """Rows of (work, measured, target)."""
     spec = load_spec("vary_p").as_given()
     if quick:
         spec |= {"repetitions": 2, "p": spec["p"][:3]}
@@ -75,7 +70,7 @@ def _tiny_cells(client: Client, cells: int) -> list[Row]:
     """A local cluster's scheduler is in this process, so its memory and processor time are counted here."""
     spec = TINY | {"repetitions": cells}
     with tempfile.TemporaryDirectory() as out:
-        with _watching_memory() as memory:
+        with watching_memory(0.1) as memory:
             before = time.process_time()
             seconds = _time_run(client, spec, out)
             per_task = (time.process_time() - before) / cells
@@ -93,24 +88,3 @@ def _tiny_cells(client: Client, cells: int) -> list[Row]:
         ),
     ]
     return [(f"{cells:,} tiny cells, {work}", value, target) for work, value, target in measured]
-
-
-@contextmanager
-def _watching_memory() -> Iterator[list[int]]:
-    process, stop = psutil.Process(), threading.Event()
-    sizes = [process.memory_info().rss]
-
-    def watch() -> None:
-        while not stop.wait(0.1):
-            sizes.append(process.memory_info().rss)
-
-    threading.Thread(target=watch, daemon=True).start()
-    try:
-        yield sizes
-    finally:
-        stop.set()
-
-
-if __name__ == "__main__":
-    for row in measure(quick="--quick" in sys.argv):
-        print("{:<66}{:<36}{}".format(*row))

@@ -1,0 +1,49 @@
+"""Stores written at each format version still open, whole. The files in stores/ are never made again."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import cyclicdist as cd
+from cyclicdist.study.results import open_results
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+V1 = Path(__file__).parent / "stores/v1"
+EXPECTED = json.loads((V1 / "expected.json").read_text())
+
+
+def test_samples():
+    stats = cd.summarize(V1 / "samples.zarr").compute()
+    assert stats["variable"].values.tolist() == ["Raf", "Mek", "Erk"]
+    assert stats["intervened"].values.tolist() == np.eye(3, dtype=bool).tolist()
+    for rows, mean, cov in zip(EXPECTED["samples"], stats["means"].values, stats["cov"].values, strict=True):
+        assert mean == pytest.approx(np.mean(rows, axis=0))
+        assert cov == pytest.approx(np.cov(np.transpose(rows), bias=True))
+
+
+def test_a_fit():
+    fit = cd.load(V1 / "fit.zarr")
+    for name, values in EXPECTED["fit"].items():
+        np.testing.assert_array_equal(fit[name].values, values)
+    assert cd.edges(fit).loc[0, ["cause", "effect"]].tolist() == ["Raf", "Mek"]
+    assert cd.predict(fit, {"Raf": 0})["means"].sel(variable="Raf") == 0
+
+
+def test_a_run_and_its_results():
+    for results in (open_results(V1 / "run"), xr.open_zarr(V1 / "run/results.zarr")):
+        assert results["error"].values.ravel().tolist() == EXPECTED["errors"]
+    cell = cd.matrices(V1 / "run", estimator="llc", rep=0)
+    assert float(((cell["B"] - cell["truth"]) ** 2).sum()) == pytest.approx(EXPECTED["errors"][0])
+
+
+def test_a_run_goes_on_with_the_same_graphs_and_samples(client, tmp_path):
+    spec = EXPECTED["spec"] | {"repetitions": 2}
+    resumed = cd.run(spec, shutil.copytree(V1 / "run", tmp_path / "old"), client, progress=False)
+    fresh = cd.run(spec, tmp_path / "new", client, progress=False)
+    assert resumed["error"].sel(rep=0).values.ravel().tolist() == EXPECTED["errors"]
+    xr.testing.assert_allclose(resumed["error"], fresh["error"], rtol=1e-3)
