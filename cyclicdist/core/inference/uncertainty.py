@@ -13,7 +13,7 @@ from scipy.special import ndtr, ndtri
 
 from cyclicdist.core.arrays import Bools, Floats
 from cyclicdist.core.inference.information import expected_hessian
-from cyclicdist.core.likelihood.curvature import pair_metric, unexplained_share
+from cyclicdist.core.likelihood.curvature import PairMetric, pair_metric, unexplained_share
 from cyclicdist.core.likelihood.loss import Likelihood
 from cyclicdist.core.model.designs import separations
 from cyclicdist.core.solvers.equations import equation_counts, llc_grams
@@ -66,7 +66,9 @@ def _q_values(p_values: Floats) -> Floats:
 def _by_likelihood(loss: Likelihood, B: Floats) -> tuple[Floats, Bools, Floats, Floats]:
     freed = _notable_pairs(loss, B) & (loss.row_weights > 0)[:, None]
     refit, freed_inverse = _refit(loss, np.where(freed, B, 0.0), freed)
-    metric = pair_metric(loss, refit, share=unexplained_share(loss, freed * (1 - _RIDGE)))
+    # The tie shrinks with the curvatures. Left whole, it would overstate a pair's flatness and so its z.
+    (own, tie), share = pair_metric(loss, refit), unexplained_share(loss, freed * (1 - _RIDGE))
+    metric = PairMetric(own * share, tie * np.sqrt(share * share.T))
     centre = np.where(freed, refit, -metric.solve(loss(refit)[1]))
     inverse_hessian = metric.own.T / (metric.own * metric.own.T - metric.tie**2)
     separated = separations(loss.moments.intervened[loss.moments.counts > 0]) > 0
