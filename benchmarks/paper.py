@@ -69,7 +69,7 @@ def _compare_with_published(results: xr.Dataset, along: str, figure: Figure) -> 
     for estimator in published:
         logs = np.interp(np.log(ours.index), np.log(published.index), np.log(published[estimator]))
         ours[f"{estimator} / published"] = ours[estimator] / np.exp(logs)
-    print(ours.round(3))
+    print(ours.round(3).to_string())
 
 
 def _draw_truths() -> None:

@@ -23,6 +23,7 @@ MOST_LINES = 20
     help="A table of experiments: say what they leave unidentified, and write those that complete them.",
 )
 @click.option("--targets", metavar="COLUMN", help="That table's column of targets.  [default: targets]")
+@click.option("--control", metavar="LABEL", multiple=True, help="A further label for no intervention.")
 @click.option("--encoding", metavar="NAME", help="The files' text encoding.  [default: detected]")
 @click.option("--out", type=click.Path(dir_okay=False, path_type=Path), help="Write the CSV here.")
 def design(
@@ -31,6 +32,7 @@ def design(
     k: int | None,
     check: Path | None,
     targets: str | None,
+    control: tuple[str, ...],
     encoding: str | None,
     out: Path | None,
 ) -> None:
@@ -52,7 +54,7 @@ def design(
     from cyclicdist.report.output import csv_bytes
 
     options = Options(encoding=encoding)
-    labels = design_file.read_labels(check, targets, options) if check else []
+    labels = design_file.read_labels(check, targets, control, options) if check else []
     variables = design_file.variable_names(names_from_flags(names), p, labels, options)
     if check:
         given = design_file.to_design(labels, variables)
@@ -80,7 +82,7 @@ def _gaps(given: "Design", names: list[str]) -> list[str]:
     from cyclicdist.report.gaps import EXPLANATION, gap_table
 
     if given.separates:
-        return [f"The {given.E} experiments identify every effect among the {given.p} variables."]
+        return [f"The {given.E} distinct experiments identify every effect among these {given.p} variables."]
     gaps = gap_table(given.intervened, names)
     lines = [f"  {cause} -> {effects}" for cause, effects in gaps.itertuples(index=False)]
     if len(lines) > MOST_LINES:

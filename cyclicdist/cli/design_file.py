@@ -21,8 +21,8 @@ Label = tuple[str, str]
 """Where an experiment is written, and its targets as written."""
 
 
-def read_labels(path: Path, column: str | None, options: Options) -> list[Label]:
-    """The cells below the heading `column`, or else "targets"."""
+def read_labels(path: Path, column: str | None, control: tuple[str, ...], options: Options) -> list[Label]:
+    """The cells below the heading `column`, or else "targets". Those in `control` come back empty."""
     source, headings = open_cells(path, options), [column] if column else ["targets", "target"]
     rows = ((number, [tidy(cell) for cell in cells]) for number, cells in source.rows())
     for _, header in rows:
@@ -41,6 +41,8 @@ def read_labels(path: Path, column: str | None, options: Options) -> list[Label]
             raise InputError(f"{place} has more cells than the header. Join its targets with '+'.")
         # In the last column, a list of targets may hold the delimiter without quotes.
         label = (source.delimiter or ",").join(filter(None, cells[at : None if at == width - 1 else at + 1]))
+        if label.casefold() in map(str.casefold, control):
+            label = ""
         labels.append((place, label[1:] if label[:1] == "'" and label[1:2] in FORMULA_STARTS else label))
     if not labels:
         raise InputError(f"{path} lists no experiments below its header.")
@@ -63,7 +65,8 @@ def variable_names(given: object, p: int | None, labels: list[Label], options: O
         names = list({name.casefold(): name for _, label in labels for name in _mentioned(label)}.values())
         if p is None:
             options.note(
-                "Only the variables that the design names are counted. Give all of them with --names."
+                f"Only the variables that the design names are counted: {listing(names)}. One that is never "
+                "a target would go unnoticed, so give all of them with --names, and controls with --control."
             )
         else:
             _check_size(p)
@@ -84,10 +87,10 @@ def to_design(labels: list[Label], names: list[str]) -> Design:
             unknown = next((name for name in _mentioned(label) if reader.read(name, place) is None), label)
             raise InputError(
                 f"{place}: the target {unknown!r} is not a variable.{nearest(unknown, names)} "
-                "Add it to --names, or write 'control' for no intervention."
+                "Add it to --names, or to --control if it means no intervention."
             )
         experiments.append(targets)
-    return make_design(experiments, len(names))
+    return make_design(dict.fromkeys(experiments), len(names))
 
 
 def to_table(intervened: np.ndarray, names: list[str], first: int) -> pd.DataFrame:

@@ -13,7 +13,13 @@ Bools = NDArray[np.bool_]
 
 
 def as_effects(matrix: ArrayLike, what: str = "B", p: int | None = None) -> Floats:
-    """`matrix` as a finite (p, p) array with a zero diagonal."""
+    """`matrix` as a finite (p, p) array with a zero diagonal. A fit's B is read by its labels."""
+    labelled: Any = matrix
+    if set(getattr(labelled, "dims", ())) == {"effect", "cause"}:
+        effects = labelled["effect"].values
+        if set(effects) != set(labelled["cause"].values):
+            raise InputError(f"{what} must have the same variables as effects and as causes.")
+        matrix = labelled.transpose("effect", "cause").sel(cause=effects)
     try:
         B = np.array(matrix, dtype=np.float64, order="C")
     except (TypeError, ValueError) as error:

@@ -59,10 +59,12 @@ def _contradictions(estimate: Estimate, estimator: str, p_value: float) -> list[
     if not estimate.converged:
         found.append(f"The solver did not converge in {estimate.iterations} iterations. Try a larger lam.")
     if p_value < WARNING_LEVEL and estimator != "llc":
+        # adaptive has started from llc's estimate as well.
+        local = "" if estimator == "adaptive" else " A local optimum is another cause: compare with adaptive."
         found.append(
             f"The residuals contradict independent noise (p ≤ {max(p_value, 1e-12):.0e}), which points to "
             "hidden confounders or imperfect interventions. Edges may be spurious, and intervals too narrow. "
-            "The estimator llc, with free noise, stays consistent under hidden confounders."
+            "The estimator llc, with free noise, stays consistent under hidden confounders." + local
         )
     return found
 
@@ -74,11 +76,12 @@ def _cautions(loss: Likelihood, estimate: Estimate, values: dict[str, Any]) -> l
             f"The design leaves the causes of {rows} of the {moments.p} variables undetermined. "
             "Their edges, and above all their directions, rest on the assumption of sparsity."
         )
-    if moments.n < 10 * moments.p or moments.counts.max() == 1:
+    interventions = moments.counts[moments.intervened.any(axis=1)].sum()
+    if moments.n < 10 * moments.p or interventions < 5 * moments.p:
         found.append(
-            f"There are only {moments.n} samples for {moments.p} variables, in experiments of at most "
-            f"{moments.counts.max()}. Such data can show only the strongest effects, seldom their direction, "
-            "and the intervals and q-values are rough."
+            f"There are only {moments.n} samples for {moments.p} variables, {interventions} of them from "
+            "interventions. Such data can show only the strongest effects, and seldom their direction. "
+            "Intervals may be too narrow, and false discoveries more than their q-values say."
         )
     if not values["stable"]:
         found.append(

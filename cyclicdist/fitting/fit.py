@@ -1,8 +1,7 @@
 """`fit` and `fit_path`."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
-from numbers import Real
+from contextlib import contextmanager, nullcontext, suppress
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -57,7 +56,7 @@ def fit(
     tuning : "auto" (an information criterion that aims at least error), "bic", "cv" or "theory".
     noise : "free" for unknown intercepts, variances and interventions, or "unit" for the paper's model.
     solver : "fast", or "reference" for the paper's algorithms.
-    start : "zero", "random" (the paper's bad start, drawn from `seed`), or a (p, p) matrix.
+    start : "zero", "random" (the paper's bad start, drawn from `seed`), a (p, p) matrix, or an earlier fit.
         `loc` is centred on a given matrix, and otherwise on a tuned `init`, or `llc` under free noise.
     radius : the radius of `loc`'s ball, in Frobenius norm. By default it is tuned.
     client : spreads the experiments over this Dask client's workers.
@@ -77,7 +76,8 @@ def fit(
     lam = None if lam is None else _penalty_weights([lam], "lam")[0]
     stats = as_statistics(stats, FOLDS if tuning == "cv" else None)
     labels = variable_labels(stats["variable"].values, stats.sizes["variable"])
-    first, centre = _starts(estimator, start, radius, seed, len(labels))
+    radius = _radius(radius)
+    first, centre = _starts(estimator, start, radius, seed, labels)
     with _problem(stats, noise, solver, tuning == "cv", client) as problem:
         estimate = problem.estimate(estimator, tuning, first, lam=lam, centre=centre, radius=radius)
         values, warnings = describe(problem.loss, estimate, estimator)
@@ -115,20 +115,23 @@ def fit_path(
     descending = sorted(set(given), reverse=True)
     stats = as_statistics(stats)
     p = stats.sizes["variable"]
+    labels = variable_labels(stats["variable"].values, p)
     require_memory(20 * len(given) * p * p, f"A path of {len(given)} estimates")
-    first, centre = _starts(estimator, start, radius, seed, p)
+    radius = _radius(radius)
+    first, centre = _starts(estimator, start, radius, seed, labels)
     with _problem(stats, noise, solver, False, client) as problem:
         by_lam = dict(
             zip(descending, problem.path(estimator, descending, first, centre, radius), strict=True)
         )
     estimates: Sequence[Estimate] = [by_lam[lam] for lam in given]
     values = {key: np.array([getattr(estimate, key) for estimate in estimates]) for key in _SOLVER_VALUES}
-    labels = variable_labels(stats["variable"].values, p)
     return fit_dataset(labels, values, along=("lam",)).assign_attrs(_provenance(estimator, noise, solver))
 
 
 def as_statistics(data: Data, folds: int | None = None) -> xr.Dataset:
     if isinstance(data, xr.Dataset) and "cov" in data:
+        if "experiment" not in data.dims:
+            raise InputError("The statistics have lost their experiment dimension: select with a list.")
         return data
     if not isinstance(data, xr.Dataset | str | PathLike):
         raise InputError("Expected statistics from summarize or from_covariances, or samples from read.")
@@ -150,18 +153,30 @@ def _problem(
 
 
 def _starts(
-    estimator: str, start: ArrayLike | str, radius: float | None, seed: int, p: int
+    estimator: str, start: ArrayLike | str, radius: float | None, seed: int, labels: np.ndarray
 ) -> tuple[Floats | None, Floats | None]:
     """Where the first solver starts, and `loc`'s centre if it is given."""
     if radius is not None and estimator != "loc":
         raise InputError(f"radius applies only to loc, and not to {estimator}.")
-    if radius is not None and not (isinstance(radius, Real) and radius >= 0):
-        raise InputError(f"radius must be a number that is not negative, not {radius!r}.")
     if start is None or isinstance(start, str):
         check_choice("start, unless it is a matrix,", start or "zero", ("zero", "random"))
-        return bad_start(p, seed) if start == "random" else None, None
-    matrix = as_effects(start, "start", p)
+        return bad_start(len(labels), seed) if start == "random" else None, None
+    given = start["B"] if isinstance(start, xr.Dataset) and "B" in start else start
+    if isinstance(given, xr.DataArray) and {"effect", "cause"} <= set(given.indexes):
+        if any(set(given[dim].values) != set(labels) for dim in ("effect", "cause")):
+            raise InputError("start is labelled with other variables than the data. Pass its values alone.")
+        given = given.sel(effect=labels)
+    matrix = as_effects(given, "start", len(labels))
     return (None, matrix) if estimator == "loc" else (matrix, None)
+
+
+def _radius(radius: float | None) -> float | None:
+    if radius is None:
+        return None
+    with suppress(TypeError, ValueError):
+        if float(radius) >= 0:
+            return float(radius)
+    raise InputError(f"radius must be a number that is not negative, not {radius!r}.")
 
 
 def _penalty_weights(lams: ArrayLike, what: str) -> list[float]:
@@ -169,9 +184,9 @@ def _penalty_weights(lams: ArrayLike, what: str) -> list[float]:
         values = np.asarray(lams, dtype=float)
     except (TypeError, ValueError):
         values = np.array(np.nan)
-    if values.ndim != 1 or values.size == 0 or not (np.isfinite(values) & (values >= 0)).all():
+    if values.ndim != 1 or values.size == 0 or not ((values >= 0) & (values <= 1e12)).all():
         kind = "a number that is" if what == "lam" else "a list of numbers that are"
-        raise InputError(f"{what} must be {kind} finite and not negative.")
+        raise InputError(f"{what} must be {kind} not negative, and at most 1e12.")
     return values.tolist()
 
 

@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from cyclicdist.errors import InputError, import_extra
-from cyclicdist.fitting.variables import effects_of
+from cyclicdist.fitting.variables import aligned
 
 if TYPE_CHECKING:
     import networkx
@@ -20,21 +20,21 @@ def edges(fit: xr.Dataset, fdr: float | None = None) -> pd.DataFrame:
     """One row for each edge, the most certain first. With `fdr`, only those at that false discovery rate.
 
     The columns are cause, effect, weight (the change in the effect for a unit of the cause), standard_error,
-    lower and upper (a 95% interval), q_value, in_loop, and determined (by the design alone).
+    lower and upper (a 95% interval), q_value, in_loop, and determined (by the design alone). A point on
+    a path has only cause, effect, weight and in_loop.
     """
-    effects_of(fit, "q_value")
+    fit = aligned(fit)
     listed = _listed(fit, fdr)
     effect, cause = np.nonzero(listed)
     names, component = fit["effect"].values, _components(listed)
-
-    def column(name: str) -> np.ndarray:
-        return fit[name].transpose("effect", "cause").values[listed]
-
-    table = pd.DataFrame(
-        {"cause": names[cause], "effect": names[effect], "weight": column("B")}
-        | {name: column(name) for name in ("standard_error", "lower", "upper", "q_value")}
-        | {"in_loop": component[cause] == component[effect], "determined": ~column("undetermined")}
-    )
+    columns = {"cause": names[cause], "effect": names[effect], "weight": fit["B"].values[listed]}
+    in_loop = {"in_loop": component[cause] == component[effect]}
+    if "q_value" not in fit:
+        return pd.DataFrame(columns | in_loop).sort_values(
+            "weight", key=abs, ascending=False, ignore_index=True
+        )
+    columns |= {name: fit[name].values[listed] for name in ("standard_error", "lower", "upper", "q_value")}
+    table = pd.DataFrame(columns | in_loop | {"determined": ~fit["undetermined"].values[listed]})
     certainty = np.nan_to_num(np.abs(table["lower"] + table["upper"]) / table["standard_error"])
     return table.iloc[np.argsort(-certainty, kind="stable")].reset_index(drop=True)
 
@@ -52,7 +52,7 @@ def loops(fit: xr.Dataset, fdr: float | None = None) -> list[list[Any]]:
 def to_networkx(fit: xr.Dataset, fdr: float | None = None) -> "networkx.DiGraph":
     """A directed graph from causes to effects, whose edges carry the columns of `edges(fit, fdr)`."""
     graph = import_extra("networkx", "graph", "to_networkx").DiGraph()
-    graph.add_nodes_from(fit["effect"].values.tolist())
+    graph.add_nodes_from(aligned(fit)["effect"].values.tolist())
     graph.add_edges_from(
         (row.pop("cause"), row.pop("effect"), row) for row in edges(fit, fdr).to_dict("records")
     )
@@ -60,11 +60,11 @@ def to_networkx(fit: xr.Dataset, fdr: float | None = None) -> "networkx.DiGraph"
 
 
 def _listed(fit: xr.Dataset, fdr: float | None) -> np.ndarray:
-    effects_of(fit, *(() if fdr is None else ("q_value",)))
+    fit = aligned(fit, *(() if fdr is None else ("q_value",)))
     if fdr is not None and not (isinstance(fdr, Real) and 0 < fdr <= 1):
         raise InputError(f"fdr must be a rate above 0 and at most 1, such as 0.1, not {fdr!r}.")
     listed = fit["support"] if fdr is None else fit["support"] & (fit["q_value"] <= fdr)
-    return listed.transpose("effect", "cause").values
+    return listed.values
 
 
 def _components(adjacency: np.ndarray) -> np.ndarray:

@@ -10,13 +10,14 @@ from cyclicdist.core.model.moments import system
 from cyclicdist.core.model.steady_state import steady_state
 from cyclicdist.errors import InputError, nearest
 from cyclicdist.fitting.fit import Data, as_statistics
-from cyclicdist.fitting.variables import effects_of
+from cyclicdist.fitting.variables import aligned
 from cyclicdist.samples.statistics import to_moments
 
 
 def total_effects(fit: xr.Dataset) -> xr.DataArray:
     """(effect, cause): how far the effect moves, by all paths, when the cause is set one unit higher."""
-    B = effects_of(fit)
+    fit = aligned(fit)
+    B = fit["B"].values
     response = np.linalg.inv(np.eye(len(B)) - B)
     coords = {dim: fit[dim] for dim in ("effect", "cause")}
     # Setting a variable also cuts the loops that return to it.
@@ -31,7 +32,8 @@ def predict(
     `intervention` maps each target to the value that it is held at, or to a (mean, standard deviation).
     Only `llc` with free noise allows for correlated noise, which it takes as zero where it is unknown.
     """
-    B, names = effects_of(fit, "intercept"), fit["variable"].values.tolist()
+    fit = aligned(fit, "intercept")
+    B, names = fit["B"].values, fit["variable"].values.tolist()
     if not isinstance(intervention, Mapping | None):
         raise InputError("intervention must map each target to its value, such as {'raf': 0.0}.")
     targets, settings = np.zeros(len(B), dtype=bool), np.zeros((len(B), 2))
@@ -57,8 +59,8 @@ def log_likelihood(fit: xr.Dataset, stats: Data) -> xr.DataArray:
     `stats` are statistics or samples of the same variables, from any experiments. The noise is taken as
     independent and Gaussian.
     """
-    B, stats = effects_of(fit, "intercept"), as_statistics(stats)
-    names = fit["variable"].values
+    fit, stats = aligned(fit, "intercept"), as_statistics(stats)
+    B, names = fit["B"].values, fit["variable"].values
     if odd := set(names.tolist()) ^ set(stats["variable"].values.tolist()):
         raise InputError(
             f"The fit and the data must have the same variables, but only one has {odd.pop()!r}."

@@ -8,6 +8,7 @@ import xarray as xr
 from cyclicdist.errors import InputError
 
 _EDGE = ("effect", "cause")
+_VARIABLE_AXES = (*_EDGE, "variable", "variable2")
 
 VARIABLES = {
     "B": (_EDGE, "direct effect of the cause on the effect"),
@@ -49,17 +50,20 @@ def fit_dataset(labels: np.ndarray, values: dict[str, Any], along: tuple[str, ..
             for key, value in values.items()
         }
     )
-    return dataset.assign_coords(
-        {dim: labels for dim in (*_EDGE, "variable", "variable2") if dim in dataset.dims}
-    )
+    return dataset.assign_coords({dim: labels for dim in _VARIABLE_AXES if dim in dataset.dims})
 
 
-def effects_of(fit: xr.Dataset, *needed: str) -> np.ndarray:
-    """B as a (p, p) array, from a single fit that also holds the `needed` variables."""
+def aligned(fit: xr.Dataset, *needed: str) -> xr.Dataset:
+    """One fit, with its matrices as (effect, cause) and every axis in the order of the effects."""
     if not isinstance(fit, xr.Dataset) or "B" not in fit or set(fit["B"].dims) != set(_EDGE):
         raise InputError("Expected one fit, as made by cyclicdist.fit. From a path, select one λ first.")
     if any(name not in fit for name in needed):
         raise InputError(
             "A path holds no noise model or standard errors: use cyclicdist.fit at the λ you want."
         )
-    return fit["B"].transpose(*_EDGE).values
+    names, axes = fit["effect"].values, [dim for dim in _VARIABLE_AXES if dim in fit.dims]
+    if any(set(fit[dim].values) != set(names) for dim in axes):
+        raise InputError(
+            "This needs a whole fit, and not a selection of its variables. Select from the result."
+        )
+    return fit.sel(dict.fromkeys(axes, names)).transpose("experiment", *axes, ..., missing_dims="ignore")

@@ -59,6 +59,8 @@ def from_covariances(
     """
     mask = as_intervened(intervened.intervened if isinstance(intervened, Design) else intervened)
     E, p = mask.shape
+    if names is None and isinstance(cov, xr.DataArray) and "variable" in cov.indexes:
+        names = cov["variable"].values.tolist()
     matrices, sizes = np.asarray(cov, dtype=np.float64), np.asarray(counts, dtype=np.float64)
     if matrices.shape != (E, p, p):
         raise InputError(f"cov has shape {matrices.shape}, but intervened calls for {(E, p, p)}.")

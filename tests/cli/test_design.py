@@ -91,3 +91,10 @@ def test_bad_input_is_named(arguments, message, tmp_path):
     (tmp_path / "done.csv").write_text("targets\nRaf\nRaf+Mekk\n")
     result = design(*arguments)
     assert result.exit_code != 0 and message in result.stderr
+
+
+def test_a_table_of_samples_with_its_own_control_label(tmp_path):
+    (tmp_path / "cells.csv").write_text("a,b,c,guide\n" + "1,2,3,NT\n1,2,3,a\n1,2,3,b\n" * 3)
+    check = ["--check", "cells.csv", "--targets", "guide", "--control", "nt"]
+    assert experiments(design(*check, "--names", "a,b,c")) == [["c"]]
+    assert "'a', 'b'" in design(*check).stderr and "3 distinct experiments" in design(*check).stderr

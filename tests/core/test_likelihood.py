@@ -91,7 +91,7 @@ def test_the_smoothed_precision_penalty(kind):
     rng, intervened = np.random.default_rng(0), cd.make_design(kind, 8).intervened.copy()
     experiments = rng.uniform(0.5, 2, len(intervened)), intervened
     B, direction = 0.1 * rng.normal(size=(2, 8, 8)) * (1 - np.eye(8))
-    duals = precision_penalty.zero_duals(experiments)
+    duals = precision_penalty.first_duals(experiments, 0.3)
     exact = experiments[0] @ abs(cd.precisions(B, cd.Design(intervened)).values).sum(axis=(1, 2))
     assert precision_penalty.penalty(experiments, B)[0] == pytest.approx(exact)
     assert precision_penalty.smoothed(experiments, duals, B, 0.3, 1e9)[0] == pytest.approx(0.3 * exact)

@@ -125,3 +125,24 @@ def test_the_log_likelihood_is_the_conditional_density_whatever_the_column_order
 def test_bad_questions_name_their_cause(call, cause):
     with pytest.raises(cd.InputError, match=cause):
         call(exact_fit())
+
+
+def test_a_fit_is_read_by_its_labels_however_it_is_sorted():
+    fit = exact_fit()
+    shuffled = fit.isel(effect=[2, 0, 3, 1], variable=[3, 2, 1, 0]).transpose("cause", ...)
+    assert cd.edges(shuffled, 0.05).equals(cd.edges(fit, 0.05))
+    assert abs(cd.predict(shuffled, {"a": 3})["means"] - cd.predict(fit, {"a": 3})["means"]).max() < 1e-12
+    assert abs(cd.total_effects(shuffled) - cd.total_effects(fit)).max() < 1e-12
+    design = cd.make_design("single", 4)
+    stats = cd.from_covariances(cd.covariances(TRUTH, design).values, design, 100, names=list("abcd"))
+    for start in (shuffled, shuffled["B"]):
+        assert abs(cd.fit(stats, "loc", lam=1, start=start, radius=0)["B"] - fit["B"]).max() < 1e-12
+    with pytest.raises(cd.InputError, match="whole fit"):
+        cd.edges(fit.sel(effect=["a"]))
+
+
+def test_one_row_knockouts_are_warned_of_despite_many_controls():
+    rng = np.random.default_rng(0)
+    experiments = [rng.normal(size=(rows, 4)) for rows in (500, 1, 1, 1, 1)]
+    fit = cd.fit(cd.read(experiments, [[], [0], [1], [2], [3]]))
+    assert any("4 of them from interventions" in sentence for sentence in fit.attrs["warnings"])

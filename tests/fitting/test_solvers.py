@@ -172,3 +172,10 @@ def test_a_fit_too_large_for_memory_is_refused_with_its_size(simulated, monkeypa
     monkeypatch.setattr("cyclicdist.core.resources.available_memory", lambda: 10**6)
     with pytest.raises(MemoryError, match=r"needs about [\d.]+ MB"):
         cd.fit(stats)
+
+
+@pytest.mark.parametrize(("estimator", "noise"), MODELS)
+def test_a_huge_lam_gives_the_empty_graph(simulated, estimator, noise):
+    options = {"start": np.zeros((6, 6)), "radius": 1} if estimator == "loc" else {}
+    path = cd.fit_path(simulated(6, d=3)[1], estimator, [1e6, 100], noise=noise, **options)
+    assert path["converged"].all() and cd.edges(path.sel(lam=100)).empty and not path["support"].any()

@@ -5,6 +5,7 @@ The mean-field free energy is then κL(B) + Σ (ηᵀB − BᵀPB/2 − log Z(η
 is the penalty: steep at zero like ℓ1, and nearly flat for clear effects. κ = n/2E gives the posterior itself.
 """
 
+from collections import deque
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -19,6 +20,8 @@ from cyclicdist.core.solvers.quasi_newton import Curvature
 
 _WORTH_FITTING = 0.01  # pairs less likely than this to hold an edge stay at zero
 _WORTH_REPORTING = 0.15  # entries less likely than this are returned as zero
+_LEAST_SIZE = 0.3  # and so are those within this many standard errors of it
+_STALLED_STEPS = 50
 _PRIOR_ROUNDS, _SCREENING_ROUNDS = 3, 4
 
 
@@ -58,7 +61,8 @@ class MeanField:
             share = unexplained_share(loss, np.where(freedom > 0.02, np.minimum(freedom, 0.98), 0.0))
             own, tie = pair_metric(self._loss, self.start, secant=True, share=share)
             self._hessian = np.c_[own.ravel()[self._entries], tie[i, j]]
-            self._excess = np.maximum(pair_metric(self._loss, self.start).own - own, 0).ravel()[self._entries]
+            self._own = pair_metric(self._loss, self.start).own
+            self._excess = np.maximum(self._own - own, 0).ravel()[self._entries]
             eta = kappa * self._targets(self.start, self._loss(self.start)[1], slice(None))
             self._prior = prior = fit_prior(eta, kappa * self._hessian, prior)
             if remaining:
@@ -90,7 +94,9 @@ class MeanField:
         inclusion = self._matrix(point.posterior.inclusion, pairs)
         products = kappa * point.posterior.covariances * self._hessian[pairs]
         beliefs = Beliefs(B, inclusion, self._matrix(np.maximum(products[:, :2] + products[:, 2:], 0), pairs))
-        reported = np.where(inclusion > _WORTH_REPORTING, B, 0.0)
+        # Where the data are weak the prior alone would make every entry likely enough, however tiny.
+        visible = kappa * self._own * B**2 > _LEAST_SIZE**2
+        reported = np.where((inclusion > _WORTH_REPORTING) & visible, B, 0.0)
         return Solution(reported, objective, iterations, converged, beliefs)
 
     def _descend(self, kappa: float, pairs: Ints, point: _Point, accuracy: float) -> tuple[_Point, int, bool]:
@@ -108,8 +114,12 @@ class MeanField:
             return np.array([_times(covariances, change), change])
 
         curvature, most = Curvature(precondition, size=10), most_iterations(self._p)
+        recent: deque[float] = deque(maxlen=_STALLED_STEPS)
         for iteration in range(most):
-            if (np.abs(point.residual) <= tolerance).all():
+            recent.append(point.value)
+            # With nearly collinear variables rounding keeps the residual up, long after the value is settled.
+            settled = len(recent) == _STALLED_STEPS and self._calibrated * (recent[0] - recent[-1]) < 1e-6
+            if settled or (np.abs(point.residual) <= tolerance).all():
                 return point, iteration, True
             gradient = np.array([-point.residual, nothing])
             ceiling = point.value + 1e-13 * abs(point.value)

@@ -46,7 +46,7 @@ def solve_init(
 ) -> Solution:
     shards = loss.shards
     if warm is None or warm.lam == 0:
-        duals = shards.keep(precision_penalty.zero_duals, experiments)
+        duals = shards.keep(precision_penalty.first_duals, experiments, lam)
     else:
         duals = shards.keep(precision_penalty.scaled_duals, warm.duals, lam / warm.lam)
     rho, tolerance = _FIRST_RHO, tolerance_at(lam, loss.moments.E)

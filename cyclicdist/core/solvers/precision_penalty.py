@@ -26,10 +26,11 @@ def distinct_experiments(shard: Shard) -> Experiments:
     return merge_repeats(shard.weights, shard.intervened)
 
 
-def zero_duals(experiments: Experiments) -> Duals:
+def first_duals(experiments: Experiments, lam: float) -> Duals:
+    """The diagonal of Θ^e is positive, so its multipliers are known to be λ."""
     E, p = experiments[1].shape
     require_memory(3 * 4 * E * p * p, f"init, with {E} dense multipliers of {p} by {p},")
-    return np.zeros((E, p, p), dtype=np.float32)
+    return np.tile(lam * np.eye(p, dtype=np.float32), (E, 1, 1)).astype(np.float32, copy=False)
 
 
 def scaled_duals(duals: Duals, factor: float) -> Duals:
