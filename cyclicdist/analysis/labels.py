@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping
+from pathlib import PurePath
 from typing import Any
 
 import xarray as xr
@@ -47,4 +48,6 @@ def fixed_settings(cube: xr.Dataset, attributes: Mapping[str, Any]) -> dict[str,
     """What all of `cube` has in common, with the graph and design, which only the spec may name."""
     spec = json.loads(attributes.get("spec", "{}"))
     named = {key: spec[key] for key in ("graph", "network", "design") if isinstance(spec.get(key), str)}
+    if "network" in named:  # a whole path would crowd the title
+        named["network"] = "/".join(PurePath(named["network"]).parts[-2:])
     return named | {str(name): value.item() for name, value in cube.coords.items() if value.ndim == 0}
