@@ -1,8 +1,8 @@
 """`python -m benchmarks [--quick] [NAME ...]` prints each measure of speed and memory as a table row."""
 
-from importlib import import_module
-
 import click
+
+from benchmarks.common import in_fresh_process, print_rows
 
 NAMES = ("solvers", "scale", "reduction", "sweep", "spread")
 
@@ -13,8 +13,8 @@ NAMES = ("solvers", "scale", "reduction", "sweep", "spread")
 def main(names: tuple[str, ...], quick: bool) -> None:
     for name in names or NAMES:
         click.echo(f"\n| {name} | measured | target |\n|---|---|---|")
-        for row in import_module(f"benchmarks.{name}").measure(quick):
-            click.echo(f"| {' | '.join(row)} |")
+        # In one process, the memory that one benchmark leaves behind would count against the next.
+        in_fresh_process(print_rows, name, quick)
 
 
 if __name__ == "__main__":

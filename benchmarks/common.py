@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -53,6 +54,11 @@ def timed(work: Callable[[], Any], patience: float = 2.0) -> tuple[float, Any]:
 def in_fresh_process(function: Callable[..., Any], *args: Any) -> Any:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
         return process.submit(function, *args).result()
+
+
+def print_rows(name: str, quick: bool) -> None:
+    for row in import_module(f"benchmarks.{name}").measure(quick):
+        print(f"| {' | '.join(row)} |", flush=True)
 
 
 @contextmanager

@@ -9,10 +9,8 @@ from cyclicdist.cluster.connect import connect
 
 N = 200_000
 CASES = [
-    ("init", "single", 64),
-    ("init", "single", 200),
-    ("init", "single", 300),
-    ("init", "binary", 400),
+    ("init", "binary", 200),
+    ("init", "binary", 500),
     ("unconstr", "binary", 500),
     ("unconstr", "binary", 1000),
     ("llc", "binary", 1000),
