@@ -47,7 +47,9 @@ def parquet_table(path: Path, options: Options) -> Table:
 
     try:
         stored = parquet.read_schema(path).names
-        first_column = next((part.iloc[:, 0].tolist() for part in batches(_HEAD_ROWS, stored[:1])), [])
+        first_column: list[str] = next(
+            (part.iloc[:, 0].tolist() for part in batches(_HEAD_ROWS, stored[:1])), []
+        )
     except arrow.ArrowException as error:
         raise InputError(f"{path} is damaged or cut short ({error}). Copy it again.") from None
     variables, target = variable_header(str(path), [tidy(name) for name in stored], first_column, options)
