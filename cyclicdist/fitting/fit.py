@@ -53,6 +53,7 @@ def fit(
     stats : statistics from `summarize` or `from_covariances`. Samples, or a store's path, are summarised.
     estimator : "adaptive", "llc", "init", "loc" or "unconstr".
     lam : the penalty's weight, on the scale of the paper's objectives. By default it is tuned.
+        For "adaptive" it is a temperature, at which E·√(log p / n) gives the posterior mean.
     tuning : "auto" (an information criterion that aims at least error), "bic", "cv" or "theory".
     noise : "free" for unknown intercepts, variances and interventions, or "unit" for the paper's model.
     solver : "fast", or "reference" for the paper's algorithms.
