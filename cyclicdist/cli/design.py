@@ -48,8 +48,8 @@ def design(
     if out and out.resolve() in inputs:
         raise click.UsageError(f"--out would overwrite {out}, which is an input. Choose another file.")
 
-    from cyclicdist.cli import design_file
     from cyclicdist.core.model.planning import completion, plan
+    from cyclicdist.readers import design_file
     from cyclicdist.readers.options import Options, counted
     from cyclicdist.report.output import csv_bytes
 

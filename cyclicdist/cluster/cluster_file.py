@@ -10,8 +10,8 @@ from distributed import Security
 from pydantic import PositiveInt
 
 from cyclicdist.cluster.local import DASHBOARD
-from cyclicdist.cluster.toml_keys import Keys, read_toml, validate
 from cyclicdist.errors import InputError, import_extra
+from cyclicdist.toml_keys import Keys, read_toml, validate
 
 
 class ClusterFile(Keys):

@@ -15,10 +15,10 @@ from cyclicdist.core.estimation.problem import Estimate, Problem
 from cyclicdist.core.model.graphs import bad_start
 from cyclicdist.core.resources import one_blas_thread, require_memory
 from cyclicdist.errors import InputError, check_choice
+from cyclicdist.fitting.checks import check_statistics
 from cyclicdist.fitting.describe import describe
 from cyclicdist.fitting.distributed import DaskShards, folds_as_tasks
 from cyclicdist.fitting.variables import fit_dataset
-from cyclicdist.readers.checks import check_statistics
 from cyclicdist.samples.statistics import to_moments, variable_labels
 from cyclicdist.samples.summarize import summarize
 from cyclicdist.storage.formats import format_mark

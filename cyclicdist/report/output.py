@@ -12,10 +12,9 @@ import matplotlib
 import pandas as pd
 from matplotlib.figure import Figure
 
+from cyclicdist.readers.formulas import FORMULA_STARTS
 from cyclicdist.storage.folder import Folder, Location
 from cyclicdist.version import __version__
-
-FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def write_files(folder: Location, files: Mapping[str, bytes]) -> None:

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from cyclicdist.core.model.designs import Design
+from cyclicdist.core.model.network import Network
 from cyclicdist.core.resources import format_bytes, require_memory
 from cyclicdist.errors import InputError
 from cyclicdist.readers.options import counted
 from cyclicdist.samples.draw import stored_bytes
 from cyclicdist.study.manifest import Manifest, previous_manifest, versions_since
-from cyclicdist.study.network import Network
 from cyclicdist.study.records import Cell, Record
 from cyclicdist.study.repetition import SAMPLES, Context, sample_store
 from cyclicdist.study.settings import Setting, digest, expand, place

@@ -17,12 +17,12 @@ from cyclicdist.core.inference.calibration import calibration
 from cyclicdist.core.model.designs import Design
 from cyclicdist.core.model.graphs import bad_start, random_graph
 from cyclicdist.core.model.moments import Moments
+from cyclicdist.core.model.network import Network
 from cyclicdist.core.seeds import derive_seed
 from cyclicdist.errors import InputError
 from cyclicdist.samples.draw import draw_moments
 from cyclicdist.storage.folder import Folder
 from cyclicdist.study.extensions import FIT_DETAILS, Extensions
-from cyclicdist.study.network import Network
 from cyclicdist.study.settings import Setting
 from cyclicdist.study.spec import Spec
 

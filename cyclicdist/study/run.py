@@ -12,13 +12,13 @@ from rich.console import Console
 
 from cyclicdist.cluster.connect import connect
 from cyclicdist.errors import InputError
+from cyclicdist.readers.network_file import read_network
 from cyclicdist.readers.options import counted
 from cyclicdist.storage.folder import PARTIAL, Folder, Location
 from cyclicdist.study import records
 from cyclicdist.study.extensions import Extensions, Functions
 from cyclicdist.study.lock import LEASE, locked
 from cyclicdist.study.manifest import Manifest
-from cyclicdist.study.network_file import read_network
 from cyclicdist.study.plan import Plan, check_study, make_plan
 from cyclicdist.study.progress import plain_console, show_progress
 from cyclicdist.study.records import Cell, Record

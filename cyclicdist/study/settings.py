@@ -12,11 +12,11 @@ import numpy as np
 from cyclicdist.core.estimation.options import ESTIMATORS, check_options
 from cyclicdist.core.model.designs import DESIGNS, Design, make_design, spread_evenly
 from cyclicdist.core.model.graphs import GRAPHS, check_graph
+from cyclicdist.core.model.network import Network
 from cyclicdist.core.model.sampling import check_sampling
 from cyclicdist.core.model.scenarios import SCENARIOS
 from cyclicdist.errors import InputError, check_choice
 from cyclicdist.study.extensions import NETWORK, Extensions
-from cyclicdist.study.network import Network
 from cyclicdist.study.spec import Spec
 
 OPTIONAL_DIMENSIONS = ("graph", "design", "eta", "scenario")

@@ -8,8 +8,8 @@ from typing import Annotated, Any, Literal, TypeVar
 import numpy as np
 from pydantic import BeforeValidator, Field, NonNegativeInt, PositiveInt, PrivateAttr
 
-from cyclicdist.cluster.toml_keys import Keys, read_toml, validate
 from cyclicdist.errors import InputError, nearest
+from cyclicdist.toml_keys import Keys, read_toml, validate
 
 Source = str | PathLike[str] | Mapping[str, Any]
 

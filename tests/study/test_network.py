@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cyclicdist as cd
-from cyclicdist.study.network_file import read_network
+from cyclicdist.readers.network_file import read_network
 
 # G1 → G2 → G10 → G1
 WEIGHTS = np.array([[0, 0, 0.125], [0.5, 0, 0], [0, -0.25, 0]])

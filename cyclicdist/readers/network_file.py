@@ -9,12 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from cyclicdist.core.arrays import Floats, as_effects
+from cyclicdist.core.model.network import Network
 from cyclicdist.errors import InputError
 from cyclicdist.readers.files import file_kind, open_cells
 from cyclicdist.readers.names import tidy
 from cyclicdist.readers.numbers import NumberReader, looks_numeric
 from cyclicdist.readers.options import Options
-from cyclicdist.study.network import Network
 
 Row = tuple[str, list[str]]  # where it is, and its cells
 

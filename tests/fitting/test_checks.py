@@ -1,9 +1,17 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import cyclicdist as cd
-from cyclicdist.readers.checks import check_statistics
+from cyclicdist.fitting.checks import check_statistics
 from cyclicdist.samples.statistics import to_moments
+
+
+@pytest.fixture
+def frame():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.lognormal(size=(60, 4)).round(5), columns=["Raf", "Mek", "Erk", "Akt"])
+    return table.assign(target=rng.choice(["control", "Raf", "Mek+Erk", "Akt"], 60))
 
 
 def check_samples(samples):
