@@ -1,6 +1,7 @@
 """Simulating and reducing inside one task, as a sweep's cell does: the same numbers, with no Dask graph."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -67,10 +68,10 @@ def draw_chunk(sampler: Sampler, rows: range) -> Floats:
         return sampler.draw(rows)
 
 
-def claim_store(store: SampleStore, sampler: Sampler) -> list[range]:
+def claim_store(store: SampleStore, sampler: Sampler, names: Sequence[Any] | None = None) -> list[range]:
     """Start or take up the store of these samples, and give the chunks that it lacks."""
     attributes = {"fingerprint": sampler.fingerprint, "seed": sampler.seed, "scenario": sampler.scenario}
-    return store.claim(sampler.n, sampler.intervened, attributes)
+    return store.claim(sampler.n, sampler.intervened, attributes, names)
 
 
 def _through_store(sampler: Sampler, store: SampleStore) -> Iterator[tuple[range, Floats]]:

@@ -8,13 +8,13 @@ import dask
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from cyclicdist.core.arrays import as_effects
 from cyclicdist.core.model.designs import Design
-from cyclicdist.core.model.sampling import Sampler, check_solvable
-from cyclicdist.core.model.scenarios import SCENARIOS
-from cyclicdist.errors import check_choice, check_integer
+from cyclicdist.core.model.sampling import Sampler, check_scenario, check_solvable
+from cyclicdist.errors import check_integer
 from cyclicdist.samples.dataset import chunk_rows, design_mask, lazy_rows, samples_dataset
 from cyclicdist.samples.draw import claim_store, draw_chunk
+from cyclicdist.samples.naming import guide_labels, labelled_effects
+from cyclicdist.samples.statistics import variable_labels
 from cyclicdist.samples.store import SampleStore
 from cyclicdist.storage.folder import Location
 
@@ -32,43 +32,72 @@ def simulate(
     scenario: str = "paper",
     client: "Client | None" = None,
 ) -> xr.Dataset:
-    """n samples of X = U_e B X + Z, spread evenly over the design's experiments.
+    """Draw n samples of X = U_e B X + Z, spread evenly over the design's experiments.
 
-    `B` is (p, p). The result is lazy. It holds `X` (sample, variable), with the coordinates
-    `sample_experiment` (sample) and `intervened` (experiment, variable).
+    Parameters
+    ----------
+    B : (p, p) array_like
+        B[i, j] is the effect of j on i. A fit's `B`, or a labelled DataFrame, also names the variables.
+    design : Design or (E, p) array_like of bool
+        The targets of each experiment, as from `make_design`.
+    n : int
+        The number of samples in all.
+    seed : int, optional
+        The same seed gives the same samples. By default one is drawn, and kept in the attribute `seed`.
+    store : path or URL, optional
+        Where to write the samples, as Zarr. The same call again writes only what is missing, and a location
+        that holds anything else is refused. With no store, the samples are drawn whenever they are needed.
+    scenario : str, default "paper"
+        "paper" has standard normal noise and interventions. "unequal_variances", "shifts", "knockouts",
+        "heavy_tails" and "confounded" each depart from it in one way. "screen" is a knockdown screen, to
+        which any of soft, partial, hidden, measured, plates, drift, escape, off_target, duds and everything
+        may be added, as in "screen+soft+hidden", or with a strength, as in "screen+drift=0.05".
+    client : distributed.Client, optional
+        The cluster that writes the store.
 
-    With a `store`, a path or fsspec URL, the samples are written there as Zarr, on `client` if one is given.
-    The same call again writes only what is missing, and a location that holds anything else is refused.
-    With no store, the same numbers are drawn whenever they are needed.
+    Returns
+    -------
+    xarray.Dataset
+        Lazy `X` (sample, variable), with the coordinates `sample_experiment` (sample) and `intervened`
+        (experiment, variable). A screen also has `target` and `guide` (experiment), and one with plates has
+        `plate` (sample), which a store does not keep.
 
-    `scenario` is "paper" (standard normal noise and interventions), "unequal_variances", "shifts",
-    "knockouts", "heavy_tails" or "confounded".
-
+    Examples
+    --------
     >>> import cyclicdist as cd
     >>> B = cd.random_graph("regular", p=8, d=2, seed=0)
     >>> simulate(B, cd.make_design("binary", p=8), n=600, seed=0)["X"].shape
     (600, 8)
+    >>> design = cd.make_design("single", p=8, guides=2, controls=4)
+    >>> screen = simulate(B, design, n=2000, seed=0, scenario="screen+soft+hidden")
+    >>> screen["guide"].values[[0, 1, -1]].tolist()
+    ['0_g1', '0_g2', 'control_g4']
     """
     intervened = design_mask(design)
     p = intervened.shape[1]
-    effects = as_effects(B, p=p)
-    check_choice("scenario", scenario, SCENARIOS)
+    effects, names = labelled_effects(B, p)
+    check_scenario(scenario)
     seed = secrets.randbits(63) if seed is None else seed
     check_integer("seed", seed, 0)
     check_solvable(effects, intervened)
     sampler = Sampler(effects, intervened, n, seed, scenario)
-
-    if store is not None:
-        target = SampleStore(store)
-        write = dask.delayed(partial(_write_chunk, sampler, target), name="simulate", pure=False)
-        dask.compute(*(write(rows) for rows in claim_store(target, sampler)), scheduler=client)
-        return target.open()
-
     chunks, token = chunk_rows(sampler.n, p), sampler.fingerprint
     sizes = [len(rows) for rows in chunks]
-    X = lazy_rows(f"simulate-{token}", partial(draw_chunk, sampler), chunks, sizes, p)
-    labels = lazy_rows(f"experiments-{token}", sampler.experiments, chunks, sizes, None)
-    return samples_dataset(X, labels, intervened).assign_attrs(seed=sampler.seed, scenario=scenario)
+
+    if store is None:
+        X = lazy_rows(f"simulate-{token}", partial(draw_chunk, sampler), chunks, sizes, p)
+        labels = lazy_rows(f"experiments-{token}", sampler.experiments, chunks, sizes, None)
+        samples = samples_dataset(X, labels, intervened).assign_attrs(seed=sampler.seed, scenario=scenario)
+    else:
+        target = SampleStore(store)
+        write = dask.delayed(partial(_write_chunk, sampler, target), name="simulate", pure=False)
+        dask.compute(*(write(rows) for rows in claim_store(target, sampler, names)), scheduler=client)
+        samples = target.open()
+    samples.coords["variable"] = variable_labels(names, p)
+    samples.coords.update({key: ("experiment", text) for key, text in guide_labels(sampler, names).items()})
+    if sampler.has_plates:
+        samples.coords["plate"] = "sample", lazy_rows(f"plates-{token}", sampler.plates, chunks, sizes, None)
+    return samples
 
 
 def _write_chunk(sampler: Sampler, store: SampleStore, rows: range) -> None:

@@ -43,13 +43,14 @@ class Extensions:
             if taken := [name for name in functions if name in ours]:
                 raise InputError(f"{taken[0]!r} is one of cyclicdist's own {kind}. Choose another name.")
 
-    def design(self, name: str, p: int, missing: int) -> Design:
+    def targets(self, name: str, p: int) -> list[list[int]]:
+        """Those of each experiment of the design `name`."""
         made = self.designs[name](p)
         if isinstance(made, np.ndarray) and made.dtype == bool:
             made = Design(made)
         if isinstance(made, Design) and made.p != p:
             raise InputError(f"The design {name!r} has {made.p} variables where {p} were asked for.")
-        return make_design(made.targets if isinstance(made, Design) else made, p, missing=missing)
+        return (made if isinstance(made, Design) else make_design(made, p)).targets
 
     def graph(self, name: str, p: int, d: int, eta: float, seed: int) -> Floats:
         return as_effects(self.graphs[name](p, d, eta, seed), f"The graph {name!r}", p)

@@ -14,7 +14,6 @@ from cyclicdist.core.model.designs import DESIGNS, Design, make_design, spread_e
 from cyclicdist.core.model.graphs import GRAPHS, check_graph
 from cyclicdist.core.model.network import Network
 from cyclicdist.core.model.sampling import check_sampling
-from cyclicdist.core.model.scenarios import SCENARIOS
 from cyclicdist.errors import InputError, check_choice
 from cyclicdist.study.extensions import NETWORK, Extensions
 from cyclicdist.study.spec import Spec
@@ -99,7 +98,6 @@ def _check_names(spec: Spec, extensions: Extensions) -> None:
     for design in spec.design:
         check_choice("design", design, (*DESIGNS, *extensions.designs))
     for scenario in spec.scenario:
-        check_choice("scenario", scenario, SCENARIOS)
         check_sampling(spec.samples, scenario)
     if spec.k is not None and "bounded" not in spec.design:
         raise InputError('k applies only to design = "bounded".')
@@ -124,8 +122,7 @@ def _graphs(spec: Spec, network: Network | None, extensions: Extensions) -> dict
 
 def _designs(spec: Spec, p: int, extensions: Extensions) -> Iterator[tuple[str, int | None, int, Design]]:
     for name, missing in product(spec.design, spec.missing):
-        if name in extensions.designs:
-            yield name, None, missing, extensions.design(name, p, missing)
-            continue
+        kind = extensions.targets(name, p) if name in extensions.designs else name
         for k in sorted(spec.k) if name == "bounded" and spec.k else [None]:
-            yield name, k, missing, make_design(name, p, k=k, missing=missing)
+            design = make_design(kind, p, k=k, missing=missing, guides=spec.guides, controls=spec.controls)
+            yield name, k, missing, design

@@ -55,6 +55,8 @@ class Spec(Keys):
     eta: OneOrMore[Annotated[float, Field(gt=0, lt=1)]] = Field([0.5])
     k: OneOrMore[PositiveInt] | None = None
     missing: OneOrMore[NonNegativeInt] = Field([0])
+    guides: PositiveInt = 1
+    controls: NonNegativeInt = 0
 
     _given: dict[str, Any] = PrivateAttr()
     _folder: Path = PrivateAttr()

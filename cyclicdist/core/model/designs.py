@@ -60,17 +60,45 @@ class Design:
 
 
 def make_design(
-    kind: str | Iterable[Iterable[int]], p: int, *, k: int | None = None, missing: int = 0
+    kind: str | Iterable[Iterable[int]],
+    p: int,
+    *,
+    k: int | None = None,
+    missing: int = 0,
+    guides: int = 1,
+    controls: int = 0,
 ) -> Design:
     """A design for `p` variables, by name or from a list of targets for each experiment.
 
-    - "binary": two experiments for each bit of a variable's index, so E = 2⌈log₂ p⌉.
-    - "minimal": the fewest experiments that separate completely.
-    - "bounded": few experiments of at most `k` targets each; E = ⌈2p/k⌉ when p > k²/2.
-    - "single": one experiment for each variable.
+    Parameters
+    ----------
+    kind : str or list of lists of int
+        The targets of each experiment, or one of these names:
 
-    `missing` leaves out that many experiments, the last ones.
+        - "binary": two experiments for each bit of a variable's index, so E = 2⌈log₂ p⌉.
+        - "minimal": the fewest experiments that separate completely.
+        - "bounded": few experiments of at most `k` targets each; E = ⌈2p/k⌉ when p > k²/2.
+        - "single": one experiment for each variable.
+    p : int
+        The number of variables.
+    k : int, optional
+        The most targets in one experiment of the "bounded" design.
+    missing : int, default 0
+        Leaves out that many experiments, the last ones.
+    guides : int, default 1
+        Makes each remaining experiment that many, with the same targets, as a screen's guides are.
+    controls : int, default 0
+        Adds that many experiments with no target, at the end.
 
+    Returns
+    -------
+    Design
+        Its `intervened` is (E, p) booleans.
+
+    Examples
+    --------
+    >>> make_design("single", p=40, guides=3, controls=30)
+    Design(E=150, p=40, separates=True)
     >>> make_design("minimal", p=39)
     Design(E=8, p=39, separates=True)
     >>> make_design([[0], [1], []], p=3).missed_pairs.tolist()
@@ -78,6 +106,8 @@ def make_design(
     """
     check_integer("p", p, 2)
     check_integer("missing", missing, 0)
+    check_integer("guides", guides, 1)
+    check_integer("controls", controls, 0)
     if isinstance(kind, str):
         check_choice("design", kind, DESIGNS)
     bounded = isinstance(kind, str) and kind == "bounded"
@@ -95,7 +125,8 @@ def make_design(
         intervened = {"binary": _binary, "minimal": _minimal, "single": _single}[kind](int(p))
     if missing >= len(intervened):
         raise InputError(f"missing = {missing} leaves none of the design's {len(intervened)} experiments.")
-    return Design(intervened[: len(intervened) - missing])
+    repeated = np.repeat(intervened[: len(intervened) - missing], guides, axis=0)
+    return Design(np.vstack([repeated, np.zeros((controls, p), dtype=bool)]))
 
 
 def as_intervened(mask: ArrayLike) -> Bools:

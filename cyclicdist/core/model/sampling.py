@@ -1,24 +1,36 @@
 """Drawing from the model: any run of rows, or the sufficient statistics directly."""
 
 import hashlib
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.sparse import coo_array
 
 from cyclicdist.core.arrays import Bools, Floats, Ints
+from cyclicdist.core.model.departures import SCREEN, is_departure, is_screen, parse_departures
 from cyclicdist.core.model.designs import spread_evenly
-from cyclicdist.core.model.moments import Moments, system
-from cyclicdist.core.model.scenarios import SCENARIOS, experiment_noise, innovations
+from cyclicdist.core.model.moments import Moments, pool, system
+from cyclicdist.core.model.scenarios import SCENARIOS, Gaussian, OwnNoise, PerfectInterventions
+from cyclicdist.core.model.screen import Screen
 from cyclicdist.core.seeds import derive_seed
 from cyclicdist.errors import InputError, check_choice
 
 SAMPLING_MODES = ("zarr", "stream", "wishart")
 
 
+def check_scenario(scenario: str) -> None:
+    if is_departure(scenario):
+        raise InputError(f"{scenario!r} belongs to a screen. Write scenario = '{SCREEN}+{scenario}'.")
+    if is_screen(scenario):
+        parse_departures(scenario)
+    else:
+        check_choice("scenario", scenario, (*SCENARIOS, SCREEN))
+
+
 def check_sampling(mode: str, scenario: str) -> None:
     """Refuse a way of sampling that does not exist."""
     check_choice("samples", mode, SAMPLING_MODES)
-    check_choice("scenario", scenario, SCENARIOS)
+    check_scenario(scenario)
     if mode == "wishart" and scenario == "heavy_tails":
         raise InputError(
             'samples = "wishart" is right for Gaussian noise only. For heavy_tails use "stream".'
@@ -37,10 +49,15 @@ def check_solvable(B: Floats, intervened: Bools) -> None:
 class Sampler:
     """n samples, spread evenly over the experiments and ordered by experiment."""
 
-    def __init__(self, B: Floats, intervened: Bools, n: int, seed: int, scenario: str) -> None:
+    def __init__(
+        self, B: Floats, intervened: Bools, n: int, seed: int, scenario: str, noise: OwnNoise | None = None
+    ) -> None:
         self._effects = coo_array(B)  # sparse, since a sampler travels with every task
         self.intervened, self.n, self.seed, self.scenario = intervened, int(n), int(seed), scenario
-        self.counts = spread_evenly(n, len(intervened))
+        self.noise, self.counts = noise, spread_evenly(n, len(intervened))
+        self._departures = parse_departures(scenario) if is_screen(scenario) else None
+        if self._departures and np.linalg.cond(np.eye(len(B)) - B, 1) > 1e14:
+            raise InputError("I − B is singular, so untouched cells have no equilibrium. Scale B down.")
 
     @property
     def fingerprint(self) -> str:
@@ -48,50 +65,64 @@ class Sampler:
         digest = hashlib.sha256(repr((self.intervened.shape, self.n, self.seed, self.scenario)).encode())
         digest.update(self._effects.toarray().astype("<f4").tobytes())
         digest.update(self.intervened.tobytes())
+        if self.noise is not None:
+            digest.update(np.array(self.noise, "<f4").tobytes())
         return digest.hexdigest()
+
+    @property
+    def has_plates(self) -> bool:
+        return bool(self._departures and self._departures.plates)
 
     def experiments(self, rows: range) -> Ints:
         """The experiment of each of `rows`."""
         return np.searchsorted(self.counts.cumsum(), np.arange(rows.start, rows.stop), side="right")
 
+    def plates(self, rows: range) -> Ints:
+        """The plate of each of `rows` of a screen."""
+        screen = self._population()
+        assert isinstance(screen, Screen)
+        return np.concatenate([screen.plates(e, cells, self.counts[e]) for e, cells in self._runs(rows)])
+
     def draw(self, rows: range) -> Floats:
         """(len(rows), p) samples, from a stream of random numbers that belongs to `rows` alone."""
         rng = np.random.default_rng(derive_seed(self.seed, "rows", rows.start))
-        B = self._effects.toarray()
-        X = np.empty((len(rows), len(B)))
-        ends = np.clip(self.counts.cumsum() - rows.start, 0, len(rows))
-        for e, block in enumerate(np.split(X, ends[:-1])):
-            if len(block):
-                mean, mixing = self._distribution(B, e)
-                np.matmul(innovations(self.scenario, rng, (len(block), mixing.shape[1])), mixing.T, out=block)
-                block += mean
+        population, X, at = self._population(), np.empty((len(rows), self.intervened.shape[1])), 0
+        for e, cells in self._runs(rows):
+            population.fill(X[at : at + len(cells)], e, cells, self.counts[e], rng)
+            at += len(cells)
         return X
 
     def wishart(self, counts: Ints) -> list[Moments]:
-        """Moments of independent Gaussian samples of sizes `counts` (folds, E), at a cost free of n."""
+        """Moments of independent samples of sizes `counts` (folds, E), at a cost free of n."""
         rng = np.random.default_rng(derive_seed(self.seed, "wishart"))
-        B = self._effects.toarray()
-        means, cov = np.zeros((*counts.shape, len(B))), np.zeros((*counts.shape, *B.shape))
-        for e in range(counts.shape[1]):
-            mean, mixing = self._distribution(B, e)
-            for fold in np.flatnonzero(counts[:, e]):
-                size = int(counts[fold, e])
-                means[fold, e] = mean + mixing @ rng.standard_normal(mixing.shape[1]) / np.sqrt(size)
-                factor = _bartlett(rng, size - 1, mixing.shape[1]) @ mixing.T
-                cov[fold, e] = factor.T @ factor / size
+        population, p = self._population(), self.intervened.shape[1]
+        means, cov = np.zeros((*counts.shape, p)), np.zeros((*counts.shape, p, p))
+        for e, fold in np.argwhere(counts.T).tolist():
+            components = population.components(e, int(counts[fold, e]), rng)
+            drawn = pool([_gaussian_moments(rng, size, gaussian) for size, gaussian in components])
+            means[fold, e], cov[fold, e] = drawn.means[0], drawn.cov[0]
         return [Moments(*fold, self.intervened) for fold in zip(counts, means, cov, strict=True)]
 
-    def _distribution(self, B: Floats, e: int) -> tuple[Floats, Floats]:
-        """The mean and mixing matrix of X = mean + mixing·innovations in experiment e."""
-        targets = self.intervened[e]
-        noise = experiment_noise(self.scenario, self.seed, e, targets)
-        response = np.column_stack([noise.mean, noise.mixing])
-        # Only the untouched block is solved for: it is cheaper, and a knockout stays exactly constant.
-        free = ~targets
-        effects = B[free]
-        inputs = response[free] + effects[:, targets] @ response[targets]
-        response[free] = np.linalg.solve(np.eye(len(effects)) - effects[:, free], inputs)
-        return response[:, 0], response[:, 1:]
+    def _population(self) -> PerfectInterventions | Screen:
+        B = self._effects.toarray()
+        if self._departures is None:
+            return PerfectInterventions(B, self.intervened, self.seed, self.scenario, self.noise)
+        return Screen(B, self.intervened, self.seed, self._departures, self.noise)
+
+    def _runs(self, rows: range) -> Iterator[tuple[int, range]]:
+        """Each experiment that has some of `rows`, and which of its samples those are."""
+        starts = self.counts.cumsum() - self.counts
+        first, last = (np.clip(edge - starts, 0, self.counts) for edge in (rows.start, rows.stop))
+        return ((e, range(first[e], last[e])) for e in np.flatnonzero(last > first).tolist())
+
+
+def _gaussian_moments(rng: np.random.Generator, size: int, gaussian: Gaussian) -> Moments:
+    """The moments of `size` draws, as those of a lone experiment."""
+    mean, mixing = gaussian
+    mean = mean + mixing @ rng.standard_normal(mixing.shape[1]) / np.sqrt(size)
+    factor = _bartlett(rng, size - 1, mixing.shape[1]) @ mixing.T
+    cov = factor.T @ factor / size
+    return Moments(np.array([size]), mean[None], cov[None], np.zeros((1, len(mean)), dtype=bool))
 
 
 def _bartlett(rng: np.random.Generator, degrees: int, size: int) -> Floats:

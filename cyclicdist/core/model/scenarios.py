@@ -6,9 +6,13 @@
 - "knockouts": intercepts from 1 to 3, and targets held at exactly 0.
 - "heavy_tails": Student's t with 5 degrees of freedom, scaled to unit variance.
 - "confounded": hidden causes, each shared by two variables' noise until an intervention cuts it.
+
+The scenarios of screens are in `departures` and `screen`.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +23,56 @@ SCENARIOS = ("paper", "unequal_variances", "shifts", "knockouts", "heavy_tails",
 
 _TAIL_DEGREES = 5
 _HALF = np.sqrt(0.5)
+
+
+class OwnNoise(NamedTuple):
+    """The noise that comes with a network, in the units of the data that it was fitted to."""
+
+    intercept: Floats  # (p,)
+    scale: Floats  # (p,) standard deviations
+
+
+class Gaussian(NamedTuple):
+    """The distribution of mean + mixing·ε, for standard normal ε."""
+
+    mean: Floats  # (p,)
+    mixing: Floats  # (p, any)
+
+
+class PerfectInterventions:
+    """The samples of each experiment, when an intervention replaces its targets' equations."""
+
+    def __init__(
+        self, B: Floats, intervened: Bools, seed: int, scenario: str, noise: OwnNoise | None
+    ) -> None:
+        self.B, self.intervened, self.seed, self.scenario, self.noise = B, intervened, seed, scenario, noise
+        self.baseline = noise and np.linalg.solve(np.eye(len(B)) - B, noise.intercept)
+
+    def fill(self, block: Floats, e: int, cells: range, size: int, rng: np.random.Generator) -> None:
+        """Draw samples of experiment e into `block`. They are alike, so it does not matter which they are."""
+        mean, mixing = self._distribution(e)
+        np.matmul(innovations(self.scenario, rng, (len(block), mixing.shape[1])), mixing.T, out=block)
+        block += mean
+
+    def components(self, e: int, size: int, rng: np.random.Generator) -> Iterator[tuple[int, Gaussian]]:
+        """All the samples of an experiment come from one Gaussian."""
+        yield size, self._distribution(e)
+
+    def _distribution(self, e: int) -> Gaussian:
+        targets = self.intervened[e]
+        noise = experiment_noise(self.scenario, self.seed, e, targets)
+        response = np.column_stack([noise.mean, noise.mixing])
+        if self.noise is not None:
+            response *= self.noise.scale[:, None]
+            # A target is set about its usual level, unless it is knocked out.
+            level = 0.0 if self.scenario == "knockouts" else response[:, 0] + self.baseline
+            response[:, 0] = np.where(targets, level, self.noise.intercept)
+        # Only the untouched block is solved for: it is cheaper, and a knockout stays exactly constant.
+        free = ~targets
+        effects = self.B[free]
+        inputs = response[free] + effects[:, targets] @ response[targets]
+        response[free] = np.linalg.solve(np.eye(len(effects)) - effects[:, free], inputs)
+        return Gaussian(response[:, 0], response[:, 1:])
 
 
 @dataclass(frozen=True, eq=False)

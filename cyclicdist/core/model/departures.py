@@ -1,0 +1,106 @@
+"""The ways in which a simulated screen leaves the model, and the scenario names that ask for them.
+
+A name is "screen", followed by any departures: "screen+soft+hidden", or "screen+drift=0.05" with a strength.
+"""
+
+from dataclasses import dataclass
+from math import inf
+
+from cyclicdist.errors import InputError, check_choice
+
+SCREEN = "screen"
+
+
+@dataclass(frozen=True)
+class Departures:
+    """Sizes are in spreads: a variable's spread is its standard deviation among untouched cells."""
+
+    depth: float = 2.0  # how far the average guide lowers its target
+    soft: float = 0.0  # the share of its causes' influence that a target keeps
+    hidden: float = 0.0  # the number of unmeasured causes that reach every variable
+    measured: float = 0.0  # noise that is read with a variable, and does not reach its effects
+    plates: float = 0.0  # the size of each plate's offsets
+    drift: float = 0.0  # the size of each guide's offsets
+    escape: float = 0.0  # the share of cells in which a guide does nothing
+    off_target: float = 0.0  # the share of guides that also lower another variable
+    duds: float = 0.0  # the share of guides that do nothing
+
+
+# What each word sets, unless a strength follows it.
+_WORDS: dict[str, dict[str, float]] = {
+    "depth": {"depth": 2.0},
+    "soft": {"soft": 1.0},
+    "partial": {"soft": 0.5},
+    "hidden": {"hidden": 3},
+    "measured": {"measured": 0.7},
+    "plates": {"plates": 0.5},
+    "drift": {"drift": 0.15},
+    "escape": {"escape": 0.3},
+    "off_target": {"off_target": 0.25},
+    "duds": {"duds": 0.25},
+    "everything": {
+        "soft": 1.0,
+        "hidden": 3,
+        "measured": 0.7,
+        "plates": 0.5,
+        "drift": 0.05,
+        "escape": 0.2,
+        "off_target": 0.1,
+        "duds": 0.1,
+    },
+}
+_SHARES = ("soft", "escape", "off_target", "duds")
+_MOST_HIDDEN = 1000
+
+
+def is_screen(scenario: object) -> bool:
+    return isinstance(scenario, str) and scenario.partition("+")[0].strip() == SCREEN
+
+
+def is_departure(scenario: object) -> bool:
+    """Whether this would be a screen's name, if it began with "screen+"."""
+    return isinstance(scenario, str) and scenario.partition("+")[0].partition("=")[0].strip() in _WORDS
+
+
+def parse_departures(scenario: str) -> Departures:
+    """Read a screen's name. A word overrides "everything", wherever it stands.
+
+    >>> departures = parse_departures("screen+everything+drift=0")
+    >>> departures.hidden, departures.drift
+    (3, 0.0)
+    """
+    together: dict[str, float] = {}
+    single: dict[str, float] = {}
+    for term in scenario.split("+")[1:]:
+        word, equals, strength = (part.strip() for part in term.partition("="))
+        check_choice(f"In the scenario {scenario!r}, each departure", word, _WORDS)
+        if equals and word not in _WORDS[word]:
+            raise InputError(
+                f"In the scenario {scenario!r}, {word} takes no strength. "
+                f"Give one to {' or '.join(_WORDS[word])} instead."
+            )
+        values = {word: _strength(scenario, word, strength)} if equals else _WORDS[word]
+        if word == "everything":
+            together = values
+        elif twice := single.keys() & values.keys():
+            raise InputError(f"The scenario {scenario!r} sets {twice.pop()} twice.")
+        else:
+            single |= values
+    return Departures(**together | single)
+
+
+def _strength(scenario: str, word: str, text: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = -1.0
+    if word == "hidden":
+        valid = value.is_integer() and 0 <= value <= _MOST_HIDDEN
+        kind = f"a whole number from 0 to {_MOST_HIDDEN}"
+    elif word in _SHARES:
+        valid, kind = 0 <= value <= 1, "a share from 0 to 1"
+    else:
+        valid, kind = 0 <= value < inf, "a number that is not negative"
+    if not valid:
+        raise InputError(f"In the scenario {scenario!r}, {word} must be {kind}, not {text!r}.")
+    return value
