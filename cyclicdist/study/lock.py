@@ -1,7 +1,8 @@
 """One run at a time in a folder.
 
 Cluster file systems and object stores have no lock in common, so a run writes a lease of its own and then
-looks for others. Of two that start together, at least one sees the other.
+looks for others. Of two that start together, at least one sees the other. A run that is suspended keeps
+the folder against runs on its own machine. One elsewhere may take it, and the first then stops when it wakes.
 """
 
 import json
@@ -26,69 +27,111 @@ RENEWAL_SECONDS = 10
 EXPIRY_SECONDS = 60
 
 
+class LockLost(OSError):
+    """The folder is another run's, so nothing more may be written to it."""
+
+
+class Lease:
+    """A run's claim on a folder. Seen from another machine, it lapses unless it is renewed."""
+
+    def __init__(self, folder: Folder) -> None:
+        self.folder, self.name = folder, f"lock-{uuid.uuid4().hex[:12]}.json"
+        self._renewed = 0.0  # by the wall clock, as the monotonic one stops while a laptop sleeps
+        self._lost = False
+        self._renewing = threading.Lock()
+
+    def acquire(self) -> None:
+        for _ in range(4):
+            self._renewed = self._write()
+            seen = _leases(self.folder, self.name)
+            if (other := holder(self.folder, self.name)) is None:
+                self.folder.remove(seen)  # which tells a run that was only asleep that it has lost the folder
+                return
+            self.folder.remove([self.name])
+            time.sleep(random.uniform(0, 0.25))  # so that two which saw each other do not both give up
+        raise InputError(
+            f"{self.folder} is in use by another run ({other}). Wait for it, or choose another folder. "
+            f"If that run has died, its lock lapses within {EXPIRY_SECONDS} seconds."
+        )
+
+    def renew(self) -> None:
+        with self._renewing:
+            if self._lost or self.folder.read(self.name) is None:
+                self._lost = True
+                return
+            written = self._write()
+            if self._overdue():  # a rival may have found the lease lapsed, and not yet have removed it
+                self._lost = holder(self.folder, self.name) is not None
+            self._renewed = written
+
+    def confirm(self) -> None:
+        """Raise unless the folder is still this run's. Call it before writing: it is nearly always free."""
+        if self._overdue():
+            self.renew()
+        if self._lost:
+            raise LockLost(
+                f"This run has lost its lock on {self.folder}, and stops. That happens when it is suspended "
+                f"or cut off for over {EXPIRY_SECONDS} seconds, and another run takes the folder."
+            )
+
+    def _overdue(self) -> bool:
+        return time.time() - self._renewed > EXPIRY_SECONDS / 2
+
+    def _write(self) -> float:
+        now = time.time()
+        lease = {"host": socket.gethostname(), "pid": os.getpid(), "renewed": now}
+        self.folder.write(self.name, json.dumps(lease).encode())
+        return now
+
+
 @contextmanager
-def locked(folder: Folder) -> Iterator[str]:
-    """Hold the folder, and give the lease's file name."""
-    name = f"lock-{uuid.uuid4().hex[:12]}.json"
-    released = threading.Event()
+def locked(folder: Folder) -> Iterator[Lease]:
+    """Hold the folder, renewing the lease in the background."""
+    lease, released = Lease(folder), threading.Event()
 
     def keep_renewing() -> None:
         while not released.wait(RENEWAL_SECONDS):
-            with suppress(OSError):  # the run meets the same trouble when it saves a cell, and reports it
-                _write_lease(folder, name)
+            with suppress(Exception):  # try again next time: `confirm` reports trouble that lasts
+                lease.renew()
 
     renewer = threading.Thread(target=keep_renewing, daemon=True)
-    renewer.start()
     try:
-        _acquire(folder, name)
-        yield name
+        lease.acquire()
+        renewer.start()
+        yield lease
     finally:
         released.set()
-        renewer.join()
+        if renewer.is_alive():
+            renewer.join()
         with suppress(OSError):
-            folder.remove([name])
+            folder.remove([lease.name])
 
 
 def holder(folder: Folder, besides: str = "") -> str | None:
     """Who is running in the folder now, in words."""
     for name in _leases(folder, besides):
         with suppress(ValueError, KeyError, TypeError):  # a damaged lease holds nothing
-            lease = json.loads(folder.read(name) or b"")
-            if _is_alive(lease):
-                return f"process {lease['pid']} on {lease['host']}"
+            if who := _live_holder(json.loads(folder.read(name) or b"")):
+                return who
     return None
-
-
-def _acquire(folder: Folder, name: str) -> None:
-    for _ in range(4):
-        _write_lease(folder, name)
-        seen = _leases(folder, name)
-        if (other := holder(folder, name)) is None:
-            folder.remove(seen)
-            return
-        folder.remove([name])
-        time.sleep(random.uniform(0, 0.25))  # so that two which saw each other do not both give up
-    raise InputError(
-        f"{folder} is in use by another run ({other}). Wait for it, or choose another folder. "
-        f"If that run has died, its lock lapses within {EXPIRY_SECONDS} seconds."
-    )
 
 
 def _leases(folder: Folder, besides: str) -> list[str]:
     return [name for name in folder.names() if LEASE.fullmatch(name) and name != besides]
 
 
-def _write_lease(folder: Folder, name: str) -> None:
-    lease = {"host": socket.gethostname(), "pid": os.getpid(), "renewed": time.time()}
-    folder.write(name, json.dumps(lease).encode())
-
-
-def _is_alive(lease: dict[str, Any]) -> bool:
-    if time.time() - lease["renewed"] > EXPIRY_SECONDS:
-        return False
+def _live_holder(lease: dict[str, Any]) -> str | None:
+    who = f"process {lease['pid']} on {lease['host']}"
+    recent = time.time() - lease["renewed"] <= EXPIRY_SECONDS
     if lease["host"] != socket.gethostname():
-        return True
+        return who if recent else None
     try:
-        return psutil.Process(lease["pid"]).status() != psutil.STATUS_ZOMBIE
+        process = psutil.Process(lease["pid"])
+        status, started = process.status(), process.create_time()
     except psutil.NoSuchProcess:
-        return False
+        return None
+    except psutil.AccessDenied:
+        return who if recent else None
+    if status == psutil.STATUS_STOPPED and started <= lease["renewed"] + 1:  # not a later one with its number
+        return f"{who}, which is suspended until you resume or end it"
+    return who if recent and status != psutil.STATUS_ZOMBIE else None

@@ -9,6 +9,7 @@ import uuid
 import zlib
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from cyclicdist.storage.folder import Folder
 
 CELLS = "cells"
 SUFFIX = ".rec"
+PACK = "pack-"
 PACK_RECORDS = 500
 PACK_BYTES = 32_000_000
 
@@ -93,20 +95,20 @@ def loose_files(folder: Folder) -> list[str]:
     return [
         f"{CELLS}/{name}"
         for name in folder.names(CELLS)
-        if name.endswith(SUFFIX) and not name.startswith("pack-")
+        if name.endswith(SUFFIX) and not name.startswith(PACK)
     ]
 
 
 def pack(folder: Folder, files: list[str]) -> None:
     """Join record files that no task will write again. They are removed once their pack is on the disk."""
-    remaining = list(files)
-    while remaining:
-        taken, content = [], bytearray()
-        while remaining and len(content) < PACK_BYTES:
-            taken.append(remaining.pop())
-            content += _join(_whole_lines(folder.read(taken[-1]) or b""))
-        folder.write(f"{CELLS}/pack-{uuid.uuid4().hex[:12]}{SUFFIX}", bytes(content), durable=True)
-        folder.remove(taken)
+    taken, content = [], bytearray()
+    for count, (name, found) in enumerate(zip(files, folder.read_many(files), strict=True), 1):
+        taken.append(name)
+        content += _join(_whole_lines(found or b""))
+        if len(content) >= PACK_BYTES or count == len(files):
+            folder.write(f"{CELLS}/{PACK}{uuid.uuid4().hex[:12]}{SUFFIX}", bytes(content), durable=True)
+            folder.remove(taken)
+            taken, content = [], bytearray()
 
 
 def _files(folder: Folder) -> Iterator[tuple[str, bytes]]:
@@ -115,13 +117,16 @@ def _files(folder: Folder) -> Iterator[tuple[str, bytes]]:
     vanished = True
     while vanished:
         vanished = False
-        for name in folder.names(CELLS):
-            if name.endswith(SUFFIX) and name not in seen:
-                seen.add(name)
-                if (content := folder.read(f"{CELLS}/{name}")) is None:
-                    vanished = True
-                else:
-                    yield f"{CELLS}/{name}", content
+        new = [name for name in folder.names(CELLS) if name.endswith(SUFFIX) and name not in seen]
+        seen.update(new)
+        loose = [f"{CELLS}/{name}" for name in new if not name.startswith(PACK)]
+        packs = [f"{CELLS}/{name}" for name in new if name.startswith(PACK)]
+        contents = chain(folder.read_many(loose), map(folder.read, packs))  # a pack is large: one at a time
+        for name, content in zip(loose + packs, contents, strict=True):
+            if content is None:
+                vanished = True
+            else:
+                yield name, content
 
 
 def _whole_lines(content: bytes) -> Iterator[bytes]:

@@ -17,7 +17,7 @@ from cyclicdist.readers.options import counted
 from cyclicdist.storage.folder import PARTIAL, Folder, Location
 from cyclicdist.study import records
 from cyclicdist.study.extensions import Extensions, Functions
-from cyclicdist.study.lock import LEASE, locked
+from cyclicdist.study.lock import LEASE, Lease, locked
 from cyclicdist.study.manifest import Manifest
 from cyclicdist.study.plan import Plan, check_study, make_plan
 from cyclicdist.study.progress import plain_console, show_progress
@@ -92,17 +92,21 @@ def run_study(context: Context, connector: Connector, console: Console) -> tuple
         with locked(folder) as lease:
             plan = make_plan(context, designs, _stored(folder, console))
             console.print(plan.describe())
+            lease.confirm()
             _begin(context, plan)
             if plan.tasks:
-                _publish(folder, plan.manifest)
+                _publish(lease, plan.manifest)
                 try:
-                    with connector() as client, closing(execute(client, context, plan, lease)) as batches:
-                        show_progress(console, client, plan, _tidying(folder, plan.manifest, batches))
+                    with (
+                        connector() as client,
+                        closing(execute(client, context, plan, lease.name)) as batches,
+                    ):
+                        show_progress(console, client, plan, _tidying(lease, plan.manifest, batches))
                 except BaseException:
                     with suppress(OSError):  # the first error says more
-                        _publish(folder, plan.manifest)
+                        _publish(lease, plan.manifest)
                     raise
-            results, stored = _publish(folder, plan.manifest)
+            results, stored = _publish(lease, plan.manifest)
     except KeyboardInterrupt as interrupt:
         interrupt.add_note(f"Finished cells are saved in {folder}. Run again to resume.")
         raise
@@ -140,25 +144,28 @@ def _begin(context: Context, plan: Plan) -> None:
         context.folder.write(f"network{path.suffix}", path.read_bytes())
 
 
-def _tidying(folder: Folder, manifest: Manifest, batches: Iterable[Finished]) -> Iterator[Finished]:
+def _tidying(lease: Lease, manifest: Manifest, batches: Iterable[Finished]) -> Iterator[Finished]:
     """Pass the batches on, while packing their records and keeping results.zarr recent."""
+    folder = lease.folder
     loose = records.loose_files(folder)
     due = time.monotonic() + REFRESH_SECONDS
     for batch in batches:
+        lease.confirm()
         loose += [record.cell.file for _, saved in batch for record in saved]
         if len(loose) >= records.PACK_RECORDS:
             records.pack(folder, loose)
             loose = []
         if (now := time.monotonic()) > due:
-            _publish(folder, manifest)
+            _publish(lease, manifest)
             due = now + max(
                 REFRESH_SECONDS, 100 * (time.monotonic() - now)
             )  # at most 1% of the driver's time
         yield batch
 
 
-def _publish(folder: Folder, manifest: Manifest) -> tuple[xr.Dataset, dict[Cell, Record]]:
-    stored = latest_records(folder)
+def _publish(lease: Lease, manifest: Manifest) -> tuple[xr.Dataset, dict[Cell, Record]]:
+    stored = latest_records(lease.folder)
     results = build_results(manifest, stored.values())
-    folder.write_dataset(RESULTS, results)
+    lease.confirm()
+    lease.folder.write_dataset(RESULTS, results)
     return results, stored

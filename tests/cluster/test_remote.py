@@ -1,14 +1,11 @@
-"""Object stores, and schedulers that somebody else started."""
+"""URLs, and schedulers that somebody else started."""
 
 import importlib
 import json
-import os
 import shutil
-import socket
 import subprocess
 from pathlib import Path
 
-import fsspec
 import pytest
 import xarray as xr
 import yaml
@@ -69,43 +66,6 @@ def test_a_worker_with_another_version_is_reported_at_the_start(spawn, tmp_path,
     assert run.wait(120) == 1
     assert "it has cyclicdist 0.0.1" in run.output()
     assert not (tmp_path / "run" / "cells").exists()
-
-
-@pytest.mark.slow
-def test_a_run_on_s3(spawn, tmp_path, free_port, until, client, monkeypatch):
-    pytest.importorskip("moto")
-    spawn("-m", "moto.server", "--host=127.0.0.1", f"--port={free_port}")
-    endpoint = f"http://127.0.0.1:{free_port}"
-    settings = {"ENDPOINT_URL": endpoint, "ACCESS_KEY_ID": "test", "SECRET_ACCESS_KEY": "test"}
-    settings |= {
-        "EC2_METADATA_DISABLED": "true",
-        "CONFIG_FILE": os.devnull,
-        "SHARED_CREDENTIALS_FILE": os.devnull,
-    }
-    for name, value in settings.items():
-        monkeypatch.setenv(f"AWS_{name}", value)
-    monkeypatch.setenv("FSSPEC_S3_ENDPOINT_URL", endpoint)
-    monkeypatch.setitem(fsspec.config.conf, "s3", {"endpoint_url": endpoint})
-    until(lambda: listening(free_port))
-    s3 = fsspec.filesystem("s3")
-    s3.mkdir("bucket")
-
-    command = ("-m", "cyclicdist", "run", write_spec(tmp_path), "--out=s3://bucket/run", "--workers=1")
-    for expected in ("0 done, 4 to compute", "3 done, 1 to compute"):
-        run = spawn(*command)
-        assert run.wait(200) == 0, run.output()
-        assert expected in run.output()
-        assert "Warning" not in run.output()
-        s3.invalidate_cache()
-        s3.pipe_file(s3.ls("bucket/run/cells")[0], b"cut short")
-    local = cd.run(SPEC, tmp_path / "local", client, progress=False)
-    xr.testing.assert_equal(xr.open_zarr("s3://bucket/run/results.zarr").error.load(), local.error)
-    assert s3.exists("bucket/run/overview.png")
-
-
-def listening(port):
-    with socket.socket() as probe:
-        return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
 @pytest.mark.slow

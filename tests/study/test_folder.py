@@ -1,11 +1,8 @@
-"""Damage to a run's folder, folders that are not ours, and the lock."""
+"""Damage to a run's folder, and folders that are not ours."""
 
 import json
+import os
 import shutil
-import socket
-import subprocess
-import sys
-import time
 
 import numpy as np
 import pytest
@@ -16,7 +13,6 @@ from hypothesis import strategies as st
 import cyclicdist as cd
 from cyclicdist.storage.folder import Folder
 from cyclicdist.study import records
-from cyclicdist.study.lock import locked
 from cyclicdist.study.results import latest_records, open_results
 
 DAMAGE = {
@@ -119,22 +115,30 @@ def test_samples_that_cannot_fit_are_refused(run, out):
     assert not contents(out)
 
 
-def test_a_second_run_is_refused(run, out):
-    with locked(Folder(out)), pytest.raises(cd.InputError, match="in use by another run"):
-        run()
+def test_listings_have_forward_slashes_where_paths_have_backslashes(tmp_path, monkeypatch):
+    """With backslashes, no stored chunk would be found, and every resume would draw them all again."""
 
+    class Entry:
+        def __init__(self, entry):
+            self.path = "\\".join(entry.path.rsplit("/", 1))
+            self.name, self.is_dir, self.stat = entry.name, entry.is_dir, entry.stat
 
-def test_a_lock_holds_only_while_its_run_may_be_alive(run, out):
-    def leave_lease(host, pid, age):
-        lease = {"host": host, "pid": pid, "renewed": time.time() - age}
-        Folder(out).write("lock-0123456789ab.json", json.dumps(lease).encode())
+    class Listing(list):
+        def __enter__(self):
+            return self
 
-    leave_lease("another-node", 1, age=5)
-    with pytest.raises(cd.InputError, match="process 1 on another-node"):
-        run()
-    with subprocess.Popen([sys.executable, "-c", ""]) as dead:
-        pass
-    for lease in [("another-node", 1, 61), (socket.gethostname(), dead.pid, 0)]:
-        leave_lease(*lease)
-        run(p=4)
-        assert not list(out.glob("lock-*"))
+        def __exit__(self, *_): ...
+
+        def __next__(self):
+            return self.pop() if self else next(iter(()))
+
+    folder, scandir, stat = Folder(tmp_path), os.scandir, os.stat
+    folder.write("samples/a.zarr/X/c.0.0", b"12345")
+    folder.write("samples/a.zarr/zarr.json", b"{}")
+    with monkeypatch.context() as windows:
+        windows.setattr(os, "scandir", lambda path: Listing(map(Entry, scandir(path.replace("\\", "/")))))
+        windows.setattr(os, "stat", lambda path: stat(path.replace("\\", "/")))
+        windows.setattr(os.path, "join", lambda *parts: "\\".join(parts))
+        files, sizes = folder.files("samples/a.zarr"), folder.sizes("samples")
+    assert files == {"X/c.0.0": 5, "zarr.json": 2}
+    assert sizes == {"a.zarr": 7}

@@ -1,0 +1,88 @@
+"""Files on a file system that this machine has mounted. `remote` has the same functions for URLs."""
+
+import os
+import re
+import shutil
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from pathlib import Path
+
+PARTIAL = re.compile(r"\.[0-9a-f]{8}\.partial$")  # ends the name of whatever is still being written
+
+
+def names(path: str) -> list[str]:
+    try:
+        return os.listdir(path)
+    except FileNotFoundError:
+        return []
+
+
+def files(path: str) -> dict[str, int]:
+    """Names are joined here, because the system's own paths have backslashes on Windows."""
+    sizes = {}
+    # A running study may rename or remove anything between the listing and the look at it.
+    with suppress(FileNotFoundError, NotADirectoryError), os.scandir(path) as entries:
+        for entry in entries:
+            if entry.is_dir(follow_symlinks=False):
+                sizes |= {f"{entry.name}/{name}": size for name, size in files(entry.path).items()}
+            elif not entry.is_dir():
+                with suppress(FileNotFoundError):
+                    sizes[entry.name] = entry.stat().st_size
+    return sizes
+
+
+def read(path: str) -> bytes | None:
+    try:
+        return Path(path).read_bytes()
+    except FileNotFoundError:
+        return None
+
+
+def read_many(paths: list[str]) -> Iterator[bytes | None]:
+    return map(read, paths)
+
+
+def write(path: str, content: bytes | memoryview, durable: bool = False) -> None:
+    partial = Path(_partial(path))
+    partial.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        with partial.open("wb") as file:
+            file.write(content)
+            if durable:
+                file.flush()
+                os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def replace_folder(path: str, contents: Mapping[str, bytes]) -> None:
+    """The new folder is made beside the old, and then takes its name."""
+    path = os.path.realpath(path)
+    new, old = _partial(path), _partial(path)
+    try:
+        for name, content in contents.items():
+            write(f"{new}/{name}", content)
+        with suppress(FileNotFoundError):
+            os.rename(path, old)
+        os.rename(new, path)
+    finally:
+        remove([new, old])
+
+
+def remove(paths: list[str]) -> None:
+    for path in paths:
+        with suppress(FileNotFoundError):
+            if os.path.isdir(path):
+                shutil.rmtree(path)
+            else:
+                os.remove(path)
+
+
+def free_bytes(path: str) -> float:
+    return shutil.disk_usage(next(at for at in (Path(path), *Path(path).parents) if at.exists())).free
+
+
+def _partial(path: str) -> str:
+    return f"{path}.{uuid.uuid4().hex[:8]}.partial"
