@@ -1,22 +1,28 @@
 """`cyclicdist fit`."""
 
+import csv
+import os
 import warnings
 from typing import Any
 
 import click
 
 from cyclicdist.cli.reading import read_from_flags, reading_options
-from cyclicdist.core.estimation.options import DATA_TUNINGS, ESTIMATORS, FOLDS, NOISES, check_options
+from cyclicdist.core.registry import DATA_TUNINGS, ESTIMATORS, FOLDS, NOISES, TUNINGS
 
 
 @click.command()
 @click.argument("data", nargs=-1, required=True)
 @click.option("--out", required=True, metavar="DIR", help="Folder or URL for the results.")
 @reading_options
-@click.option("--estimator", type=click.Choice(ESTIMATORS), default="adaptive", show_default=True)
-@click.option("--noise", type=click.Choice(NOISES), default="free", show_default=True)
+@click.option("--estimator", type=click.Choice(list(ESTIMATORS)), default="adaptive", show_default=True)
+@click.option("--noise", type=click.Choice(list(NOISES)), default="free", show_default=True)
 @click.option("--tuning", type=click.Choice(DATA_TUNINGS), default="auto", show_default=True)
 @click.option("--lam", type=click.FloatRange(0), metavar="NUMBER", help="Use this λ and do not tune it.")
+@click.option(
+    "--forbidden", metavar="FILE|CAUSE,EFFECT", multiple=True, help="Edges that are known to be absent."
+)
+@click.option("--required", metavar="FILE|CAUSE,EFFECT", multiple=True, help="Edges that are known to exist.")
 @click.option(
     "--fdr",
     type=click.FloatRange(0, 1, min_open=True),
@@ -30,6 +36,8 @@ def fit(
     noise: str,
     tuning: str,
     lam: float | None,
+    forbidden: tuple[str, ...],
+    required: tuple[str, ...],
     fdr: float | None,
     **reading: Any,
 ) -> None:
@@ -38,21 +46,35 @@ def fit(
     DATA is a table (CSV, TSV, Parquet, Excel), several files or a folder of them, an AnnData file, or a
     sample store. DIR receives edges.csv, fit.zarr, graph.graphml and report.html.
     """
-    check_options(estimator, noise, "fast", tuning)
-
     import cyclicdist as cd
     from cyclicdist.cli.fit_summary import print_fit_summary, stages
+    from cyclicdist.core.estimation.options import Options, check_options
     from cyclicdist.report.fit import check_output_folder, write_fit_outputs
 
+    check_options(estimator, Options(noise, tuning=tuning, lam=lam))
     check_output_folder(out)
+    known = {"forbidden": _edges(forbidden, "--forbidden"), "required": _edges(required, "--required")}
     with stages() as stage:
         stage("Reading")
         samples = read_from_flags(data, **reading)
         stage(f"Summarizing {samples.sizes['sample']:,} rows of {samples.sizes['variable']:,} variables")
-        stats = cd.summarize(samples, folds=FOLDS if tuning == "cv" else None).compute()
+        stats = cd.summarize(samples, folds=FOLDS if TUNINGS[tuning].needs_folds else None).compute()
         stage(f"Fitting {estimator}")
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # the summary prints them
-            result = cd.fit(stats, estimator, lam=lam, tuning=tuning, noise=noise)
+            result = cd.fit(stats, estimator, lam=lam, tuning=tuning, noise=noise, **known)
         stage("Writing")
         write_fit_outputs(result, out, fdr)
     print_fit_summary(result, out, fdr)
+
+
+def _edges(values: tuple[str, ...], flag: str) -> Any:
+    """One file as it is, and otherwise the (cause, effect) pairs. Quotes protect a comma."""
+    if len(values) == 1 and os.path.isfile(os.path.expanduser(values[0])):
+        return values[0]
+    pairs = [next(csv.reader([value], skipinitialspace=True), []) for value in values]
+    for value, pair in zip(values, pairs, strict=True):
+        if len(pair) != 2:
+            raise click.UsageError(
+                f"{flag} takes one file that exists, or CAUSE,EFFECT once for each edge, and not {value!r}."
+            )
+    return pairs

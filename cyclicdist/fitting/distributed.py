@@ -11,7 +11,7 @@ import numpy as np
 from dask.sizeof import sizeof
 
 from cyclicdist.core.arrays import Floats
-from cyclicdist.core.estimation.cross_validation import FoldRunner, FoldTask
+from cyclicdist.core.estimation.data import FoldTask
 from cyclicdist.core.model.moments import Moments
 from cyclicdist.core.resources import one_blas_thread
 from cyclicdist.core.shards import Shard
@@ -135,17 +135,13 @@ class _Call:
             return self._function(*(args[position] for position in sorted(args)))
 
 
-def folds_as_tasks(client: "Client | None") -> FoldRunner:
-    """Runs each fold as a task: on the client's workers, or else on Dask's default scheduler."""
-
-    def run(task: FoldTask, folds: Sequence[Moments]) -> Sequence[Floats]:
-        shared = dask.delayed(_Folds(folds), traverse=False, pure=False)
-        tasks = [dask.delayed(_Call(task, {1: k}, [0]), pure=False)(shared) for k in range(len(folds))]
-        # The folds travel in the graph so that a lost worker costs nothing, and their size is expected.
-        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
-            return dask.compute(*tasks, scheduler=client)
-
-    return run
+def folds_as_tasks(client: "Client | None", task: FoldTask, folds: Sequence[Moments]) -> Sequence[Floats]:
+    """Run each fold as a task: on the client's workers, or else on Dask's default scheduler."""
+    shared = dask.delayed(_Folds(folds), traverse=False, pure=False)
+    tasks = [dask.delayed(_Call(task, {1: k}, [0]), pure=False)(shared) for k in range(len(folds))]
+    # The folds travel in the graph so that a lost worker costs nothing, and their size is expected.
+    with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
+        return dask.compute(*tasks, scheduler=client)
 
 
 class _Folds(list[Moments]):

@@ -1,8 +1,7 @@
 """`fit` and `fit_path`."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext, suppress
-from os import PathLike
+from contextlib import AbstractContextManager, nullcontext, suppress
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,31 +9,27 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from cyclicdist.core.arrays import Floats, as_effects
-from cyclicdist.core.estimation.options import DATA_TUNINGS, FOLDS, check_options
-from cyclicdist.core.estimation.problem import Estimate, Problem
+from cyclicdist.core.estimation.estimator import Estimate, make_estimator
+from cyclicdist.core.estimation.options import Options, check_options
 from cyclicdist.core.model.graphs import bad_start
+from cyclicdist.core.registry import DATA_TUNINGS, TUNINGS
 from cyclicdist.core.resources import one_blas_thread, require_memory
 from cyclicdist.errors import InputError, check_choice
-from cyclicdist.fitting.checks import check_statistics
-from cyclicdist.fitting.describe import describe
-from cyclicdist.fitting.distributed import DaskShards, folds_as_tasks
+from cyclicdist.fitting.data import Source, UserData
+from cyclicdist.fitting.describe import describe, solver_values
 from cyclicdist.fitting.variables import fit_dataset
-from cyclicdist.samples.statistics import to_moments, variable_labels
-from cyclicdist.samples.summarize import summarize
+from cyclicdist.progress import progress
+from cyclicdist.readers.knowledge import read_knowledge
 from cyclicdist.storage.formats import format_mark
 
 if TYPE_CHECKING:
     from distributed import Client
 
-Data = xr.Dataset | str | PathLike[str]
-
 _THREADS_PAY_FROM = 400  # below this p, waking BLAS's threads costs more than they save
-_WORKING_MATRICES = 60  # (p, p) arrays that a tuned fit holds at its peak
-_SOLVER_VALUES = ("B", "support", "lam", "radius", "objective", "iterations", "converged")
 
 
 def fit(
-    stats: Data,
+    stats: Source,
     estimator: str = "adaptive",
     *,
     lam: float | None = None,
@@ -43,6 +38,8 @@ def fit(
     solver: str = "fast",
     start: ArrayLike | str = "zero",
     radius: float | None = None,
+    forbidden: Any = None,
+    required: Any = None,
     seed: int = 0,
     client: "Client | None" = None,
 ) -> xr.Dataset:
@@ -60,6 +57,9 @@ def fit(
     start : "zero", "random" (the paper's bad start, drawn from `seed`), a (p, p) matrix, or an earlier fit.
         `loc` is centred on a given matrix, and otherwise on a tuned `init`, or `llc` under free noise.
     radius : the radius of `loc`'s ball, in Frobenius norm. By default it is tuned.
+    forbidden, required : edges that are known to be absent, or present. Give (cause, effect) pairs of names,
+        a (p, p) mask of booleans laid out like B, or a file of either. A forbidden entry is exactly zero and
+        is not tested. A required one is not penalised.
     client : spreads the experiments over this Dask client's workers.
 
     Examples
@@ -73,29 +73,25 @@ def fit(
     if tuning == "oracle":
         raise InputError('tuning="oracle" needs the true B, so it is for sweeps. Use "auto", or fit_path.')
     check_choice("tuning", tuning, DATA_TUNINGS)
-    check_options(estimator, noise, solver, tuning)
-    lam = None if lam is None else _penalty_weights([lam], "lam")[0]
-    stats = as_statistics(stats, FOLDS if tuning == "cv" else None)
-    labels = variable_labels(stats["variable"].values, stats.sizes["variable"])
-    radius = _radius(radius)
-    first, centre = _starts(estimator, start, radius, seed, labels)
-    with _problem(stats, noise, solver, tuning == "cv", client) as problem:
-        estimate = problem.estimate(estimator, tuning, first, lam=lam, centre=centre, radius=radius)
-        values, warnings = describe(problem.loss, estimate, estimator)
+    options = Options(noise, solver, tuning, _lam(lam), radius=_radius(radius), seed=seed)
+    check_options(estimator, options)
+    data = UserData(stats, TUNINGS[tuning].needs_folds, client)
+    options = _with_matrices(options, data.labels, start, forbidden, required)
+    with _threads(data.p), progress("Fitting"):
+        estimate = make_estimator(estimator, data, options).estimate()
+        values, warnings = describe(estimate)
 
-    result = fit_dataset(labels, {key: getattr(estimate, key) for key in _SOLVER_VALUES} | values)
+    result = fit_dataset(data.labels, values).assign_coords(data.experiment_labels)
     for dim, scores in (("lam_tried", estimate.scores), ("radius_tried", estimate.radius_scores)):
         if scores:
             result.coords[dim] = sorted(scores)
     return result.assign_attrs(
-        _provenance(estimator, noise, solver),
-        tuning=tuning if lam is None else "given",
-        warnings=[*stats.attrs.get("notes", ()), *warnings],
+        _provenance(estimate), tuning=tuning if lam is None else "given", warnings=[*data.notes, *warnings]
     )
 
 
 def fit_path(
-    stats: Data,
+    stats: Source,
     estimator: str,
     lams: ArrayLike,
     *,
@@ -103,6 +99,8 @@ def fit_path(
     solver: str = "fast",
     start: ArrayLike | str = "zero",
     radius: float | None = None,
+    forbidden: Any = None,
+    required: Any = None,
     seed: int = 0,
     client: "Client | None" = None,
 ) -> xr.Dataset:
@@ -111,64 +109,47 @@ def fit_path(
     The largest λ is solved first, from `start`, and each of the others from the one before. The arguments
     are those of `fit`. A path holds no standard errors.
     """
-    check_options(estimator, noise, solver, "auto")
+    options = Options(noise, solver, radius=_radius(radius), seed=seed)
+    check_options(estimator, options)
     given = _penalty_weights(lams, "lams")
     descending = sorted(set(given), reverse=True)
-    stats = as_statistics(stats)
-    p = stats.sizes["variable"]
-    labels = variable_labels(stats["variable"].values, p)
-    require_memory(20 * len(given) * p * p, f"A path of {len(given)} estimates")
-    radius = _radius(radius)
-    first, centre = _starts(estimator, start, radius, seed, labels)
-    with _problem(stats, noise, solver, False, client) as problem:
-        by_lam = dict(
-            zip(descending, problem.path(estimator, descending, first, centre, radius), strict=True)
-        )
-    estimates: Sequence[Estimate] = [by_lam[lam] for lam in given]
-    values = {key: np.array([getattr(estimate, key) for estimate in estimates]) for key in _SOLVER_VALUES}
-    return fit_dataset(labels, values, along=("lam",)).assign_attrs(_provenance(estimator, noise, solver))
+    data = UserData(stats, client=client)
+    require_memory(20 * len(given) * data.p**2, f"A path of {len(given)} estimates")
+    options = _with_matrices(options, data.labels, start, forbidden, required)
+    with _threads(data.p), progress("Fitting"):
+        estimates = make_estimator(estimator, data, options).path(descending)
+    points = [solver_values(estimates[descending.index(lam)]) for lam in given]
+    values = {key: np.array([point[key] for point in points]) for key in points[0]}
+    return fit_dataset(data.labels, values, along=("lam",)).assign_attrs(_provenance(estimates[0]))
 
 
-def as_statistics(data: Data, folds: int | None = None) -> xr.Dataset:
-    if isinstance(data, xr.Dataset) and "cov" in data:
-        if "experiment" not in data.dims:
-            raise InputError("The statistics have lost their experiment dimension: select with a list.")
-        return data
-    if not isinstance(data, xr.Dataset | str | PathLike):
-        raise InputError("Expected statistics from summarize or from_covariances, or samples from read.")
-    return summarize(data, folds=folds)
+def _threads(p: int) -> AbstractContextManager[None]:
+    return one_blas_thread() if p < _THREADS_PAY_FROM else nullcontext()
 
 
-@contextmanager
-def _problem(
-    stats: xr.Dataset, noise: str, solver: str, folded: bool, client: "Client | None"
-) -> Iterator[Problem]:
-    p = stats.sizes["variable"]
-    require_memory(8 * _WORKING_MATRICES * p * p, f"A fit of {p} variables")
-    moments, folds = to_moments(stats, folded, client)
-    with one_blas_thread() if p < _THREADS_PAY_FROM else nullcontext():
-        if noise == "free":
-            check_statistics(moments, stats["variable"].values.tolist())
-        shards = DaskShards(client, moments) if client else None
-        yield Problem(moments, noise, solver, folds, shards=shards, run_folds=folds_as_tasks(client))
-
-
-def _starts(
-    estimator: str, start: ArrayLike | str, radius: float | None, seed: int, labels: np.ndarray
-) -> tuple[Floats | None, Floats | None]:
-    """Where the first solver starts, and `loc`'s centre if it is given."""
-    if radius is not None and estimator != "loc":
-        raise InputError(f"radius applies only to loc, and not to {estimator}.")
+def _with_matrices(
+    options: Options, labels: np.ndarray, start: ArrayLike | str, forbidden: Any, required: Any
+) -> Options:
+    """`options` with those that are read against the data's variables."""
+    options = replace(options, knowledge=read_knowledge(forbidden, required, labels.tolist()))
     if start is None or isinstance(start, str):
         check_choice("start, unless it is a matrix,", start or "zero", ("zero", "random"))
-        return bad_start(len(labels), seed) if start == "random" else None, None
+        return replace(options, start=bad_start(len(labels), options.seed) if start == "random" else None)
+    matrix = _start_matrix(start, labels)
+    return replace(options, start=matrix, centre=matrix)
+
+
+def _start_matrix(start: ArrayLike, labels: np.ndarray) -> Floats:
     given = start["B"] if isinstance(start, xr.Dataset) and "B" in start else start
     if isinstance(given, xr.DataArray) and {"effect", "cause"} <= set(given.indexes):
         if any(set(given[dim].values) != set(labels) for dim in ("effect", "cause")):
             raise InputError("start is labelled with other variables than the data. Pass its values alone.")
         given = given.sel(effect=labels)
-    matrix = as_effects(given, "start", len(labels))
-    return (None, matrix) if estimator == "loc" else (matrix, None)
+    return as_effects(given, "start", len(labels))
+
+
+def _lam(lam: float | None) -> float | None:
+    return None if lam is None else _penalty_weights([lam], "lam")[0]
 
 
 def _radius(radius: float | None) -> float | None:
@@ -191,5 +172,7 @@ def _penalty_weights(lams: ArrayLike, what: str) -> list[float]:
     return values.tolist()
 
 
-def _provenance(estimator: str, noise: str, solver: str) -> dict[str, Any]:
-    return format_mark("fit") | {"estimator": estimator, "noise": noise, "solver": solver}
+def _provenance(estimate: Estimate) -> dict[str, Any]:
+    name, options = estimate.estimator.name, estimate.estimator.options
+    made_by = {"estimator": name, "noise": options.noise, "solver": options.solver}
+    return format_mark("fit") | made_by | ({"reason": estimate.reason} if estimate.reason else {})

@@ -8,8 +8,9 @@ import xarray as xr
 
 from cyclicdist.core.model.moments import system
 from cyclicdist.core.model.steady_state import steady_state
+from cyclicdist.core.registry import ESTIMATORS
 from cyclicdist.errors import InputError, nearest
-from cyclicdist.fitting.fit import Data, as_statistics
+from cyclicdist.fitting.data import Source, UserData
 from cyclicdist.fitting.variables import aligned
 from cyclicdist.samples.statistics import to_moments
 
@@ -43,7 +44,8 @@ def predict(
         targets[names.index(name)], settings[names.index(name)] = True, _mean_and_spread(name, setting)
 
     noise_cov = np.diag(fit["noise_variance"].values)
-    if (fit.attrs["estimator"], fit.attrs["noise"]) == ("llc", "free"):
+    estimator = ESTIMATORS.get(fit.attrs["estimator"])
+    if estimator and fit.attrs["noise"] in estimator.correlated_noise_under:
         noise_cov = np.where(np.isnan(fit["noise_covariance"]), noise_cov, fit["noise_covariance"])
     set_mean, set_spread = settings[targets].T
     state = steady_state(B, fit["intercept"].values, noise_cov, targets, set_mean, np.diag(set_spread**2))
@@ -53,13 +55,13 @@ def predict(
     )
 
 
-def log_likelihood(fit: xr.Dataset, stats: Data) -> xr.DataArray:
+def log_likelihood(fit: xr.Dataset, stats: Source) -> xr.DataArray:
     """(experiment,): the mean log-density of a sample's untouched variables, given its intervened ones.
 
     `stats` are statistics or samples of the same variables, from any experiments. The noise is taken as
     independent and Gaussian.
     """
-    fit, stats = aligned(fit, "intercept"), as_statistics(stats)
+    fit, stats = aligned(fit, "intercept"), UserData(stats).statistics
     B, names = fit["B"].values, fit["variable"].values
     if odd := set(names.tolist()) ^ set(stats["variable"].values.tolist()):
         raise InputError(

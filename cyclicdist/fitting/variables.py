@@ -25,6 +25,8 @@ VARIABLES = {
     "q_value": (_EDGE, "least false discovery rate at which the edge is listed"),
     "inclusion": (_EDGE, "posterior probability of an edge (adaptive only)"),
     "undetermined": (_EDGE, "whether the design alone leaves the entry undetermined"),
+    "forbidden": (_EDGE, "whether the entry was held at zero (when any edge was forbidden or required)"),
+    "required": (_EDGE, "whether the entry went unpenalised (when any edge was forbidden or required)"),
     "intercept": (("variable",), "mean of the noise"),
     "noise_variance": (("variable",), "variance of the noise"),
     "noise_covariance": (

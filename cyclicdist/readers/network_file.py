@@ -36,14 +36,14 @@ def read_network(path: Path) -> Network:
             f"The network file {path} does not exist. Its path is relative to the spec's folder."
         )
     if file_kind(path) == "npy":
-        return _network(path, None, _load_array(path))
-    rows = _rows(path)
-    if matrix := _as_matrix(path, rows):
+        return _network(path, None, load_array(path))
+    rows = table_rows(path)
+    if matrix := as_matrix(path, rows):
         return _network(path, *matrix)
     return _network(path, *_as_edges(rows))
 
 
-def _load_array(path: Path) -> Floats:
+def load_array(path: Path) -> Floats:
     try:
         array = np.load(path, allow_pickle=False)
     except ValueError as error:
@@ -51,7 +51,7 @@ def _load_array(path: Path) -> Floats:
     return as_effects(array, str(path))
 
 
-def _rows(path: Path) -> list[Row]:
+def table_rows(path: Path) -> list[Row]:
     """Without comments, a title, or columns that are empty throughout."""
     options = Options()
     source = open_cells(path, options)
@@ -74,7 +74,7 @@ def _rows(path: Path) -> list[Row]:
     return [(where, cells[used[0] : used[-1] + 1]) for where, cells in rows]
 
 
-def _numbers(cells: list[str], places: list[str]) -> Floats:
+def read_weights(cells: list[str], places: list[str]) -> Floats:
     """NaN where a cell is empty."""
     try:
         values = NumberReader(Options()).read(cells, places.__getitem__)
@@ -88,9 +88,9 @@ def _numbers(cells: list[str], places: list[str]) -> Floats:
     return values
 
 
-def _as_matrix(path: Path, rows: list[Row]) -> tuple[list[str] | None, Floats] | None:
+def as_matrix(path: Path, rows: list[Row]) -> tuple[list[str] | None, Floats] | None:
     """The names and weights of a square table, or None if the rows are a list of edges."""
-    if _columns(rows[0][1]):
+    if edge_columns(rows[0][1]):
         return None
     widths = Counter(len(cells) for _, cells in rows[1:] or rows)
     width, first = widths.most_common(1)[0][0], rows[0][1]
@@ -123,7 +123,7 @@ def _as_matrix(path: Path, rows: list[Row]) -> tuple[list[str] | None, Floats] |
             raise InputError(f"{path}: {odd[0]!r} must name exactly one row and one column of the matrix.")
         body = [body[labels.index(name)] for name in columns]
     places = [where for where, _ in body for _ in range(p)]
-    weights = _numbers([cell or "0" for _, cells in body for cell in cells[labelled:]], places)
+    weights = read_weights([cell or "0" for _, cells in body for cell in cells[labelled:]], places)
     if np.isnan(weights).any():
         raise InputError(f"{places[np.isnan(weights).argmax()]}: an entry is missing. Write 0 for no edge.")
     rows_are_causes = labelled and len(first) == width and _HEADINGS[0].match(first[0])
@@ -134,7 +134,7 @@ def _is_matrix_row(cells: list[str], i: int) -> bool:
     return i < len(cells) and all(map(looks_numeric, cells)) and not cells[i].strip("-0.,e+")
 
 
-def _columns(header: list[str]) -> list[int] | None:
+def edge_columns(header: list[str]) -> list[int] | None:
     """The positions of cause, effect and weight, if `header` is one."""
     found: list[int] = []
     for heading in _HEADINGS:
@@ -149,7 +149,7 @@ def _columns(header: list[str]) -> list[int] | None:
 
 def _as_edges(rows: list[Row]) -> tuple[list[str], Floats, Floats]:
     """The names, the weights (NaN where one is missing), and the signs that are given with no size."""
-    columns = _columns(rows[0][1])
+    columns = edge_columns(rows[0][1])
     width = len(rows[0][1]) if columns else 3
     if columns or _HEADINGS[2].match("".join(rows[0][1][2:3])):
         rows = rows[1:]
@@ -160,7 +160,9 @@ def _as_edges(rows: list[Row]) -> tuple[list[str], Floats, Floats]:
         if not cause or not effect or any(cells[width:]):
             raise InputError(f"{where}: expected a cause, an effect and perhaps a weight, but found {cells}.")
         edges.append((where, cause, effect, weight.casefold()))
-    values = _numbers(["" if edge[3] in _SIGNS else edge[3] for edge in edges], [edge[0] for edge in edges])
+    values = read_weights(
+        ["" if edge[3] in _SIGNS else edge[3] for edge in edges], [edge[0] for edge in edges]
+    )
     names = sorted({name for edge in edges for name in edge[1:3]}, key=_natural)
     _check_names(edges)
     index = {name: i for i, name in enumerate(names)}

@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 
 from cyclicdist.core.arrays import Floats, as_effects
-from cyclicdist.core.estimation.options import ESTIMATORS
 from cyclicdist.core.model.designs import DESIGNS, Design, make_design
 from cyclicdist.core.model.graphs import GRAPHS
 from cyclicdist.core.model.moments import Moments
+from cyclicdist.core.registry import ESTIMATORS
 from cyclicdist.errors import InputError
 from cyclicdist.samples.statistics import statistics_dataset
 
@@ -31,7 +31,7 @@ class Extensions:
 
     def __post_init__(self) -> None:
         for kind, ours in {
-            "estimators": ESTIMATORS,
+            "estimators": tuple(ESTIMATORS),
             "graphs": (*GRAPHS, NETWORK),
             "designs": DESIGNS,
         }.items():

@@ -12,7 +12,9 @@ import numpy as np
 
 from cyclicdist.core.arrays import Bools, Floats
 from cyclicdist.core.bounds import hard_weight, known_support_bound
-from cyclicdist.core.estimation.problem import Problem
+from cyclicdist.core.estimation.data import Data
+from cyclicdist.core.estimation.estimator import make_estimator
+from cyclicdist.core.estimation.options import Options
 from cyclicdist.core.inference.calibration import calibration
 from cyclicdist.core.model.designs import Design
 from cyclicdist.core.model.graphs import bad_start, random_graph
@@ -63,14 +65,13 @@ class Repetition:
             self.values["known_support_bound"] = float(bound)
 
     @cached_property
-    def problem(self) -> Problem:
+    def data(self) -> Data:
         """Shared, so that `loc` finds its first step already made by `init`."""
-        spec = self.spec
-        return Problem(self.moments, noise=spec.noise, solver=spec.solver, folds=self.folds, truth=self.truth)
+        return Data(self.moments, self.folds, self.truth)
 
     def forget_fits(self) -> None:
-        """After a fit that failed, and may have left the shared problem half updated."""
-        self.__dict__.pop("problem", None)
+        """After a fit that failed, and may have left the shared data half updated."""
+        self.__dict__.pop("data", None)
 
     def fit(self, estimator: str) -> tuple[Floats, dict[str, float]]:
         """The estimate, and the values to record."""
@@ -79,14 +80,15 @@ class Repetition:
             B, values = extensions.estimate(estimator, self.moments, self.folds)
             support = B != 0
         else:
-            estimate = self.problem.estimate(estimator, tuning=self.spec.tuning, start=self._start())
+            options = Options(self.spec.noise, self.spec.solver, self.spec.tuning, start=self._start())
+            estimate = make_estimator(estimator, self.data, options).estimate()
             B, support = estimate.B, estimate.support
             values = {name: getattr(estimate, name) for name in FIT_DETAILS}
         values["seconds"] = time.perf_counter() - started
         if not np.isfinite(B).all():
             raise FloatingPointError("the estimate is not finite")
         if self.spec.inference and estimator not in extensions.estimators:
-            values |= calibration(self.moments, B, self.truth, estimator, self.spec.noise)
+            values |= calibration(estimate, self.truth)
         values |= _accuracy(B, support, self.truth) | self.values
         return B, {name: float(value) for name, value in values.items()}
 

@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from cyclicdist.core.estimation.options import ESTIMATORS, check_options
+from cyclicdist.core.estimation.options import Options, check_options
 from cyclicdist.core.model.designs import DESIGNS, Design, make_design, spread_evenly
 from cyclicdist.core.model.graphs import GRAPHS, check_graph
 from cyclicdist.core.model.network import Network
 from cyclicdist.core.model.sampling import check_sampling
+from cyclicdist.core.registry import ESTIMATORS
 from cyclicdist.errors import InputError, check_choice
 from cyclicdist.study.extensions import NETWORK, Extensions
 from cyclicdist.study.spec import Spec
@@ -94,7 +95,7 @@ def _check_names(spec: Spec, extensions: Extensions) -> None:
         check_choice("estimators", estimator, (*ESTIMATORS, *extensions.estimators))
         # The options must be real even if only the caller's own estimators are run.
         ours = estimator in ESTIMATORS
-        check_options(estimator if ours else "llc", spec.noise, spec.solver, spec.tuning)
+        check_options(estimator if ours else "llc", Options(spec.noise, spec.solver, spec.tuning))
     for design in spec.design:
         check_choice("design", design, (*DESIGNS, *extensions.designs))
     for scenario in spec.scenario:

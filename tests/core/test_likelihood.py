@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 import cyclicdist as cd
 from cyclicdist.core.inference.information import expected_hessian
 from cyclicdist.core.likelihood.determinant import LogDeterminant
-from cyclicdist.core.likelihood.loss import Likelihood
 from cyclicdist.core.model.moments import Moments, population_moments
+from cyclicdist.core.registry import NOISES
 from cyclicdist.core.shards import LocalShards
 from cyclicdist.core.solvers import precision_penalty
 
@@ -40,7 +40,7 @@ def by_definition(B, draws, intervened, noise):
 def check_value_and_gradient(intervened, noise, rng, density):
     p = intervened.shape[1]
     draws, moments = some_samples(intervened, rng)
-    loss = Likelihood(moments, noise, LocalShards(moments))
+    loss = NOISES[noise](moments, LocalShards(moments))
     B, direction = rng.normal(size=(2, p, p)) * (1 - np.eye(p)) / (3 * np.sqrt(p))
     B *= rng.random((p, p)) < density
     value, gradient = loss(B)
@@ -80,7 +80,7 @@ def test_elimination_pivots():
 def test_the_expected_hessian_is_the_observed_one_at_exact_moments(noise):
     truth, design = cd.random_graph("regular", 6, 2, 0.2, seed=0), cd.make_design("bounded", 6, k=2)
     moments = population_moments(truth, design.intervened, np.arange(100, 100 + 50 * design.E, 50))
-    loss, chosen = Likelihood(moments, noise, LocalShards(moments)), ~np.eye(6, dtype=bool)
+    loss, chosen = NOISES[noise](moments, LocalShards(moments)), ~np.eye(6, dtype=bool)
     B, steps = truth / loss.units, 1e-6 * np.eye(36).reshape(36, 6, 6)[chosen.ravel()]
     observed = np.array([(loss(B + step)[1] - loss(B - step)[1])[chosen] / 2e-6 for step in steps])
     assert np.tril(expected_hessian(loss, B, chosen)) == pytest.approx(np.tril(observed), abs=1e-6)
@@ -89,7 +89,9 @@ def test_the_expected_hessian_is_the_observed_one_at_exact_moments(noise):
 @pytest.mark.parametrize("kind", ["binary", "single"])
 def test_the_smoothed_precision_penalty(kind):
     rng, intervened = np.random.default_rng(0), cd.make_design(kind, 8).intervened.copy()
-    experiments = rng.uniform(0.5, 2, len(intervened)), intervened
+    experiments = precision_penalty.Experiments(
+        rng.uniform(0.5, 2, len(intervened)), intervened, np.empty((0, 2), dtype=int)
+    )
     B, direction = 0.1 * rng.normal(size=(2, 8, 8)) * (1 - np.eye(8))
     duals = precision_penalty.first_duals(experiments, 0.3)
     exact = experiments[0] @ abs(cd.precisions(B, cd.Design(intervened)).values).sum(axis=(1, 2))

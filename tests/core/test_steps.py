@@ -48,7 +48,7 @@ def test_the_pair_posterior_by_bayes_rule():
     mean = np.average(means, axis=0, weights=chances)
     cov = np.average(seconds, axis=0, weights=chances) - np.outer(mean, mean)
 
-    found = posterior(prior, (P @ observed)[None], np.array([[9.0, 11, 7]]))
+    found = posterior(prior, (P @ observed)[None], np.array([[9.0, 11, 7]]), np.full((1, 2), np.nan))
     assert found.means[0] == pytest.approx(mean)
     assert found.covariances[0] == pytest.approx([cov[0, 0], cov[1, 1], cov[0, 1]])
     assert found.inclusion[0, 0] == pytest.approx(sum(chances[3:]) / sum(chances))
@@ -58,6 +58,6 @@ def test_the_fitted_prior_finds_the_sparsity_and_that_edges_are_returned():
     rng = np.random.default_rng(0)
     effects = rng.normal(size=(5000, 2)) * (rng.random((5000, 1)) < 0.1)
     observed = effects + rng.normal(size=effects.shape) / 20
-    chances = fit_prior(400 * observed, np.tile([400.0, 400, 0], (5000, 1))).chances
+    chances = fit_prior(400 * observed, np.tile([400.0, 400, 0], (5000, 1)), np.nan * effects).chances
     assert chances[0, 0] == pytest.approx(0.9, abs=0.015)
     assert chances[1:, 1:].sum() == pytest.approx(0.1, abs=0.015)

@@ -4,7 +4,9 @@ import pytest
 from scipy.stats import false_discovery_control, multivariate_normal, norm
 
 import cyclicdist as cd
-from cyclicdist.core.estimation.problem import Problem
+from cyclicdist.core.estimation.data import Data
+from cyclicdist.core.estimation.estimator import make_estimator
+from cyclicdist.core.estimation.options import Options
 from cyclicdist.core.inference.calibration import calibration
 from cyclicdist.samples.draw import draw_moments
 
@@ -45,9 +47,7 @@ def test_intervals_cover_and_false_discoveries_are_controlled(estimator, scenari
         moments, _ = draw_moments(
             B, cd.make_design("binary", 20), 10_000, seed, mode="wishart", scenario=scenario
         )
-        measures.append(
-            calibration(moments, Problem(moments, "free").estimate(estimator).B, B, estimator, "free")
-        )
+        measures.append(calibration(make_estimator(estimator, Data(moments), Options()).estimate(), B))
     mean = {name: np.mean([measure[name] for measure in measures]) for name in measures[0]}
     assert 0.92 < mean["coverage"] < 0.98 and 0.92 < mean["coverage_absent"] < 0.98
     assert mean["false_discoveries"] < 0.11 and mean["power"] > 0.6

@@ -44,3 +44,10 @@ def test_other_folders_are_left_alone(fit, tmp_path):
     with pytest.raises(cd.InputError, match="not a cyclicdist fit"):
         cd.save(fit, tmp_path)
     assert [path.name for path in tmp_path.iterdir()] == ["thesis.tex"]
+
+
+def test_a_fit_keeps_the_labels_of_its_experiments(simulated, tmp_path):
+    stats = simulated(4)[1].assign_coords(experiment=[7, 3, 5, 9], guide=("experiment", list("abcd")))
+    cd.save(cd.fit(stats, "llc"), tmp_path)
+    fit = cd.load(tmp_path)
+    assert fit["experiment"].values.tolist() == [7, 3, 5, 9] and fit["guide"].sel(experiment=5) == "c"

@@ -2,10 +2,17 @@ import numpy as np
 import pytest
 
 import cyclicdist as cd
-from cyclicdist.core.estimation.problem import Problem
+from cyclicdist.core.estimation.data import Data
+from cyclicdist.core.estimation.estimator import make_estimator
+from cyclicdist.core.estimation.options import Options
 from cyclicdist.samples.statistics import to_moments
 
 pytestmark = pytest.mark.filterwarnings("error")
+
+
+def by_oracle(stats, truth, estimator):
+    data = Data(to_moments(stats)[0], truth=truth)
+    return make_estimator(estimator, data, Options("unit", tuning="oracle")).estimate()
 
 
 def error(B, truth):
@@ -16,22 +23,19 @@ def error(B, truth):
 @pytest.mark.parametrize("estimator", ["llc", "init", "unconstr"])
 def test_the_oracle_is_as_good_as_a_fine_grid(simulated, estimator, n):
     B, stats = simulated(12, n=n)
-    found = Problem(to_moments(stats)[0], truth=B).estimate(estimator, "oracle")
+    found = by_oracle(stats, B, estimator)
     grid = cd.fit_path(stats, estimator, np.geomspace(100, 0.1, 50) / np.sqrt(n), noise="unit")
     assert not found.lam_at_end and error(found.B, B) < 1.01 * error(grid["B"], B).min()
 
 
 def test_the_oracle_centres_loc_on_its_init(simulated):
     B, stats = simulated()
-    problem = Problem(to_moments(stats)[0], truth=B)
-    assert problem.estimate("loc", "oracle").radius == 2 * np.linalg.norm(
-        problem.estimate("init", "oracle").B - B
-    )
+    assert by_oracle(stats, B, "loc").radius == 2 * np.linalg.norm(by_oracle(stats, B, "init").B - B)
 
 
 def test_a_best_lam_at_an_end_is_recorded(simulated):
     B, stats = simulated()
-    assert Problem(to_moments(stats)[0], truth=0 * B).estimate("llc", "oracle").lam_at_end
+    assert by_oracle(stats, 0 * B, "llc").lam_at_end
 
 
 @pytest.mark.parametrize(("tuning", "slack"), [("auto", 1.5), ("cv", 1.5), ("bic", 4)])
@@ -39,7 +43,7 @@ def test_a_best_lam_at_an_end_is_recorded(simulated):
 def test_tuning_from_the_data_comes_near_the_oracle(simulated, estimator, tuning, slack):
     B, stats = simulated(16, d=3, folds=3)
     fit = cd.fit(stats, estimator, tuning=tuning, noise="unit")
-    oracle = Problem(to_moments(stats)[0], truth=B).estimate(estimator, "oracle")
+    oracle = by_oracle(stats, B, estimator)
     assert error(fit["B"], B) < slack * error(oracle.B, B)
     assert fit["score"].size >= 3 and fit["score"].idxmin() == fit["lam"]
     if estimator == "loc":
@@ -67,7 +71,7 @@ def test_adaptive_beats_the_oracles_lasso_and_nears_the_floor(simulated):
     errors = []
     for seed in range(4):
         B, stats = simulated(30, d=3, n=100_000, seed=seed)
-        lasso = Problem(to_moments(stats)[0], truth=B).estimate("unconstr", "oracle")
+        lasso = by_oracle(stats, B, "unconstr")
         floor = cd.theory.known_support_bound(B, cd.make_design("binary", 30), 100_000)
         errors.append([error(cd.fit(stats, noise=noise)["B"], B) for noise in ("unit", "free")])
         errors[-1] += [error(lasso.B, B), floor]

@@ -1,1 +1,1 @@
-"""Estimators, and how their λ is chosen."""
+"""What every estimator is given, and what it gives back."""

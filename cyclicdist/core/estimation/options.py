@@ -1,26 +1,32 @@
-"""The estimators' options, and which of them go together."""
+"""What a caller may ask of an estimator."""
 
-from cyclicdist.errors import InputError, check_choice
+from dataclasses import dataclass
 
-ESTIMATORS = ("llc", "init", "loc", "unconstr", "adaptive")
-DATA_TUNINGS = ("auto", "cv", "bic", "theory")
-TUNINGS = ("oracle", *DATA_TUNINGS)
-FOLDS = 5
-NOISES = ("unit", "free")
-SOLVERS = ("fast", "reference")
+from cyclicdist.core.arrays import Floats
+from cyclicdist.core.estimation.knowledge import Knowledge
+from cyclicdist.core.registry import ESTIMATORS, NOISES, SOLVERS, TUNINGS
+from cyclicdist.errors import check_choice
 
 
-def check_options(estimator: str, noise: str, solver: str, tuning: str) -> None:
+@dataclass(frozen=True, eq=False)
+class Options:
+    """`fit` documents these. Matrices are (p, p) and in the data's units, and None is "not given"."""
+
+    noise: str = "free"
+    solver: str = "fast"
+    tuning: str = "auto"
+    lam: float | None = None
+    start: Floats | None = None
+    centre: Floats | None = None  # of `loc`'s ball
+    radius: float | None = None
+    knowledge: Knowledge | None = None
+    seed: int = 0
+
+
+def check_options(estimator: str, options: Options) -> None:
+    """Refuse a name that is unknown, or options that the estimator does not support."""
     check_choice("estimator", estimator, ESTIMATORS)
-    check_choice("noise", noise, NOISES)
-    check_choice("solver", solver, SOLVERS)
-    check_choice("tuning", tuning, TUNINGS)
-    if estimator == "init" and noise == "free":
-        raise InputError(
-            'init penalises the precision matrices of the unit-noise model, so it needs noise="unit". '
-            "For free noise use adaptive, loc, unconstr or llc."
-        )
-    if solver == "reference" and estimator == "adaptive":
-        raise InputError('adaptive is not in the paper, so it has no reference solver: use solver="fast".')
-    if solver == "reference" and noise == "free" and estimator != "llc":
-        raise InputError('The reference solvers are the paper\'s, so they need noise="unit".')
+    check_choice("noise", options.noise, NOISES)
+    check_choice("solver", options.solver, SOLVERS)
+    check_choice("tuning", options.tuning, TUNINGS)
+    ESTIMATORS[estimator].check(options)

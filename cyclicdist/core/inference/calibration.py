@@ -3,11 +3,8 @@
 import numpy as np
 
 from cyclicdist.core.arrays import Bools, Floats
-from cyclicdist.core.inference.confounding import WARNING_LEVEL, independence_p_value
-from cyclicdist.core.inference.uncertainty import edge_uncertainty
-from cyclicdist.core.likelihood.loss import Likelihood
-from cyclicdist.core.model.moments import Moments
-from cyclicdist.core.shards import LocalShards
+from cyclicdist.core.estimation.estimator import Estimate
+from cyclicdist.core.inference.confounding import WARNING_LEVEL
 
 CALIBRATION = {
     "coverage": "share of the true edges whose 95% interval holds the true weight",
@@ -19,9 +16,8 @@ CALIBRATION = {
 }
 
 
-def calibration(moments: Moments, B: Floats, truth: Floats, estimator: str, noise: str) -> dict[str, float]:
-    loss = Likelihood(moments, noise, LocalShards(moments))
-    uncertainty = edge_uncertainty(loss, B, estimator)
+def calibration(estimate: Estimate, truth: Floats) -> dict[str, float]:
+    B, uncertainty = estimate.B, estimate.describe()
     covered = (uncertainty.lower <= truth) & (truth <= uncertainty.upper)
     has_interval, present = np.isfinite(uncertainty.standard_error), truth != 0
     listed = (B != 0) & (uncertainty.q_value <= 0.1)
@@ -31,7 +27,7 @@ def calibration(moments: Moments, B: Floats, truth: Floats, estimator: str, nois
         "coverage_listed": _share(covered, listed),
         "false_discoveries": _share(~present, listed) if listed.any() else 0.0,
         "power": _share(listed, present),
-        "confounding_found": float(independence_p_value(loss, uncertainty.refit) < WARNING_LEVEL),
+        "confounding_found": float(uncertainty.independence_p_value < WARNING_LEVEL),
     }
 
 

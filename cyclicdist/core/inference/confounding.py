@@ -65,11 +65,11 @@ def _products(loss: Likelihood, B: Floats) -> _Products:
     one_set, squares = np.zeros_like(M), np.zeros(moments.intervened.shape)
     for e, (weight, targets) in enumerate(zip(moments.weights, moments.intervened, strict=True)):
         mean, spread = moments.means[e] - loss.origin, loss.scale[targets]
-        shift = to_residuals @ mean - residuals.means
+        shift = to_residuals @ mean - residuals.intercepts
         with_targets = to_residuals @ moments.cov[e][:, targets] + np.outer(shift, mean[targets])
         with_residuals = to_residuals @ (moments.cov[e] @ to_residuals[targets].T)
         weights = weight * ~targets[:, None]
         one_set[:, targets] += weights * with_targets / spread
         both_alone[:, targets] -= weights * (with_residuals + np.outer(shift, shift[targets]))
         squares[e, targets] = weight * (moments.cov[e].diagonal() + mean**2)[targets] / spread**2
-    return _Products(both_alone, one_set, (~moments.intervened).T @ squares, residuals.variances)
+    return _Products(both_alone, one_set, (~moments.intervened).T @ squares, residuals.mean_squares)

@@ -15,7 +15,7 @@ def expected_hessian(loss: Likelihood, B: Floats, chosen: Bools) -> Floats:
     """The lower triangle of an (m, m) matrix, for standardised B and in the order of `np.nonzero(chosen)`."""
     moments = loss.moments
     i, j = (np.ascontiguousarray(index) for index in np.nonzero(chosen))
-    intercepts, variances = loss.residuals(B).means, loss.noise_variances(B)
+    intercepts, variances = loss.residuals(B).intercepts, loss.noise_variances(B)
     hessian = np.zeros((len(i), len(i)))
     shared_with_intercept, shared_with_variance = np.zeros(len(i)), np.zeros(len(i))
     for e in np.flatnonzero(moments.counts):
@@ -29,13 +29,7 @@ def expected_hessian(loss: Likelihood, B: Floats, chosen: Bools) -> Floats:
         shared_with_intercept += entry_weights * mean[j]
         shared_with_variance += entry_weights * A[j, i]
 
-    if loss.free:
-        for row in np.flatnonzero(chosen.any(axis=1) & (loss.row_weights > 0)):
-            own = slice(*np.searchsorted(i, [row, row + 1]))
-            u, v = shared_with_intercept[own], shared_with_variance[own]
-            hessian[own, own] -= (
-                2 * np.outer(u, u) / variances[row] + 4 * np.outer(v, v)
-            ) / loss.row_weights[row]
+    loss.profile_out(hessian, i, shared_with_intercept, shared_with_variance, B)
     return hessian
 
 

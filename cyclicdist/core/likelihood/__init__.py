@@ -1,1 +1,1 @@
-"""The negative log-likelihood L(B) and its derivatives."""
+"""The negative log-likelihood L(B) under each noise model, and its derivatives."""

@@ -1,41 +1,45 @@
-"""The curvature of L along each pair (B_ij, B_ji), whose two entries small experiments tie closely."""
+"""The curvature of L along each pair (B_ij, B_ji), whose two entries small experiments couple closely."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from cyclicdist.core.arrays import Floats
-from cyclicdist.core.likelihood.loss import VARIANCE_FLOOR, Likelihood
+from cyclicdist.core.arrays import Bools, Floats
+from cyclicdist.core.likelihood.loss import Likelihood
 
 _MOST_COLUMN_ENTRIES = 40_000_000  # 320 MB
 
 
 class PairMetric(NamedTuple):
-    own: Floats  # (p, p) second derivatives in B_ij
-    tie: Floats  # (p, p) symmetric mixed derivatives
+    """The 2 × 2 blocks of a Hessian."""
+
+    diagonal: Floats  # (p, p) second derivatives in B_ij
+    coupling: Floats  # (p, p) symmetric mixed derivatives in B_ij and B_ji
+
+    @property
+    def determinant(self) -> Floats:
+        return self.diagonal * self.diagonal.T - self.coupling**2
 
     def solve(self, gradient: Floats) -> Floats:
-        return (self.own.T * gradient - self.tie * gradient.T) / (self.own * self.own.T - self.tie**2)
+        return (self.diagonal.T * gradient - self.coupling * gradient.T) / self.determinant
+
+    def holding(self, fixed: Bools) -> "PairMetric":
+        """The metric when the `fixed` entries cannot move, so that their reverses are on their own."""
+        return PairMetric(self.diagonal, np.where(fixed | fixed.T, 0.0, self.coupling))
 
 
 def pair_metric(loss: Likelihood, B: Floats, secant: bool = False, share: Floats | float = 1.0) -> PairMetric:
     """The pair blocks of the Hessian, leaving out terms of second order in B. Always positive definite.
 
     With `secant`, the curvature is the one that best predicts the cost of adding or removing an edge.
-    `share` scales each entry's own curvature, and comes from `unexplained_share`.
+    `share` scales the diagonal, and comes from `unexplained_share`.
     """
-    diagonals, variances = loss.diagonals, loss.noise_variances(B)[:, None]
-    if secant and loss.free:
-        pull, weights = loss.residuals(B).products, loss.divisors[:, None]
-        fitted = np.maximum(variances - pull**2 / diagonals / weights, VARIANCE_FLOOR)
-        removed = np.maximum(variances + B * (2 * pull + B * diagonals) / weights, fitted)
-        # The logarithmic mean of the two, near enough. The cap keeps strong edges well conditioned.
-        variances = np.minimum((fitted + 4 * np.sqrt(fitted * removed) + removed) / 6, 3 * fitted)
-    own = 2 * share * diagonals / variances
-    # Sampling noise can make a closely tied pair look indefinite. The design alone never does.
+    variances = loss.secant_variances(B) if secant else loss.noise_variances(B)[:, None]
+    diagonal = 2 * share * loss.diagonals / variances
+    # Sampling noise can make a closely coupled pair look indefinite. The design alone never does.
     closeness = loss.pair_weights / np.sqrt(np.outer(loss.divisors, loss.divisors))
-    limit = np.minimum((1 + closeness) / 2, 0.998) * np.sqrt(own * own.T)
-    return PairMetric(own, np.minimum(2 * loss.pair_weights, limit))
+    limit = np.minimum((1 + closeness) / 2, 0.998) * np.sqrt(diagonal * diagonal.T)
+    return PairMetric(diagonal, np.minimum(2 * loss.pair_weights, limit))
 
 
 def unexplained_share(loss: Likelihood, looseness: Floats) -> Floats:

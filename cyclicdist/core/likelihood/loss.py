@@ -1,159 +1,199 @@
 """L(B): the negative log-likelihood, times 2E/n and without its 2π terms.
 
-Unit noise is the paper's model: L = Σ_e w_e [tr(Σ̂^e Θ^e(B)) − log det Θ^e(B)].
+    L(B) = Σ_i W_i (s_i(B)/σ_i² + log σ_i²) − 2 Σ_e w_e log|det(I − U_e B)| + a constant.
 
-Free noise takes the likelihood of the untouched variables given the intervened ones, with each variable's
-intercept and variance profiled out: L = Σ_i W_i (1 + log σ̂_i²(B)) − Σ_e w_e log det Θ^e(B), where W_i is the
-weight of the experiments that leave i alone. It is written for standardised variables, so that no penalty or
-tolerance depends on the units.
+W_i is the weight of the experiments that leave variable i alone, and s_i is the mean square of its residual
+in them. A noise model is a subclass. It says what the intercepts and the variances σ_i² are, and these
+nuisance parameters are always at their best for B.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from copy import copy
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from cyclicdist.core.arrays import Bools, Floats, Ints
 from cyclicdist.core.likelihood.determinant import LogDeterminant
+from cyclicdist.core.likelihood.instruments import Equations, two_stage_equations
 from cyclicdist.core.likelihood.scatter import RowScatter
 from cyclicdist.core.model.moments import Moments
 from cyclicdist.core.shards import Shard, Shards, total
-
-VARIANCE_FLOOR = 1e-10
 
 
 class Residuals(NamedTuple):
     """Moments of (I − B)X, each over the experiments that leave its variable alone."""
 
     products: Floats  # (p, p): row i is S_i m_i
-    means: Floats  # (p,), taken as zero under unit noise
-    variances: Floats  # (p,), about those means
-    log_det: float
-    inverses: Floats  # the gradient of log_det in I − B, transposed
+    intercepts: Floats  # (p,)
+    mean_squares: Floats  # (p,), about the intercepts
 
 
-class Likelihood:
-    """L as a function of standardised effects. Under unit noise these are the effects themselves."""
+class Likelihood(ABC):
+    """L as a function of standardised effects: those of the variables (X − origin)/scale."""
 
-    def __init__(self, moments: Moments, noise: str, shards: Shards) -> None:
-        self.moments, self.free, self.shards = moments, noise == "free", shards
+    needs_variation = False  # whether constant or collinear variables, or no interventions, defeat it
+
+    def __init__(self, moments: Moments, shards: Shards) -> None:
+        self.moments, self.shards = moments, shards
         self._terms = shards.keep(_prepare, shards.data)
         self._identity = np.eye(moments.p)
-        weights, intervened = moments.weights, moments.intervened
-        self._alone = np.ascontiguousarray((~intervened).T * weights)  # (p, E)
+        self._alone = np.ascontiguousarray((~moments.intervened).T * moments.weights)  # (p, E)
         self.row_weights: Floats = self._alone.sum(axis=1)
-        self.pair_weights: Floats = self._alone @ ~intervened
-        self.divisors = np.where(self.row_weights > 0, self.row_weights, 1.0)
-        self._shares = self._alone / self.divisors[:, None]
-
-        self.origin = weights @ moments.means / moments.E if self.free else np.zeros(moments.p)
-        means = moments.means - self.origin
-        variances = np.einsum("ejj->ej", moments.cov)
-        diagonals = self._alone @ (variances + means**2)
-        self.scale: Floats = np.ones(moments.p)
-        if self.free:
-            diagonals -= self.row_weights[:, None] * (self._shares @ means) ** 2
-            overall = weights @ (variances + means**2) / moments.E
-            self.scale = _spread(diagonals.diagonal() / self.divisors, overall)
-            self._constant = self.row_weights @ (1 + 2 * np.log(self.scale))
-        else:
-            self._constant = weights @ (intervened * (variances + means**2)).sum(axis=1)
+        self.pair_weights: Floats = self._alone @ ~moments.intervened
         self.row_samples: Floats = self.row_weights * moments.n / moments.E
-        # A row with about as many candidate causes as samples could fit perfectly, leaving L no minimum.
-        scarcity = np.maximum(1 - self.row_samples / (2 * moments.p), 0)
-        self._padding = np.where(self.row_weights > 0, VARIANCE_FLOOR + 0.2 * scarcity, 1.0)
-        self._means, self._has_means = means / self.scale, bool(means.any())
-        self.diagonals = np.maximum(diagonals / self.scale**2, 1e-9 * self.divisors[:, None])  # S_i[j, j]
+        self.divisors = np.where(self.row_weights > 0, self.row_weights, 1.0)
+        self.kappa = moments.n / (2 * moments.E)  # κL is the negative log-likelihood
 
-    @property
-    def units(self) -> Floats:
-        """(p, p) factors that turn standardised effects into effects in the data's units."""
-        return self.scale[:, None] / self.scale
+        self.origin, self.scale = self._origin_and_scale()
+        self.units: Floats = self.scale[:, None] / self.scale  # standardised effects × units = effects
+        self._rescaled = bool((self.scale != 1).any())
+        self._means = (moments.means - self.origin) / self.scale
+        self._has_means = bool(self._means.any())
+        squares = self._alone @ (np.einsum("ejj->ej", moments.cov) / self.scale**2 + self._means**2)
+        squares -= self.row_weights[:, None] * (self._intercept_weights @ self._means) ** 2
+        self.diagonals = np.maximum(squares, 1e-9 * self.divisors[:, None])  # S_i[j, j]
+
+    # What a noise model must say.
+
+    @abstractmethod
+    def variances(self, mean_squares: Floats) -> Floats:
+        """(p,) the σ_i² that minimise L, given the s_i."""
+
+    @abstractmethod
+    def profile_out(self, hessian: Floats, rows: Ints, by_mean: Floats, by_log: Floats, B: Floats) -> None:
+        """Take from the lower triangle of an expected `hessian` what fitting the nuisance parameters absorbs.
+
+        Entry a of the Hessian lies in row i = rows[a] of B. Its mixed derivative with that row's intercept is
+        2·by_mean[a]/σ_i², and with log σ_i² it is 2·by_log[a].
+        """
+
+    # What it may say. The defaults are for noise with no intercepts, in the data's own units.
+
+    def _origin_and_scale(self) -> tuple[Floats, Floats]:
+        return np.zeros(self.moments.p), np.ones(self.moments.p)
+
+    @cached_property
+    def _intercept_weights(self) -> Floats:
+        """(p, E): each intercept is this average of its residual's means in the experiments."""
+        return np.zeros_like(self._alone)
+
+    @cached_property
+    def _constant(self) -> float:
+        return float(2 * self.row_weights @ np.log(self.scale))
+
+    def secant_variances(self, B: Floats) -> Floats:
+        """The variances, (p, 1) or (p, p), with which a parabola best predicts the cost of each edge."""
+        return self.noise_variances(B)[:, None]
+
+    def gradient_spread(self) -> float:
+        """How much noisier the gradient is than for variables of unit variance, which λ must follow."""
+        curvatures = self.diagonals / self.noise_variances(0 * self._identity)[:, None]
+        return float(np.sqrt(max(curvatures.mean() / self.moments.E, 1)))
+
+    def charged_parameters(self, degrees_of_freedom: Floats) -> Floats:
+        """(p,) what an information criterion should count for each row."""
+        return degrees_of_freedom
+
+    def variance_inflation(self, causes: Ints) -> Floats:
+        """(p,) factors for the variances of a row with so many causes. NaN if it has no samples to spare."""
+        return np.where(self.row_samples > 0.5, 1.0, np.nan)
+
+    def with_added_variance(self, variances: Floats) -> "Likelihood":
+        """The model with `variances` (p,) added to any that it fits to a single row."""
+        return self
+
+    def equations(self) -> Equations:
+        """LLC's linear equations for B."""
+        return two_stage_equations(self.shards, self.origin, self.scale)
+
+    def equation_variances(self, B: Floats) -> Floats:
+        """(p,) the variance of the error in each row's equations, per sample."""
+        return self.residuals(B).mean_squares
+
+    def cautions(self, residual_variances: Floats) -> list[str]:
+        """What in the residuals speaks against this model."""
+        return []
+
+    # What follows.
 
     def __call__(self, B: Floats) -> tuple[float, Floats]:
         """L(B) and its gradient, whose diagonal is zero."""
-        products, _, variances, log_det, inverses = self.residuals(B)
-        if self.free:
-            fit = self.row_weights @ np.log(variances)
-            products /= variances[:, None]
-        else:
-            fit = self.row_weights @ variances
+        M = self._identity - B
+        products, log_det, inverses = total(self.shards, _evaluate, self._terms, self._unscaled(M), M)
+        products, _, mean_squares = self._residuals(M, products)
+        variances = self.variances(mean_squares)
+        products /= variances[:, None]
         gradient = np.subtract(inverses.T, products, out=products)
         gradient *= 2
         gradient.flat[:: len(B) + 1] = 0
-        return self._constant + fit - 2 * log_det, gradient
+        misfit = self.row_weights @ (mean_squares / variances + np.log(variances))
+        return self._constant + misfit - 2 * log_det, gradient
 
     def residuals(self, B: Floats) -> Residuals:
         M = self._identity - B
-        products, log_det, inverses = total(self.shards, _evaluate, self._terms, M, self.scale, self.free)
-        pooled = np.zeros(len(B))
+        return self._residuals(M, *total(self.shards, _products, self._terms, self._unscaled(M)))
+
+    def _unscaled(self, M: Floats) -> Floats:
+        return M / self.scale if self._rescaled else M
+
+    def _residuals(self, M: Floats, products: Floats) -> Residuals:
+        intercepts = np.zeros(len(M))
+        if self._rescaled:
+            products /= self.scale
         if self._has_means:
             shifts = M @ self._means.T
-            if self.free:
-                pooled = np.einsum("ie,ie->i", self._shares, shifts)
-                shifts -= pooled[:, None]
-            products += (self._alone * shifts) @ self._means
-        variances = np.einsum("ij,ij->i", products, M) / self.divisors
-        if self.free:
-            variances = np.maximum(variances, 0) + self._padding
-        return Residuals(products, pooled, variances, log_det, inverses)
-
-    def padded(self, variances: Floats) -> "Likelihood":
-        """A copy that adds `variances` (p,) to the fitted variances of free noise."""
-        padded = copy(self)
-        padded._padding = self._padding + variances
-        return padded
-
-    def noise(self, B: Floats) -> tuple[Floats, Floats]:
-        """(p,) intercepts and variances in the data's units, for effects B in the data's units."""
-        if not self.free:
-            return np.zeros(len(B)), np.ones(len(B))
-        return self._residual_moments(B)[:2]
-
-    def predictive(self, B: Floats, test: "Likelihood") -> float:
-        """L on the samples of `test`, with the noise fitted to these. B is in the data's units."""
-        intercepts, variances = self.noise(B)
-        means, spreads, log_det = test._residual_moments(B)
-        terms = (spreads + (means - intercepts) ** 2) / variances + np.log(variances)
-        return float((test.row_weights * (self.row_weights > 0)) @ terms - 2 * log_det)
-
-    def _residual_moments(self, B: Floats) -> tuple[Floats, Floats, float]:
-        _, means, variances, log_det, _ = self.residuals(B / self.units)
-        return self.origin - B @ self.origin + self.scale * means, self.scale**2 * variances, log_det
+            intercepts = np.einsum("ie,ie->i", self._intercept_weights, shifts)
+            products += (self._alone * (shifts - intercepts[:, None])) @ self._means
+        return Residuals(products, intercepts, np.einsum("ij,ij->i", products, M) / self.divisors)
 
     def noise_variances(self, B: Floats) -> Floats:
         """(p,) variances of the standardised noise, as the model has them."""
-        return self.residuals(B).variances if self.free else np.ones(len(B))
+        return self.variances(self.residuals(B).mean_squares)
+
+    def noise(self, B: Floats) -> tuple[Floats, Floats]:
+        """(p,) intercepts and variances in the data's units, for effects B in the data's units."""
+        _, intercepts, mean_squares = self.residuals(B / self.units)
+        shift = self.origin - B @ self.origin
+        return shift + self.scale * intercepts, self.scale**2 * self.variances(mean_squares)
+
+    def predictive(self, B: Floats, test: "Likelihood") -> float:
+        """L on the samples of `test`, with the noise fitted to these. B is in the data's units."""
+        (intercepts, variances), means = self.noise(B), test.noise(B)[0]
+        squares = test.scale**2 * test.residuals(B / test.units).mean_squares + (means - intercepts) ** 2
+        (log_det,) = total(test.shards, _log_determinant, test._terms, self._identity - B / test.units)
+        weights = test.row_weights * (self.row_weights > 0)
+        return float(weights @ (squares / variances + np.log(variances)) - 2 * log_det)
 
     def scatter_columns(self, chosen: Bools) -> Iterator[tuple[int, Ints, Floats]]:
         """For each row i with chosen entries j: i, j, and those columns of the standardised S_i, as rows."""
         (columns,) = total(self.shards, _columns, self._terms, chosen)
         for i, end in enumerate(np.cumsum(chosen.sum(axis=1))):
             if len(j := np.flatnonzero(chosen[i])):
-                means = self._means[:, j] - self.free * (self._shares[i] @ self._means[:, j])
+                means = self._means[:, j] - self._intercept_weights[i] @ self._means[:, j]
                 within = columns[end - len(j) : end] / np.outer(self.scale[j], self.scale)
                 yield i, j, within + (self._alone[i] * means.T) @ self._means
-
-
-def _spread(left_alone: Floats, overall: Floats) -> Floats:
-    """Each variable's standard deviation when it is left alone, or failing that over all the samples."""
-    variance = np.where(left_alone > 1e-14 * overall, left_alone, overall)
-    return np.sqrt(np.where(variance > 0, variance, 1.0))
 
 
 _Terms = tuple[RowScatter, LogDeterminant]
 
 
 def _prepare(shard: Shard) -> _Terms:
-    return RowScatter(shard.weights, shard.cov, shard.intervened), LogDeterminant(
-        shard.weights, shard.intervened
-    )
+    scatter = RowScatter(shard.weights, shard.cov, shard.intervened)
+    return scatter, LogDeterminant(shard.weights, shard.intervened)
 
 
-def _evaluate(terms: _Terms, M: Floats, scale: Floats, scaled: bool) -> tuple[Floats, float, Floats]:
-    scatter, log_determinant = terms
-    return scatter.apply(M / scale) / scale if scaled else scatter.apply(M), *log_determinant(M)
+def _evaluate(terms: _Terms, unscaled: Floats, M: Floats) -> tuple[Floats, float, Floats]:
+    return terms[0].apply(unscaled), *terms[1](M)
+
+
+def _products(terms: _Terms, unscaled: Floats) -> tuple[Floats]:
+    return (terms[0].apply(unscaled),)
+
+
+def _log_determinant(terms: _Terms, M: Floats) -> tuple[float]:
+    return (terms[1](M)[0],)
 
 
 def _columns(terms: _Terms, chosen: Bools) -> tuple[Floats]:

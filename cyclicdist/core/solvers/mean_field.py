@@ -7,30 +7,34 @@ is the penalty: steep at zero like ℓ1, and nearly flat for clear effects. κ =
 
 from collections import deque
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from cyclicdist.core.arrays import Floats, Ints
-from cyclicdist.core.likelihood.curvature import pair_metric, unexplained_share
+from cyclicdist.core.arrays import Floats
+from cyclicdist.core.estimation.knowledge import Knowledge
 from cyclicdist.core.likelihood.loss import Likelihood
 from cyclicdist.core.solution import Solution, most_iterations
-from cyclicdist.core.solvers.pair_prior import Posterior, fit_prior, posterior
+from cyclicdist.core.solvers.pair_prior import Posterior, Prior, fit_prior, posterior
+from cyclicdist.core.solvers.pairs import Pairs, all_pairs, block_product
 from cyclicdist.core.solvers.quasi_newton import Curvature
 
-_WORTH_FITTING = 0.01  # pairs less likely than this to hold an edge stay at zero
-_WORTH_REPORTING = 0.15  # entries less likely than this are returned as zero
-_LEAST_SIZE = 0.3  # and so are those within this many standard errors of it
-_STALLED_STEPS = 50
-_PRIOR_ROUNDS, _SCREENING_ROUNDS = 3, 4
+_WORTH_FITTING = 0.01  # pairs less likely than this to hold an edge stay at zero, which saves most of them
+_WORTH_REPORTING = 0.15  # entries less likely than this are returned as zero, so that B is sparse
+_LEAST_SIZE = 0.3  # and so are those within this many standard errors of zero
+_ACCURACY, _PRIOR_ACCURACY = 1e-3, 0.03  # in standard errors: of an estimate, and of one that fits the prior
+_PRIOR_ROUNDS = 3  # of fitting the prior to the latest estimate
+_SCREENING_ROUNDS = 4  # of adding the pairs that have become likely
+_SETTLED_STEPS, _SETTLED_GAIN = 50, 1e-6  # so many steps that gain so little log-likelihood are convergence
 
 
 class Beliefs(NamedTuple):
-    """The unrounded solution."""
+    """The solution before small entries are set to zero. All are (p, p)."""
 
     B: Floats
-    inclusion: Floats  # (p, p)
-    freedom: Floats  # (p, p) effective parameters
+    inclusion: Floats
+    degrees_of_freedom: Floats
 
 
 class _Point(NamedTuple):
@@ -39,93 +43,113 @@ class _Point(NamedTuple):
     B: Floats
     value: float
     gradient: Floats  # of L
-    residual: Floats  # how far `natural` is from its target
+    residual: Floats  # how far `natural` is from what the likelihood observes
 
 
+def fit_mean_field(loss: Likelihood, knowledge: Knowledge, pilot: Floats) -> "MeanField":
+    """The solver, with its prior fitted by turns with the estimate, beginning from `pilot`."""
+    solver = _fitted_at(loss, knowledge, pilot, (pilot != 0) * 1.0, None)
+    for _ in range(_PRIOR_ROUNDS - 1):
+        B, _, degrees_of_freedom = solver.solve(1.0, solver.start, _PRIOR_ACCURACY).state
+        solver = _fitted_at(loss, knowledge, B, degrees_of_freedom, solver.prior)
+    return solver
+
+
+def _fitted_at(
+    loss: Likelihood, knowledge: Knowledge, B: Floats, degrees_of_freedom: Floats, prior: Prior | None
+) -> "MeanField":
+    # Residuals understate the noise by what the fitted parameters absorb.
+    by_row = degrees_of_freedom.sum(axis=1)
+    absorbed = loss.noise_variances(B) * by_row / np.maximum(loss.row_samples - 1 - by_row, 1)
+    corrected = loss.with_added_variance(absorbed)
+    pairs = all_pairs(corrected, knowledge, B, degrees_of_freedom)
+    eta = loss.kappa * pairs.observations(B, corrected(B)[1])
+    return MeanField(loss, absorbed, pairs, fit_prior(eta, loss.kappa * pairs.hessian, pairs.known, prior), B)
+
+
+@dataclass(frozen=True, eq=False)
 class MeanField:
-    """The solver, with its prior fitted at the calibrated `kappa`, starting from a rough estimate."""
+    loss: Likelihood
+    absorbed: Floats  # (p,) noise variance that the fitted parameters hide
+    pairs: Pairs
+    prior: Prior
+    start: Floats
 
-    def __init__(self, loss: Likelihood, kappa: float, rough: Floats) -> None:
-        self._p, self._unpadded, self._calibrated = len(rough), loss, kappa
-        i, j = np.triu_indices(self._p, 1)
-        self._entries = np.c_[i * self._p + j, j * self._p + i]
-        self.start, freedom, prior = rough, rough != 0, None
-        for remaining in reversed(range(_PRIOR_ROUNDS)):
-            # Residuals understate the noise by what the fitted parameters absorb.
-            fitted = freedom.sum(axis=1)
-            self._absorbed = (
-                loss.noise_variances(self.start) * fitted / np.maximum(loss.row_samples - 1 - fitted, 1)
-            )
-            self._loss = loss.padded(self._absorbed)
-            # Correlated causes can make up for each other. Ignoring that would leave a pair overconfident.
-            share = unexplained_share(loss, np.where(freedom > 0.02, np.minimum(freedom, 0.98), 0.0))
-            own, tie = pair_metric(self._loss, self.start, secant=True, share=share)
-            self._hessian = np.c_[own.ravel()[self._entries], tie[i, j]]
-            self._own = pair_metric(self._loss, self.start).own
-            self._excess = np.maximum(self._own - own, 0).ravel()[self._entries]
-            eta = kappa * self._targets(self.start, self._loss(self.start)[1], slice(None))
-            self._prior = prior = fit_prior(eta, kappa * self._hessian, prior)
-            if remaining:
-                self.start, _, freedom = self.solve(kappa, self.start, accuracy=0.03).state
-
-    def solve(self, kappa: float, start: Floats, accuracy: float = 1e-3) -> Solution:
-        """`accuracy` is asked of every pair's observation, in its own standard errors."""
-        self._loss = self._unpadded.padded(self._absorbed * min(1, self._calibrated / kappa))
-        B, gradient = start, self._loss(start)[1]
-        working = np.zeros(len(self._entries), dtype=bool)
-        iterations = 0
+    def solve(self, temperature: float, start: Floats, accuracy: float = _ACCURACY) -> Solution:
+        """The estimate, were the noise `temperature` times its size. One gives the posterior mean."""
+        loss = self.loss.with_added_variance(self.absorbed * min(1, temperature**2))
+        kappa = self.loss.kappa / temperature**2
+        B, gradient = start, loss(start)[1]
+        working, iterations = np.zeros(len(self.pairs.entries), dtype=bool), 0
         for round_ in range(_SCREENING_ROUNDS):
-            targets = self._targets(B, gradient, slice(None))
-            chance = posterior(self._prior, kappa * targets, kappa * self._hessian).inclusion.sum(axis=1)
+            observed = self.pairs.observations(B, gradient)
+            screened = posterior(self.prior, kappa * observed, kappa * self.pairs.hessian, self.pairs.known)
+            chance = screened.inclusion.sum(axis=1)
             if round_ and not (chance[~working] > _WORTH_REPORTING).any():
                 break
             working |= chance > _WORTH_FITTING
-            pairs = np.flatnonzero(working)
-            # Moving every pair to its target at once overshoots if they are correlated, so standing still is
-            # tried too.
-            guesses = targets[pairs], self._targets(B, np.zeros_like(B), pairs)
-            point = min((self._at(kappa, pairs, natural) for natural in guesses), key=lambda at: at.value)
-            point, steps, converged = self._descend(kappa, pairs, point, accuracy)
+            energy = _FreeEnergy(loss, kappa, self.pairs.select(working), self.prior)
+            # Moving all pairs at once overshoots if they are correlated, so standing still is tried too.
+            guesses = observed[working], energy.pairs.observations(B, np.zeros_like(B))
+            point, steps, converged = energy.descend(min(map(energy.at, guesses), key=_value), accuracy)
             B, gradient, iterations = point.B, point.gradient, iterations + steps
             if not converged:
                 break
 
-        objective = point.value - (~working).sum() * np.log(self._prior.chances[0, 0]) / kappa
-        inclusion = self._matrix(point.posterior.inclusion, pairs)
-        products = kappa * point.posterior.covariances * self._hessian[pairs]
-        beliefs = Beliefs(B, inclusion, self._matrix(np.maximum(products[:, :2] + products[:, 2:], 0), pairs))
-        # Where the data are weak the prior alone would make every entry likely enough, however tiny.
-        visible = kappa * self._own * B**2 > _LEAST_SIZE**2
-        reported = np.where((inclusion > _WORTH_REPORTING) & visible, B, 0.0)
+        left_out = self.pairs.known[~working]
+        objective = (
+            point.value - np.isnan(left_out).all(axis=1).sum() * np.log(self.prior.chances[0, 0]) / kappa
+        )
+        reported, beliefs = energy.summary(point)
         return Solution(reported, objective, iterations, converged, beliefs)
 
-    def _descend(self, kappa: float, pairs: Ints, point: _Point, accuracy: float) -> tuple[_Point, int, bool]:
+
+@dataclass(frozen=True, eq=False)
+class _FreeEnergy:
+    """The objective over some of the pairs, with the others at zero."""
+
+    loss: Likelihood
+    kappa: float
+    pairs: Pairs
+    prior: Prior
+
+    def at(self, natural: Floats) -> _Point:
+        pairs = self.pairs
+        fitted = posterior(self.prior, self.kappa * natural, self.kappa * pairs.hessian, pairs.known)
+        B = pairs.matrix(fitted.means)
+        value, gradient = self.loss(B)
+        penalty = (
+            np.vdot(fitted.means, natural - pairs.times(fitted.means) / 2) - fitted.log_evidence / self.kappa
+        )
+        residual = np.where(pairs.known == 0, 0.0, pairs.observations(B, gradient) - natural)
+        return _Point(natural, fitted, B, value + penalty, gradient, residual)
+
+    def descend(self, point: _Point, accuracy: float) -> tuple[_Point, int, bool]:
         """L-BFGS in the means, with the posterior covariance as its first guess at the inverse Hessian.
 
         The means cannot be set directly, so every vector carries the change in η that brings it about.
         """
-        tolerance = np.maximum(accuracy * np.sqrt(self._hessian[pairs, :2] / kappa), 1e-7)
-        excess, nothing = self._excess[pairs], np.zeros((len(pairs), 2))
+        curvatures = self.pairs.hessian[:, :2]
+        tolerance = np.maximum(accuracy * np.sqrt(curvatures / self.kappa), 1e-7)
+        excess, nothing = np.maximum(self.pairs.diagonal - curvatures, 0), np.zeros_like(curvatures)
 
         def precondition(gradient: Floats) -> Floats:
-            covariances = kappa * point.posterior.covariances
+            covariances = self.kappa * point.posterior.covariances
             # A pair that moves alone meets more curvature than P, which counts on the others making way.
             change = gradient[0] / (1 + (covariances[:, :2] * excess).max(axis=1, keepdims=True))
-            return np.array([_times(covariances, change), change])
+            return np.array([block_product(covariances, change), change])
 
-        curvature, most = Curvature(precondition, size=10), most_iterations(self._p)
-        recent: deque[float] = deque(maxlen=_STALLED_STEPS)
+        curvature, most = Curvature(precondition, size=10), most_iterations(self.pairs.p)
+        recent: deque[float] = deque(maxlen=_SETTLED_STEPS)
         for iteration in range(most):
-            recent.append(point.value)
+            recent.append(self.loss.kappa * point.value)
             # With nearly collinear variables rounding keeps the residual up, long after the value is settled.
-            settled = len(recent) == _STALLED_STEPS and self._calibrated * (recent[0] - recent[-1]) < 1e-6
+            settled = len(recent) == _SETTLED_STEPS and recent[0] - recent[-1] < _SETTLED_GAIN
             if settled or (np.abs(point.residual) <= tolerance).all():
                 return point, iteration, True
             gradient = np.array([-point.residual, nothing])
             ceiling = point.value + 1e-13 * abs(point.value)
-            trials = (
-                self._at(kappa, pairs, point.natural + change) for change in _changes(curvature, gradient)
-            )
+            trials = (self.at(point.natural + change) for change in _changes(curvature, gradient))
             new = next((trial for trial in trials if trial.value <= ceiling), None)
             if new is None:
                 return point, iteration, False
@@ -134,31 +158,21 @@ class MeanField:
             curvature.learn(move, change)
         return point, most, False
 
-    def _at(self, kappa: float, pairs: Ints, natural: Floats) -> _Point:
-        hessian = self._hessian[pairs]
-        fitted = posterior(self._prior, kappa * natural, kappa * hessian)
-        B = self._matrix(fitted.means, pairs)
-        value, gradient = self._loss(B)
-        penalty = (
-            np.vdot(fitted.means, natural - _times(hessian, fitted.means) / 2) - fitted.log_evidence / kappa
-        )
-        return _Point(
-            natural, fitted, B, value + penalty, gradient, self._targets(B, gradient, pairs) - natural
-        )
-
-    def _targets(self, B: Floats, gradient: Floats, pairs: Ints | slice) -> Floats:
-        """η/κ for each pair's likelihood, with all the other pairs held at B."""
-        entries = self._entries[pairs]
-        return _times(self._hessian[pairs], B.ravel()[entries]) - gradient.ravel()[entries]
-
-    def _matrix(self, values: Floats, pairs: Ints) -> Floats:
-        matrix = np.zeros(self._p * self._p)
-        matrix[self._entries[pairs]] = values
-        return matrix.reshape(self._p, self._p)
+    def summary(self, point: _Point) -> tuple[Floats, Beliefs]:
+        """The sparse B to report, and all that is believed."""
+        pairs, fitted = self.pairs, point.posterior
+        # How far each posterior mean follows its own observation.
+        products = self.kappa * fitted.covariances * pairs.hessian
+        degrees_of_freedom = np.maximum(products[:, :2] + products[:, 2:], 0)
+        # Where the data are weak the prior alone would make every entry likely enough, however tiny.
+        visible = self.kappa * pairs.diagonal * fitted.means**2 > _LEAST_SIZE**2
+        kept = ((fitted.inclusion > _WORTH_REPORTING) & visible) | (pairs.known > 0)
+        beliefs = Beliefs(point.B, pairs.matrix(fitted.inclusion), pairs.matrix(degrees_of_freedom))
+        return pairs.matrix(np.where(kept, fitted.means, 0.0)), beliefs
 
 
-def _times(hessian: Floats, values: Floats) -> Floats:
-    return hessian[:, :2] * values + hessian[:, 2:] * values[:, ::-1]
+def _value(point: _Point) -> float:
+    return point.value
 
 
 def _changes(curvature: Curvature, gradient: Floats) -> Iterator[Floats]:

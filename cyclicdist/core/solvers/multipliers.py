@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cyclicdist.core.arrays import Floats
+from cyclicdist.core.arrays import Bools, Floats
 from cyclicdist.core.likelihood.curvature import pair_metric
 from cyclicdist.core.likelihood.loss import Likelihood
 from cyclicdist.core.shards import Held, total
@@ -42,7 +42,7 @@ def tolerance_at(lam: float, E: int) -> float:
 
 
 def solve_init(
-    loss: Likelihood, experiments: Held, lam: float, start: Floats, warm: Multipliers | None
+    loss: Likelihood, experiments: Held, lam: float, start: Floats, warm: Multipliers | None, forbidden: Bools
 ) -> Solution:
     shards = loss.shards
     if warm is None or warm.lam == 0:
@@ -54,10 +54,12 @@ def solve_init(
     def at(B: Floats, likelihood: tuple[float, Floats] | None = None) -> _Point:
         likelihood = likelihood or loss(B)
         value, gradient = total(shards, precision_penalty.smoothed, experiments, duals, B, lam, rho)
-        return _Point(B, likelihood, likelihood[0] + value, likelihood[1] + gradient)
+        return _Point(
+            B, likelihood, likelihood[0] + value, np.where(forbidden, 0.0, likelihood[1] + gradient)
+        )
 
     point = at(start) if warm else _retreat(at, start)
-    curvature = Curvature(pair_metric(loss, start).solve)
+    curvature = Curvature(pair_metric(loss, start).holding(forbidden).solve)
     iterations, converged = 0, False
     for _ in range(_MAX_ROUNDS):
         before = point.B

@@ -3,8 +3,12 @@
 Each entry is zero, or is drawn from one of two centred Gaussians. A table gives the chance of each joint
 choice for a pair, so the prior learns whether edges tend to be returned. A pair's likelihood is
 exp(ηᵀb − bᵀPb/2): `eta` is (m, 2), and `precision` is (m, 3), holding P₁₁, P₂₂ and P₁₂.
+
+`known` is (m, 2): NaN for an entry that follows the prior, and otherwise its own prior variance, which is
+zero for a forbidden edge and vast for a required one.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +16,12 @@ import numpy as np
 from cyclicdist.core.arrays import Floats
 from cyclicdist.core.jit import kernel
 
+_CHOICES = 3  # for each entry
 _MAX_EM_STEPS = 60
+_EM_TOLERANCE = 0.02  # in the log-evidence, where a gain of one would be barely worth mention
 _PSEUDO_PAIRS = 2.0  # keeps every choice possible, which matters when there are few pairs
+_LEAST_SPREAD = 2.0  # of an edge, in standard errors: smaller effects pass for zeros, and make B dense
+_CLEAR = 3.0  # the first guess takes entries beyond this many standard errors for edges
 
 
 class Prior(NamedTuple):
@@ -30,17 +38,18 @@ class Posterior(NamedTuple):
     squares: Floats  # (3,) expected sums of squares
 
 
-def posterior(prior: Prior, eta: Floats, precision: Floats) -> Posterior:
-    return Posterior(*_posterior(prior.variances, np.log(prior.chances), eta, precision))
+def posterior(prior: Prior, eta: Floats, precision: Floats, known: Floats) -> Posterior:
+    return Posterior(*_posterior(prior.variances, np.log(prior.chances), eta, precision, known))
 
 
-def fit_prior(eta: Floats, precision: Floats, start: Prior | None = None) -> Prior:
+def fit_prior(eta: Floats, precision: Floats, known: Floats, start: Prior | None = None) -> Prior:
     """The prior that makes the observations most likely, by expectation–maximisation."""
-    # Effects much below the noise cannot be told from zeros, and would only make the estimate dense.
-    least = 4 / float(np.median(precision[:, :2]))
-    prior, evidence = start or _first_guess(eta, precision, least), -np.inf
+    least = _LEAST_SPREAD**2 / float(np.median(precision[:, :2]))
+    informative = np.isnan(known).any(axis=1)
+    eta, precision, known = eta[informative], precision[informative], known[informative]
+    prior, evidence = start or _first_guess(eta * np.isnan(known), precision, least), -np.inf
     for _ in range(_MAX_EM_STEPS):
-        fitted = posterior(prior, eta, precision)
+        fitted = posterior(prior, eta, precision, known)
         choices = (fitted.choices + fitted.choices.T) / 2
         entries = 2 * choices.sum(axis=1)
         shares = (entries + 1) / (entries + 1).sum()
@@ -48,14 +57,14 @@ def fit_prior(eta: Floats, precision: Floats, start: Prior | None = None) -> Pri
         pooled = (fitted.squares.sum() + least) / (entries[1:].sum() + 1)
         variances = np.r_[0, np.maximum((fitted.squares[1:] + pooled) / (entries[1:] + 1), least)]
         prior = Prior(variances, chances / chances.sum())
-        if abs(fitted.log_evidence - evidence) < 0.02:
+        if abs(fitted.log_evidence - evidence) < _EM_TOLERANCE:
             break
         evidence = fitted.log_evidence
     return prior
 
 
 def _first_guess(eta: Floats, precision: Floats, least: float) -> Prior:
-    clear = eta**2 > 9 * precision[:, :2]
+    clear = eta**2 > _CLEAR**2 * precision[:, :2]
     variance = (((eta / precision[:, :2])[clear] ** 2).sum() + least) / (clear.sum() + 1)
     share = min((clear.sum() + 1) / (clear.size + 2), 0.9)
     shares = np.array([1 - share, share / 2, share / 2])
@@ -64,46 +73,46 @@ def _first_guess(eta: Floats, precision: Floats, least: float) -> Prior:
 
 @kernel
 def _posterior(
-    variances: Floats, log_chances: Floats, eta: Floats, precision: Floats
+    variances: Floats, log_chances: Floats, eta: Floats, precision: Floats, known: Floats
 ) -> tuple[Floats, Floats, Floats, float, Floats, Floats]:
-    m, K = len(eta), len(variances)
+    m, K = len(eta), _CHOICES
     means, inclusion, covariances = np.zeros((m, 2)), np.zeros((m, 2)), np.zeros((m, 3))
     choices, squares, log_evidence = np.zeros((K, K)), np.zeros(K), 0.0
-    given = np.empty((K, K, 7))  # for each choice: two means, three covariances, an exponent and a factor
+    # The Gaussian posterior under each joint choice c, and the chance of that choice.
+    x, y, xx, yy, xy = np.zeros(K * K), np.zeros(K * K), np.zeros(K * K), np.zeros(K * K), np.zeros(K * K)
+    exponent, chance = np.zeros(K * K), np.zeros(K * K)
     for pair in range(m):
-        u, v, (a, b, t) = eta[pair, 0], eta[pair, 1], precision[pair]
+        u, v, a, b, t = eta[pair, 0], eta[pair, 1], precision[pair, 0], precision[pair, 1], precision[pair, 2]
+        first_known, second_known = known[pair, 0] >= 0, known[pair, 1] >= 0
         peak = -np.inf
-        for k in range(K):
-            for l in range(K):  # noqa: E741
-                first, second = variances[k], variances[l]
-                shrink = 1 / (1 + a * first + b * second + (a * b - t * t) * first * second)
-                xx, yy = first * (1 + b * second) * shrink, second * (1 + a * first) * shrink
-                xy = -t * first * second * shrink
-                x, y = xx * u + xy * v, xy * u + yy * v
-                exponent = log_chances[k, l] + (u * x + v * y) / 2
-                given[k, l] = (x, y, xx, yy, xy, exponent, np.sqrt(shrink))
-                peak = max(peak, exponent)
-        evidence = 0.0
-        for k in range(K):
-            for l in range(K):  # noqa: E741
-                given[k, l, 6] *= np.exp(given[k, l, 5] - peak)
-                evidence += given[k, l, 6]
-        log_evidence += peak + np.log(evidence)
-        for k in range(K):
-            for l in range(K):  # noqa: E741
-                given[k, l, 6] /= evidence
-                means[pair, 0] += given[k, l, 6] * given[k, l, 0]
-                means[pair, 1] += given[k, l, 6] * given[k, l, 1]
-        for k in range(K):
-            for l in range(K):  # noqa: E741
-                x, y, xx, yy, xy, _, chance = given[k, l]
-                choices[k, l] += chance
-                squares[k] += chance * (x * x + xx)
-                squares[l] += chance * (y * y + yy)
-                inclusion[pair, 0] += chance * (k > 0)
-                inclusion[pair, 1] += chance * (l > 0)
-                dx, dy = x - means[pair, 0], y - means[pair, 1]
-                covariances[pair, 0] += chance * (xx + dx * dx)
-                covariances[pair, 1] += chance * (yy + dy * dy)
-                covariances[pair, 2] += chance * (xy + dx * dy)
+        for c in range(K * K):
+            first = known[pair, 0] if first_known else variances[c // K]
+            second = known[pair, 1] if second_known else variances[c % K]
+            shrink = 1 / (1 + a * first + b * second + (a * b - t * t) * first * second)
+            xx[c], yy[c] = first * (1 + b * second) * shrink, second * (1 + a * first) * shrink
+            xy[c] = -t * first * second * shrink
+            x[c], y[c] = xx[c] * u + xy[c] * v, xy[c] * u + yy[c] * v
+            exponent[c], chance[c] = log_chances[c // K, c % K] + (u * x[c] + v * y[c]) / 2, math.sqrt(shrink)
+            if exponent[c] > peak:
+                peak = exponent[c]
+        evidence = mean_x = mean_y = 0.0
+        for c in range(K * K):
+            chance[c] *= math.exp(exponent[c] - peak)
+            evidence += chance[c]
+            mean_x += chance[c] * x[c]
+            mean_y += chance[c] * y[c]
+        log_evidence += peak + math.log(evidence)
+        means[pair, 0], means[pair, 1] = mean_x / evidence, mean_y / evidence
+        for c in range(K * K):
+            k, n, weight = c // K, c % K, chance[c] / evidence
+            choices[k, n] += weight
+            # A known entry tells nothing about the prior, so it is expected to be as the prior says.
+            squares[k] += weight * (variances[k] if first_known else x[c] * x[c] + xx[c])
+            squares[n] += weight * (variances[n] if second_known else y[c] * y[c] + yy[c])
+            inclusion[pair, 0] += weight * (xx[c] > 0)
+            inclusion[pair, 1] += weight * (yy[c] > 0)
+            dx, dy = x[c] - means[pair, 0], y[c] - means[pair, 1]
+            covariances[pair, 0] += weight * (xx[c] + dx * dx)
+            covariances[pair, 1] += weight * (yy[c] + dy * dy)
+            covariances[pair, 2] += weight * (xy[c] + dx * dy)
     return means, inclusion, covariances, log_evidence, choices, squares

@@ -29,21 +29,21 @@ def proximal_step(
     B: Floats, gradient: Floats, metric: PairMetric, step: float, lam: Floats, ball: Ball | None
 ) -> tuple[Floats, float]:
     """Minimise ⟨gradient, D⟩ + ‖D‖²/(2·step) + λ‖B + D‖₁ in the ball. Returns B + D and the multiplier."""
-    free = _step(B, gradient, metric.own, metric.tie, step, lam)
+    free = _step(B, gradient, metric.diagonal, metric.coupling, step, lam)
     if ball is None or ball.distance(free) <= ball.radius:
         return free, 0.0
 
     pull = ball.weights * (B - ball.centre)
 
     def pulled(multiplier: float) -> Floats:
-        own = metric.own + step * multiplier * ball.weights
-        return _step(B, gradient + multiplier * pull, own, metric.tie, step, lam)
+        diagonal = metric.diagonal + step * multiplier * ball.weights
+        return _step(B, gradient + multiplier * pull, diagonal, metric.coupling, step, lam)
 
     def slack(multiplier: float) -> float:
         # The inverse distance is nearly linear in the multiplier, so few evaluations are needed.
         return ball.radius / max(ball.distance(pulled(multiplier)), 1e-300) - 1
 
-    low, high = 0.0, float(metric.own.mean() / ball.weights.mean() / step)
+    low, high = 0.0, float(metric.diagonal.mean() / ball.weights.mean() / step)
     while slack(high) < 0:
         low, high = high, 16 * high
     multiplier = brentq(slack, low, high, xtol=1e-300, rtol=1e-13, disp=False)
@@ -51,12 +51,14 @@ def proximal_step(
 
 
 @kernel
-def _step(B: Floats, gradient: Floats, own: Floats, tie: Floats, step: float, lam: Floats) -> Floats:
+def _step(
+    B: Floats, gradient: Floats, diagonal: Floats, coupling: Floats, step: float, lam: Floats
+) -> Floats:
     p = len(B)
     new = np.zeros((p, p))
     for i in range(p):
         for j in range(i):
-            a, b, t = own[i, j], own[j, i], tie[i, j]
+            a, b, t = diagonal[i, j], diagonal[j, i], coupling[i, j]
             u = a * B[i, j] + t * B[j, i] - step * gradient[i, j]
             v = b * B[j, i] + t * B[i, j] - step * gradient[j, i]
             first, second = step * lam[i, j], step * lam[j, i]
@@ -81,15 +83,16 @@ def _pair_lasso(a: float, b: float, t: float, u: float, v: float, k: float, m: f
 
 
 @kernel
-def secant(old: Floats, new: Floats, own: Floats, tie: Floats, lam: Floats) -> tuple[float, float]:
+def secant(old: Floats, new: Floats, diagonal: Floats, coupling: Floats, lam: Floats) -> tuple[float, float]:
     """The squared length of the move in the metric, and the penalty at its end."""
     length = norm = 0.0
     for i in range(len(old)):
         for j in range(len(old)):
             move = new[i, j] - old[i, j]
-            norm += lam[i, j] * abs(new[i, j])
+            if new[i, j] != 0:
+                norm += lam[i, j] * abs(new[i, j])
             if move != 0:
-                length += move * (own[i, j] * move + tie[i, j] * (new[j, i] - old[j, i]))
+                length += move * (diagonal[i, j] * move + coupling[i, j] * (new[j, i] - old[j, i]))
     return length, norm
 
 

@@ -5,11 +5,12 @@ W_e = clip(ρΘ^e + Y_e, ±λ) is also the next multiplier. The Θ^e are formed 
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cyclicdist.core.arrays import Bools, Floats
+from cyclicdist.core.arrays import Bools, Floats, Ints
 from cyclicdist.core.jit import kernel
 from cyclicdist.core.likelihood.determinant import merge_repeats
 from cyclicdist.core.resources import require_memory
@@ -17,18 +18,25 @@ from cyclicdist.core.shards import Shard
 
 # Multipliers are bounded by λ, so single precision is ample, and halves the largest array.
 Duals = NDArray[np.float32]
-Experiments = tuple[Floats, Bools]
 
 _NO_DUALS = np.empty((0, 0, 0), dtype=np.float32)
 
 
-def distinct_experiments(shard: Shard) -> Experiments:
-    return merge_repeats(shard.weights, shard.intervened)
+class Experiments(NamedTuple):
+    weights: Floats
+    intervened: Bools
+    exempt: Ints  # (m, 2): the (effect, cause) of each required edge
+
+
+def distinct_experiments(shard: Shard, required: Bools) -> Experiments:
+    return Experiments(
+        *merge_repeats(shard.weights, shard.intervened), np.ascontiguousarray(np.argwhere(required))
+    )
 
 
 def first_duals(experiments: Experiments, lam: float) -> Duals:
     """The diagonal of Θ^e is positive, so its multipliers are known to be λ."""
-    E, p = experiments[1].shape
+    E, p = experiments.intervened.shape
     require_memory(3 * 4 * E * p * p, f"init, with {E} dense multipliers of {p} by {p},")
     return np.tile(lam * np.eye(p, dtype=np.float32), (E, 1, 1)).astype(np.float32, copy=False)
 
@@ -56,7 +64,12 @@ def largest_change(old: Duals, new: Duals) -> float:
 
 def penalty(experiments: Experiments, B: Floats) -> tuple[float]:
     """Σ_e w_e ‖Θ^e(B)‖₁."""
-    return (sum(w * np.abs(theta).sum() for w, _, theta in _precisions(experiments, B)),)
+    value = 0.0
+    for weight, targets, theta in _precisions(experiments, B):
+        i, j = experiments.exempt[~targets[experiments.exempt[:, 0]]].T
+        theta[i, j] = theta[j, i] = 0
+        value += weight * np.abs(theta).sum()
+    return (value,)
 
 
 def kinks(experiments: Experiments, B: Floats, tolerance: float) -> tuple[Floats, Floats]:
@@ -72,7 +85,7 @@ def kinks(experiments: Experiments, B: Floats, tolerance: float) -> tuple[Floats
 def _precisions(experiments: Experiments, B: Floats) -> Iterator[tuple[float, Bools, Floats]]:
     M = np.eye(len(B)) - B
     whole = M.T @ M
-    for weight, targets in zip(*experiments, strict=True):
+    for weight, targets in zip(experiments.weights, experiments.intervened, strict=True):
         theta = whole - M[targets].T @ M[targets]
         theta[targets, targets] += 1
         yield weight, targets, theta
@@ -80,7 +93,14 @@ def _precisions(experiments: Experiments, B: Floats) -> Iterator[tuple[float, Bo
 
 @kernel
 def _sweep(
-    M: Floats, weights: Floats, intervened: Bools, duals: Duals, lam: float, rho: float, new_duals: Duals
+    M: Floats,
+    weights: Floats,
+    intervened: Bools,
+    exempt: Ints,
+    duals: Duals,
+    lam: float,
+    rho: float,
+    new_duals: Duals,
 ) -> tuple[float, Floats]:
     p = len(M)
     whole, nothing = M.T @ M, np.zeros((p, p))
@@ -94,6 +114,10 @@ def _sweep(
         np.dot(part.T, part, W)
         for target in np.flatnonzero(intervened[e]):
             W[target, target] += sign
+        for a in range(len(exempt)):
+            i, j = exempt[a, 0], exempt[a, 1]
+            if not intervened[e, i]:  # as if Θ^e were zero there, which costs nothing
+                W[i, j] = W[j, i] = -sign * base[i, j]
         value += weights[e] * _clip(W.ravel(), sign, base.ravel(), duals[e].ravel(), lam, rho)
         if len(new_duals):
             new_duals[e] = W

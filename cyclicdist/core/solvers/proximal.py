@@ -14,21 +14,23 @@ from cyclicdist.core.solution import Solution, most_iterations
 from cyclicdist.core.solvers.pair_step import Ball, proximal_step, secant, violation
 
 TOLERANCE = 1e-5
-_REFRESH_METRIC_EVERY = 25  # under free noise the metric follows the noise variances
+_REFRESH_METRIC_EVERY = 25  # since it follows the noise variances
 
 
 def solve_l1(
     loss: Likelihood,
-    lam: float | Floats,
+    lam: Floats,
     start: Floats,
     ball: Ball | None = None,
     tolerance: float = TOLERANCE,
 ) -> Solution:
-    """A point that meets the first-order conditions to within `tolerance`. `lam` may be (p, p)."""
-    lam = np.full(start.shape, lam, dtype=float)
+    """A point that meets the first-order conditions to within `tolerance`. `lam` is (p, p).
+
+    Where it is infinite, the start and the ball's centre must be zero.
+    """
     B = start if ball is None else ball.project(start)
     value, gradient = loss(B)
-    objective = value + np.vdot(lam, np.abs(B))
+    objective = value + lam[B != 0] @ np.abs(B[B != 0])
     if ball is not None and ball.radius == 0:
         return Solution(B, objective, 0, True)
     metric = pair_metric(loss, B)
@@ -39,7 +41,7 @@ def solve_l1(
         pull = multiplier * ball.weights * (B - ball.centre) if ball and multiplier else 0
         if violation(B, gradient + pull, lam) <= tolerance:
             return Solution(B, objective, iteration, True)
-        if loss.free and iteration % _REFRESH_METRIC_EVERY == _REFRESH_METRIC_EVERY - 1:
+        if iteration % _REFRESH_METRIC_EVERY == _REFRESH_METRIC_EVERY - 1:
             metric = pair_metric(loss, B)
 
         # Near the solution a step gains less than the objective's rounding error.

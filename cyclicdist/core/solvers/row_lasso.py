@@ -56,8 +56,11 @@ def make_grams(equations: list[Floats], weights: Floats, intervened: Bools, inte
     )
 
 
-def solve_rows(grams: Grams, shard: Shard, lam: float, start: Floats) -> tuple[Floats, Floats, Ints]:
-    """The shard's rows of B, each one's m_iᵀ G_i m_i, and its sweeps, negated if it did not converge."""
+def solve_rows(grams: Grams, shard: Shard, lam: Floats, start: Floats) -> tuple[Floats, Floats, Ints]:
+    """The shard's rows of B, each one's m_iᵀ G_i m_i, and its sweeps, negated if it did not converge.
+
+    `lam` is (p, p).
+    """
     B = start[shard.rows].copy()
     return B, *_solve_rows(grams, shard.rows.start, lam, B)
 
@@ -116,17 +119,17 @@ def _column(grams: Grams, i: int, terms: Ints, j: int, column: Floats) -> None:
 
 
 @kernel
-def _solve_rows(grams: Grams, first: int, lam: float, B: Floats) -> tuple[Floats, Ints]:
+def _solve_rows(grams: Grams, first: int, lam: Floats, B: Floats) -> tuple[Floats, Ints]:
     p = B.shape[1]
     misfit, sweeps = np.empty(len(B)), np.empty(len(B), dtype=np.int64)
     columns = np.empty((p, p))
     for row in range(len(B)):
-        misfit[row], sweeps[row] = _solve_row(grams, first + row, lam / 2, B[row], columns)
+        misfit[row], sweeps[row] = _solve_row(grams, first + row, lam[first + row] / 2, B[row], columns)
     return misfit, sweeps
 
 
 @kernel
-def _solve_row(grams: Grams, i: int, threshold: float, b: Floats, columns: Floats) -> tuple[float, int]:
+def _solve_row(grams: Grams, i: int, threshold: Floats, b: Floats, columns: Floats) -> tuple[float, int]:
     p, terms = len(b), np.flatnonzero(grams.coefficients[i])
     pull = np.empty(p)  # G_i m_i
     _column(grams, i, terms, i, pull)
@@ -139,14 +142,14 @@ def _solve_row(grams: Grams, i: int, threshold: float, b: Floats, columns: Float
     for sweep in range(1, _MAX_SWEEPS + 1):
         largest = 0.0
         for j in range(p):
-            if j == i or (b[j] == 0 and abs(pull[j]) <= threshold):
+            if j == i or (b[j] == 0 and abs(pull[j]) <= threshold[j]):
                 continue
             if not formed[j]:
                 _column(grams, i, terms, j, columns[j])
                 formed[j] = True
             curvature = columns[j, j]
             wish = pull[j] + curvature * b[j]
-            new = np.sign(wish) * max(abs(wish) - threshold, 0.0) / curvature if curvature > 1e-14 else 0.0
+            new = np.sign(wish) * max(abs(wish) - threshold[j], 0.0) / curvature if curvature > 1e-14 else 0.0
             if new != b[j]:
                 _add(pull, b[j] - new, columns[j])
                 largest = max(largest, abs(new - b[j]))
@@ -159,14 +162,14 @@ def _solve_row(grams: Grams, i: int, threshold: float, b: Floats, columns: Float
 
 
 @kernel
-def _newton_step(threshold: float, b: Floats, columns: Floats, pull: Floats) -> None:
+def _newton_step(threshold: Floats, b: Floats, columns: Floats, pull: Floats) -> None:
     """Head for the minimum with these signs, until one changes. Sweeps crawl if causes are collinear."""
     active = np.flatnonzero(b)
     block = np.empty((len(active), len(active)))
     for a in range(len(active)):
         block[a] = columns[active[a]][active]
         block[a, a] *= 1 + 1e-10
-    direction = np.linalg.solve(block, pull[active] - threshold * np.sign(b[active]))
+    direction = np.linalg.solve(block, pull[active] - threshold[active] * np.sign(b[active]))
     length, stopped_by = 1.0, -1
     for a in range(len(active)):
         if b[active[a]] * (b[active[a]] + length * direction[a]) < 0:

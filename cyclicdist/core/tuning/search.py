@@ -4,8 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cyclicdist.core.estimation.estimators import Estimator
+from cyclicdist.core.estimation.penalised import PenalisedEstimator
 from cyclicdist.core.solution import Solution
+from cyclicdist.core.tuning.rule import Choice
 
 RATIO = 0.75  # between neighbouring λ
 REACH = 1e3  # how far from the typical λ a search may go
@@ -16,17 +17,21 @@ Score = Callable[[Solution, float], float]
 class Search:
     """The λ of least score. Only the best solution is kept, since each can be large."""
 
-    def __init__(self, estimator: Estimator, score: Score, patience: int) -> None:
-        """`patience` is how many steps in a row must fail to improve: more for a rough score."""
+    def __init__(self, estimator: PenalisedEstimator, score: Score, patience: int) -> None:
+        """`patience` is how many steps in a row must fail to improve the score."""
         self._estimator, self._score, self._patience = estimator, score, patience
         self.scores: dict[float, float] = {}
-        self.lam = first = estimator.first_lam * estimator.typical_lam
+        self.lam = first = estimator.search_from * estimator.typical_lam
         self.best = estimator.solve(first, None)
         self.scores[first] = score(self.best, first)
         self._walk(RATIO)
         if self.lam == first:
             self._walk(1 / RATIO)
         self._refine()
+
+    @property
+    def choice(self) -> Choice:
+        return Choice(self.lam, self.best, self.scores)
 
     def _try(self, lam: float, warm: Solution) -> Solution:
         solution = self._estimator.solve(lam, warm)
@@ -52,7 +57,7 @@ class Search:
 
     def _refine(self) -> None:
         """Try the vertex of the parabola through the best score and its neighbours."""
-        if at_end(self.lam, self.scores):
+        if self.choice.at_end or len(self.scores) < 3:
             return
         lams = sorted(self.scores)
         above, best, below = (self.scores[lams[lams.index(self.lam) + k]] for k in (1, 0, -1))
@@ -60,7 +65,3 @@ class Search:
             offset = (above - below) / (2 * bend)
             if abs(offset) > 0.05:
                 self._try(self.lam * RATIO**offset, self.best)
-
-
-def at_end(lam: float, scores: dict[float, float]) -> bool:
-    return len(scores) > 1 and lam in (min(scores), max(scores))

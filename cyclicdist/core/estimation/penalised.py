@@ -1,0 +1,198 @@
+"""Estimators that are a family of solutions along λ, of which a tuning rule picks one."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import ClassVar
+
+import numpy as np
+
+from cyclicdist.core.arrays import Bools, Floats
+from cyclicdist.core.estimation.data import Data
+from cyclicdist.core.estimation.estimator import Description, Estimate, Estimator
+from cyclicdist.core.estimation.options import Options
+from cyclicdist.core.inference import caveats
+from cyclicdist.core.inference.confounding import independence_p_value, noise_covariance
+from cyclicdist.core.inference.likelihood_refit import likelihood_refit
+from cyclicdist.core.inference.uncertainty import Refit, edge_uncertainty
+from cyclicdist.core.likelihood.loss import Likelihood
+from cyclicdist.core.model.designs import separations
+from cyclicdist.core.registry import TUNINGS
+from cyclicdist.core.solution import Solution
+from cyclicdist.core.tuning.rule import Choice, TuningRule
+from cyclicdist.errors import InputError
+
+
+class PenalisedEstimator(Estimator):
+    """A subclass gives `typical_lam` and `solve`. The defaults suit a penalised likelihood.
+
+    A `Solution` holds standardised effects, and an `Estimate` holds effects in the data's units.
+    """
+
+    takes: ClassVar[tuple[str, ...]] = ("lam", "start")
+    search_from = 1.8  # where a search for λ begins, as a multiple of the typical λ
+
+    @classmethod
+    def check(cls, options: Options) -> None:
+        super().check(options)
+        if options.solver == "reference":
+            cls._check_reference(options)
+
+    @classmethod
+    def _check_reference(cls, options: Options) -> None:
+        if options.noise != "unit":
+            raise InputError('The reference solvers are the paper\'s, so they need noise="unit".')
+        if options.knowledge is not None:
+            raise InputError('The paper\'s solvers know no forbidden or required edges: use solver="fast".')
+
+    @property
+    @abstractmethod
+    def typical_lam(self) -> float:
+        """Roughly the best λ."""
+
+    @abstractmethod
+    def solve(self, lam: float, warm: Solution | None) -> Solution:
+        """The solution at λ, starting from `warm` if there is one."""
+
+    def estimate(self) -> Estimate:
+        return self.report(self.choose())
+
+    def path(self, lams: Sequence[float]) -> list[Estimate]:
+        solutions = self.solutions(lams)
+        return [self.report(Choice(lam, solution, {})) for lam, solution in zip(lams, solutions, strict=True)]
+
+    def choose(self) -> Choice:
+        """The solution at the λ that was given, or else at the tuning rule's."""
+        lam = self.options.lam
+        return self.tuning.choose_lam(self) if lam is None else Choice(lam, self.solve(lam, None), {})
+
+    def solutions(self, lams: Iterable[float]) -> Iterator[Solution]:
+        """The solution at each λ, started from the one before."""
+        solution = None
+        for lam in lams:
+            solution = self.solve(lam, solution)
+            yield solution
+
+    def report(self, choice: Choice) -> Estimate:
+        solution = choice.solution
+        return Estimate(
+            self,
+            solution.B * self.loss.units,
+            self.support(solution.B),
+            float(choice.lam),
+            float(solution.objective),
+            int(solution.iterations),
+            bool(solution.converged),
+            lam_at_end=choice.at_end,
+            scores=choice.scores,
+        )
+
+    def support(self, B: Floats) -> Bools:
+        return B != 0
+
+    @cached_property
+    def loss(self) -> Likelihood:
+        return self.data.likelihood(self.options.noise)
+
+    @cached_property
+    def start(self) -> Floats:
+        """Where the first solve begins."""
+        return self._usable_start(self.options.start)
+
+    def _standardised(self, B: Floats | None) -> Floats:
+        units = self.loss.units
+        return np.zeros_like(units) if B is None else np.where(self.knowledge.forbidden, 0.0, B / units)
+
+    def _usable_start(self, B: Floats | None) -> Floats:
+        start = self._standardised(B)
+        if start.any() and not np.isfinite(self.loss(start)[0]):
+            raise InputError("start has no likelihood, because it makes I − U_e B singular in an experiment.")
+        return start
+
+    def shared_estimate(self) -> Estimate:
+        """The tuned estimate, kept with the data: a sweep wants it both for itself and as a first step."""
+        options = self.options
+        arrays = [array.tobytes() for array in (self.start, *self.knowledge)]
+        key = (self.name, options.noise, options.solver, options.tuning, *arrays)
+        return self.report(self.data.shared(key, self._choose_alone))
+
+    def _choose_alone(self) -> Choice:
+        """Without the solver's state, which can be large."""
+        choice = self.choose()
+        return choice._replace(solution=replace(choice.solution, state=None))
+
+    # What tuning rules ask of it.
+
+    @property
+    def tuning(self) -> TuningRule:
+        return TUNINGS[self.options.tuning]()
+
+    @property
+    def noise_level(self) -> float:
+        """√(log p / n), the size of the largest sampling error among the covariances."""
+        return float(np.sqrt(np.log(self.data.p) / self.loss.moments.n))
+
+    @property
+    def theorem_lam(self) -> float:
+        """The λ that the paper's theorem prescribes, if there is one."""
+        return self.typical_lam
+
+    def deviance(self, B: Floats) -> float:
+        """The lack of fit, on the scale of a χ² statistic."""
+        return self.loss(B)[0] * self.loss.moments.n / self.loss.moments.E
+
+    def held_out_deviance(self, B: Floats, test: Data) -> float:
+        """The deviance of other samples. B is in the data's units."""
+        held_out = test.likelihood(self.options.noise)
+        return self.loss.predictive(B, held_out) * test.moments.n / test.moments.E
+
+    def degrees_of_freedom(self, solution: Solution, lam: float) -> Floats:
+        """(p,) effective numbers of parameters in each row."""
+        return np.count_nonzero(solution.B, axis=1).astype(float)
+
+    def lam_surcharge(self, lam: float, parameters: float) -> float:
+        """What automatic tuning adds to its criterion, for a λ that is unlikely in advance."""
+        return 0.0
+
+    def on_other_data(self) -> "Callable[[Data], PenalisedEstimator]":
+        """Makes the same estimator for the training samples of a fold, perhaps in another process."""
+        return partial(type(self), options=self.options)
+
+    # Its intervals and warnings.
+
+    def refit(self, B: Floats) -> Refit:
+        """The fit without a penalty, on which the intervals rest."""
+        return likelihood_refit(self.loss, B, self.knowledge)
+
+    def undetermined(self) -> Bools:
+        """The rows of B with a possible cause that is never intervened on while they are left alone."""
+        allowed, separated = self.knowledge.allowed, separations(self.data.intervened[self.data.counts > 0])
+        return ((separated == 0) & allowed).any(axis=1, keepdims=True) & allowed
+
+    def dependence_warnings(self, p_value: float) -> list[str]:
+        return caveats.dependence(p_value, " A local optimum is another cause: compare with adaptive.")
+
+    def describe(self, estimate: Estimate) -> Description:
+        loss, refit = self.loss, self.refit(estimate.B / self.loss.units)
+        undetermined, covariance = self.undetermined(), noise_covariance(loss, estimate.B)
+        p_value = independence_p_value(loss, refit.B * loss.units)
+        return Description(
+            *edge_uncertainty(loss, refit, self.knowledge),
+            undetermined,
+            *loss.noise(estimate.B),
+            covariance,
+            p_value,
+            warnings=[
+                *caveats.convergence(estimate.converged, estimate.iterations),
+                *refit.warnings,
+                *self.dependence_warnings(p_value),
+            ],
+            cautions=[
+                *caveats.design(undetermined),
+                *caveats.sample_size(self.data.counts, self.data.intervened),
+                *caveats.range_of_lam(estimate.lam_at_end and bool(estimate.support.any())),
+                *refit.cautions,
+                *loss.cautions(covariance.diagonal()),
+            ],
+        )

@@ -1,0 +1,79 @@
+"""`llc`: the lasso on the linear equations of Hyttinen, Eberhardt and Hoyer."""
+
+from functools import cached_property
+
+import numpy as np
+
+from cyclicdist.core.arrays import Bools, Floats
+from cyclicdist.core.bounds import theory_lam
+from cyclicdist.core.estimation.data import Data
+from cyclicdist.core.estimation.estimator import Estimate
+from cyclicdist.core.estimation.options import Options
+from cyclicdist.core.estimation.penalised import PenalisedEstimator
+from cyclicdist.core.inference.two_stage import two_stage_refit
+from cyclicdist.core.inference.uncertainty import Refit
+from cyclicdist.core.shards import Held
+from cyclicdist.core.solution import Solution
+from cyclicdist.core.solvers.equations import equation_counts, llc_grams
+from cyclicdist.core.solvers.row_lasso import misfits, solve_rows
+
+
+class LLC(PenalisedEstimator):
+    """Σ_i ‖T̂_i b_i − t̂_i‖² + λ‖B‖₁."""
+
+    name = "llc"
+    solvers = ("fast", "reference")
+    correlated_noise_under = ("free",)
+
+    @classmethod
+    def _check_reference(cls, options: Options) -> None:
+        """The problem is convex, so one solver serves as both."""
+
+    @cached_property
+    def start(self) -> Floats:
+        return self._standardised(self.options.start)
+
+    @cached_property
+    def _grams(self) -> Held:
+        return self.data.shared(
+            ("grams", self.options.noise), lambda: llc_grams(self.loss, self.loss.shards.keep)
+        )
+
+    @property
+    def typical_lam(self) -> float:
+        return 2 * np.sqrt(self.loss.moments.E) * self.noise_level
+
+    @property
+    def theorem_lam(self) -> float:
+        return theory_lam("llc", self.loss.moments)
+
+    def estimate(self) -> Estimate:
+        return self.shared_estimate() if self.options.lam is None else super().estimate()
+
+    def solve(self, lam: float, warm: Solution | None) -> Solution:
+        shards, start = self.loss.shards, warm.B if warm else self.start
+        blocks = shards.collect(solve_rows, self._grams, shards.data, self.knowledge.penalties(lam), start)
+        B, misfit, sweeps = (np.concatenate(parts) for parts in zip(*blocks, strict=True))
+        objective = misfit.sum() + lam * np.abs(B[~self.knowledge.required]).sum()
+        return Solution(B, objective, int(np.abs(sweeps).max()), bool((sweeps > 0).all()))
+
+    def deviance(self, B: Floats) -> float:
+        """Sargan's statistic. The likelihood would lose llc its consistency under confounding."""
+        misfit, moments = self.loss.shards.collect(misfits, self._grams, B)[0], self.loss.moments
+        return float((misfit / self.loss.noise_variances(B)).sum() * moments.n / moments.E)
+
+    def held_out_deviance(self, B: Floats, test: Data) -> float:
+        held_out = LLC(test, self.options)
+        return held_out.deviance(B / held_out.loss.units)
+
+    def refit(self, B: Floats) -> Refit:
+        return two_stage_refit(self.loss, B, self.knowledge)
+
+    def undetermined(self) -> Bools:
+        # Targets that are knocked out together give one equation between them, and not one each.
+        allowed = self.knowledge.allowed
+        too_few = equation_counts(self.loss) < allowed.sum(axis=1)
+        return super().undetermined() | (too_few[:, None] & allowed)
+
+    def dependence_warnings(self, p_value: float) -> list[str]:
+        return []

@@ -1,0 +1,90 @@
+"""`loc`: the paper's second step, the ℓ1-penalised likelihood within a ball around a first estimate."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from cyclicdist.core.arrays import Floats
+from cyclicdist.core.estimation.data import Data
+from cyclicdist.core.estimation.estimator import Estimate
+from cyclicdist.core.estimation.options import Options
+from cyclicdist.core.estimators.init import Init
+from cyclicdist.core.estimators.llc import LLC
+from cyclicdist.core.estimators.unconstr import LikelihoodLasso
+from cyclicdist.core.solution import Solution
+from cyclicdist.core.solvers.pair_step import Ball
+
+# The radii among which tuning chooses, as multiples of how far the estimate goes with no ball.
+_LOOSE_RADIUS = 2.0
+_TIGHT_RADII = (0.75, 0.5)
+
+
+class Loc(LikelihoodLasso):
+    name = "loc"
+    takes = ("lam", "start", "radius")
+
+    def __init__(self, data: Data, options: Options, first_lam: float | None = None) -> None:
+        """The first step is made at `first_lam`, or else is tuned."""
+        super().__init__(data, options)
+        self._first_lam = first_lam
+
+    @cached_property
+    def _first_step(self) -> Estimate:
+        """The paper's, init, exists for unit noise only."""
+        first = Init if Init.supports(self.options.noise) else LLC
+        return first(self.data, replace(self.options, lam=self._first_lam, radius=None)).estimate()
+
+    @cached_property
+    def start(self) -> Floats:
+        """The ball's centre."""
+        return self._usable_start(self._first_step.B if self.options.centre is None else self.options.centre)
+
+    @cached_property
+    def _radius(self) -> float | None:
+        """In the data's units. None if it is to be tuned."""
+        return self.tuning.radius(self) if self.options.radius is None else self.options.radius
+
+    def solve(self, lam: float, warm: Solution | None) -> Solution:
+        radius, ball = self._radius, None
+        if radius is not None and np.isfinite(radius):
+            ball = Ball(self.start, radius, self.loss.units**2)
+        return self.descend(lam, warm.B if warm else self.start, ball)
+
+    def estimate(self) -> Estimate:
+        choice = self.choose()
+        if self._radius is not None:
+            return replace(self.report(choice), radius=self._radius)
+        # λ is chosen with no ball, and then the radius at that λ.
+        solutions = _in_each_ball(self, choice.lam)
+        scores = self.tuning.compare(self, choice.lam, solutions, _in_each_ball)
+        radii = [self._distance(solution.B) for solution in solutions]
+        radii[0] *= _LOOSE_RADIUS
+        best = int(np.argmin(scores))
+        estimate = self.report(choice._replace(solution=solutions[best]))
+        return replace(estimate, radius=radii[best], radius_scores=dict(zip(radii, scores, strict=True)))
+
+    def path(self, lams: Sequence[float]) -> list[Estimate]:
+        if self._radius is None:
+            fixed = replace(self.options, centre=self.start * self.loss.units, radius=self.estimate().radius)
+            return Loc(self.data, fixed).path(lams)
+        return [replace(estimate, radius=self._radius) for estimate in super().path(lams)]
+
+    def on_other_data(self) -> "Callable[[Data], Loc]":
+        # Each fold finds its own centre, since this one has seen the held-out samples.
+        first_lam = self._first_step.lam if self.options.centre is None else None
+        return partial(Loc, options=self.options, first_lam=first_lam)
+
+    def _distance(self, B: Floats) -> float:
+        return float(np.linalg.norm((B - self.start) * self.loss.units))
+
+
+def _in_each_ball(loc: Loc, lam: float) -> list[Solution]:
+    """The solution with no ball, then in each tighter one. Distances are in standardised units."""
+    solutions = [loc.descend(lam, loc.start)]
+    distance = float(np.linalg.norm(solutions[0].B - loc.start))
+    for share in _TIGHT_RADII:
+        ball = Ball(loc.start, share * distance, np.ones_like(loc.start))
+        solutions.append(loc.descend(lam, solutions[-1].B, ball))
+    return solutions

@@ -1,0 +1,57 @@
+"""The estimators, noise models and tuning rules by name, for `fit`, sweeps and the command line alike.
+
+A class is imported only when it is looked up, so that listing the names in `--help` costs nothing.
+"""
+
+from collections.abc import Iterator, Mapping
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING, TypeVar
+
+if TYPE_CHECKING:
+    from cyclicdist.core.estimation.estimator import Estimator
+    from cyclicdist.core.likelihood.loss import Likelihood
+    from cyclicdist.core.tuning.rule import TuningRule
+
+T = TypeVar("T")
+
+
+class Registry(Mapping[str, T]):
+    """Classes by name, each given as "module:Class"."""
+
+    def __init__(self, **locations: str) -> None:
+        self.locations = locations
+
+    def __getitem__(self, name: str) -> T:
+        return resolve_name(self.locations[name])
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.locations
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.locations)
+
+    def __len__(self) -> int:
+        return len(self.locations)
+
+
+ESTIMATORS: "Registry[type[Estimator]]" = Registry(
+    llc="cyclicdist.core.estimators.llc:LLC",
+    init="cyclicdist.core.estimators.init:Init",
+    loc="cyclicdist.core.estimators.loc:Loc",
+    unconstr="cyclicdist.core.estimators.unconstr:Unconstr",
+    adaptive="cyclicdist.core.estimators.adaptive:Adaptive",
+)
+NOISES: "Registry[type[Likelihood]]" = Registry(
+    unit="cyclicdist.core.likelihood.unit_noise:UnitNoise",
+    free="cyclicdist.core.likelihood.free_noise:FreeNoise",
+)
+TUNINGS: "Registry[type[TuningRule]]" = Registry(
+    oracle="cyclicdist.core.tuning.criteria:Oracle",
+    auto="cyclicdist.core.tuning.criteria:Akaike",
+    cv="cyclicdist.core.tuning.cross_validation:CrossValidation",
+    bic="cyclicdist.core.tuning.criteria:Schwarz",
+    theory="cyclicdist.core.tuning.theorems:Theorems",
+)
+DATA_TUNINGS = tuple(name for name in TUNINGS if name != "oracle")  # the oracle needs the true B
+SOLVERS = ("fast", "reference")
+FOLDS = 5  # of cross-validation, where `fit` is given samples

@@ -1,0 +1,1 @@
+"""The rules that choose λ. `core/registry.py` lists them."""

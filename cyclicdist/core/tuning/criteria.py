@@ -1,0 +1,62 @@
+"""Tuning rules that give each solution a score, and search for the least."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from cyclicdist.core.estimation.penalised import PenalisedEstimator
+from cyclicdist.core.solution import Solution
+from cyclicdist.core.tuning.rule import Candidates, Choice, TuningRule
+from cyclicdist.core.tuning.search import Search
+
+
+class Criterion(TuningRule):
+    patience = 2  # steps in a row that must fail to improve the score, which need not be smooth in λ
+
+    @abstractmethod
+    def score(self, estimator: PenalisedEstimator, solution: Solution, lam: float) -> float: ...
+
+    def choose_lam(self, estimator: PenalisedEstimator) -> Choice:
+        return Search(estimator, partial(self.score, estimator), self.patience).choice
+
+    def compare(
+        self, estimator: PenalisedEstimator, lam: float, solutions: Sequence[Solution], make: Candidates
+    ) -> list[float]:
+        return [self.score(estimator, solution, lam) for solution in solutions]
+
+
+class Oracle(Criterion):
+    """The squared error itself."""
+
+    patience = 1
+
+    def score(self, estimator: PenalisedEstimator, solution: Solution, lam: float) -> float:
+        return float(((solution.B * estimator.loss.units - estimator.data.truth) ** 2).sum())
+
+    def radius(self, estimator: PenalisedEstimator) -> float:
+        return 2 * float(np.linalg.norm(estimator.start * estimator.loss.units - estimator.data.truth))
+
+
+class Akaike(Criterion):
+    """The deviance plus 2 for each parameter, which aims at least error."""
+
+    def score(self, estimator: PenalisedEstimator, solution: Solution, lam: float) -> float:
+        parameters = _parameters(estimator, solution, lam)
+        return float(
+            estimator.deviance(solution.B) + 2 * parameters + estimator.lam_surcharge(lam, parameters)
+        )
+
+
+class Schwarz(Criterion):
+    """The deviance plus log n for each parameter, which aims at the true graph."""
+
+    def score(self, estimator: PenalisedEstimator, solution: Solution, lam: float) -> float:
+        price = max(np.log(estimator.data.moments.n), 2)
+        return float(estimator.deviance(solution.B) + price * _parameters(estimator, solution, lam))
+
+
+def _parameters(estimator: PenalisedEstimator, solution: Solution, lam: float) -> float:
+    by_row = np.maximum(estimator.degrees_of_freedom(solution, lam), 0)
+    return float(estimator.loss.charged_parameters(by_row).sum())
