@@ -1,12 +1,10 @@
 """`cyclicdist run`."""
 
-import signal
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
-from types import FrameType
 
 import click
+
+from cyclicdist.cli.signals import stopping_on_signals
 
 
 @click.command()
@@ -36,7 +34,7 @@ def run(
 
     SPEC is a TOML file, or the name of a shipped experiment such as quickstart.
     """
-    with _stopping_on_signals():
+    with stopping_on_signals():
         from cyclicdist.cli.study_summary import print_summary
         from cyclicdist.cluster.cluster_file import job_script, read_cluster_file
         from cyclicdist.cluster.connect import check_one_choice, connect
@@ -61,28 +59,5 @@ def run(
     if failures:
         raise click.ClickException(
             f"{describe_failures(failures)}\n"
-            f"`cyclicdist status {out}` lists them, and running again retries them."
+            f"`cyclicdist status {out}` lists them. Put the causes right, and run again to retry them."
         )
-
-
-@contextmanager
-def _stopping_on_signals() -> Iterator[None]:
-    """Unwind on Ctrl-C or SIGTERM, so that workers and jobs are stopped. Later signals are ignored."""
-    received: list[int] = []
-
-    def stop(number: int, frame: FrameType | None) -> None:
-        received.append(number)
-        if len(received) == 1:
-            raise KeyboardInterrupt
-
-    before = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)}
-    try:
-        yield
-    except BaseException:
-        if not received:  # a library may turn the interrupt into another error
-            raise
-        click.echo("\nStopped. Finished cells are saved: run the same command again to resume.", err=True)
-        raise SystemExit(128 + received[0]) from None
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)

@@ -11,6 +11,7 @@ from typing import Any
 
 from distributed import Client, get_worker
 
+from cyclicdist.cluster.allocation import allocation_of
 from cyclicdist.errors import InputError
 from cyclicdist.version import __version__
 
@@ -29,7 +30,10 @@ def check_workers(client: Client, requirements: Requirements) -> Iterator[None]:
     first = client.submit(probe, key=f"check-{uuid.uuid4().hex}")
     answered = threading.Event()
     first.add_done_callback(lambda _: answered.set())
+    allocation = allocation_of(client)
     while not answered.wait(1):
+        if allocation and (failure := allocation.failure()):
+            raise InputError(failure)
         yield
     answers = client.run(probe, on_error="ignore") or {"the first to join": first.result()}
     unfit = defaultdict(list)

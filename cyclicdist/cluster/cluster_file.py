@@ -1,17 +1,23 @@
 """The cluster file, which describes the jobs to submit to Slurm, PBS, SGE or LSF."""
 
+import math
 import re
+import sys
 import tempfile
 from os import PathLike
 from typing import Any, Literal
 
+import dask.config
 from dask.utils import parse_bytes
 from distributed import Security
 from pydantic import PositiveInt
 
-from cyclicdist.cluster.local import DASHBOARD
+from cyclicdist.cluster.local import DASHBOARD, WORKER_CONFIG
 from cyclicdist.errors import InputError, import_extra
 from cyclicdist.toml_keys import Keys, read_toml, validate
+
+# Shares of the walltime, between which workers leave. Were they killed, Dask would blame their tasks.
+EARLIEST_LEAVING, LATEST_LEAVING = 0.8, 0.9
 
 
 class ClusterFile(Keys):
@@ -22,6 +28,7 @@ class ClusterFile(Keys):
     walltime: str
     host: str | None = None
     tls: bool = True
+    parallel_environment: str | None = None  # SGE's
     # The rest are dask-jobqueue's, under its names.
     queue: str | None = None
     account: str | None = None
@@ -51,28 +58,47 @@ class ClusterFile(Keys):
         return getattr(module, f"{self.kind.upper()}Cluster")
 
     def job_options(self) -> dict[str, Any]:
-        own = {"kind", "max_jobs", "host", "tls", "shared_temp_directory"}
+        own = {"kind", "max_jobs", "host", "tls", "parallel_environment", "shared_temp_directory"}
         options = self.model_dump(exclude=own, exclude_none=True)
         if self.account and self.kind in ("sge", "lsf"):
             options["project"] = options.pop("account")
         minutes, seconds = divmod(self.seconds, 60)
         walltime = f"{minutes // 60:02}:{minutes % 60:02}" + ("" if self.kind == "lsf" else f":{seconds:02}")
-        # Workers leave at 80 to 90% of the walltime. Were they killed, Dask would blame their tasks.
-        arguments = [
-            "--lifetime",
-            f"{0.85 * self.seconds:.0f}s",
-            "--lifetime-stagger",
-            f"{0.05 * self.seconds:.0f}s",
-        ]
+        stagger = (LATEST_LEAVING - EARLIEST_LEAVING) / 2 * self.seconds
+        lifetime = LATEST_LEAVING * self.seconds - stagger
+        arguments = ["--lifetime", f"{lifetime:.0f}s", "--lifetime-stagger", f"{stagger:.0f}s"]
         arguments += ["--dashboard-address", DASHBOARD]
         if self.host in ("localhost", "127.0.0.1"):
             arguments += ["--host", "127.0.0.1"]
+        if self.kind == "sge":
+            options["job_extra_directives"] = self._sge_directives()
+        # `env` works in any shell, and SGE may run the script in csh.
+        settings = [f"DASK_{key.upper().replace('.', '__')}={value}" for key, value in WORKER_CONFIG.items()]
         return options | {
+            "python": " ".join(["env", *settings, self._setting("python") or sys.executable]),
             "walltime": walltime,
             "processes": self.cores,
             "job_name": "cyclicdist-worker",
             "worker_extra_args": arguments,
         }
+
+    def _setting(self, key: str) -> Any:
+        """The file's value, or else that in Dask's own configuration, as dask-jobqueue would choose."""
+        configured = f"jobqueue.{self.cluster_class.job_cls.config_name}.{key}"
+        return dask.config.get(configured, None) if getattr(self, key) is None else getattr(self, key)
+
+    def _sge_directives(self) -> list[str]:
+        """dask-jobqueue asks SGE for neither cores nor memory. Add whichever the user has not asked for."""
+        given = list(self._setting("job_extra_directives") or [])
+        resources = [self._setting("resource_spec") or "", *(line for line in given if "-l" in line.split())]
+        added = []
+        if (self.cores > 1 or self.parallel_environment) and not any("-pe" in line.split() for line in given):
+            added.append(f"-pe {self.parallel_environment or 'smp'} {self.cores}")
+        if not re.search(r"(mem|rss|data|ram|\bvf)\w*=", " ".join(resources)):
+            # For each core. Every SGE knows mem_free, and unlike h_vmem it does not count address space.
+            added.append(f"-l mem_free={math.ceil(parse_bytes(self.memory) / self.cores / 2**20)}M")
+        skipped = self._setting("job_directives_skip") or []
+        return [line for line in added if not any(skip in line for skip in skipped)] + given
 
 
 def read_cluster_file(path: str | PathLike[str]) -> ClusterFile:
@@ -83,6 +109,8 @@ def read_cluster_file(path: str | PathLike[str]) -> ClusterFile:
         raise InputError(f"{path} gives both host and interface. Keep one.")
     if file.resource_spec and file.kind not in ("pbs", "sge"):
         raise InputError("resource_spec applies only to PBS and SGE. Use job_extra_directives.")
+    if file.parallel_environment and file.kind != "sge":
+        raise InputError("parallel_environment applies only to SGE.")
     file.job_options()  # refuses a bad walltime
     return file
 

@@ -14,17 +14,22 @@ from dask.system import CPU_COUNT
 from distributed import LocalCluster, SpecCluster
 from distributed.system import MEMORY_LIMIT
 
+from cyclicdist.cluster.allocation import Allocation
 from cyclicdist.errors import check_integer
 
 LOOPBACK = "127.0.0.1"
 DASHBOARD = f"{LOOPBACK}:0"  # any free port, so that two runs do not collide
 
-_CONFIG = {
-    # A sweep tries a suspect task again by itself, so there is no use in letting it kill four workers first.
-    "distributed.scheduler.allowed-failures": 1,
+WORKER_CONFIG = {
     # A worker that paused for memory held by a fit would never resume.
     "distributed.worker.memory.pause": False,
     "distributed.worker.profile.enabled": False,
+}
+_CONFIG = WORKER_CONFIG | {
+    # A sweep tries a suspect task again by itself, so there is no use in letting it kill four workers first.
+    "distributed.scheduler.allowed-failures": 1,
+    # Dask limits the other BLAS libraries. Apple's Accelerate reads only this, and only as it loads.
+    "distributed.nanny.pre-spawn-environ.VECLIB_MAXIMUM_THREADS": 1,
 }
 
 
@@ -34,7 +39,7 @@ def local_cluster(workers: int | None) -> Iterator[LocalCluster]:
     workers = CPU_COUNT if workers is None else workers
     check_integer("workers", workers, 1)
     with dask.config.set(_CONFIG), _environment_restored(), _script_not_imported():
-        with _interrupts_held():
+        with interrupts_held():
             cluster = LocalCluster(
                 n_workers=0,
                 threads_per_worker=1,
@@ -45,12 +50,13 @@ def local_cluster(workers: int | None) -> Iterator[LocalCluster]:
                 silence_logs=logging.CRITICAL,
             )
         with cluster:
-            cluster.sync(launch, cluster, workers)
+            cluster.allocation = Allocation(MEMORY_LIMIT, "use a larger machine, or a cluster")
+            cluster.sync(_launch, cluster, workers)
             yield cluster
 
 
-async def launch(cluster: SpecCluster, workers: int) -> None:
-    """Start the workers or submit their jobs. Unlike `scale` alone, this waits, and raises if it fails."""
+async def _launch(cluster: SpecCluster, workers: int) -> None:
+    """Unlike `scale` alone, this waits, and raises if it fails."""
     cluster.scale(workers)
     await cluster
 
@@ -87,17 +93,18 @@ def _script_not_imported() -> Iterator[None]:
 
 
 @contextmanager
-def _interrupts_held() -> Iterator[None]:
-    """Keep a terminal's Ctrl-C from the workers, each of which would print a traceback.
+def interrupts_held() -> Iterator[None]:
+    """Keep a terminal's Ctrl-C and hang-up from the processes that a cluster starts: the driver stops them.
 
-    The cluster's thread inherits this signal mask, and hands it on to every worker that it starts.
+    The cluster's thread inherits this signal mask, and hands it on to every process that it starts.
     """
     if sys.platform == "win32":
         yield
         return
-    resource_tracker.ensure_running()  # starting it later would clear the mask
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGHUP})
     try:
+        resource_tracker.ensure_running()  # starting it later would let SIGINT through again
+        signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
         yield
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)

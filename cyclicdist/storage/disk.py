@@ -20,7 +20,7 @@ def names(path: str) -> list[str]:
 
 def files(path: str) -> dict[str, int]:
     """Names are joined here, because the system's own paths have backslashes on Windows."""
-    sizes = {}
+    sizes: dict[str, int] = {}
     # A running study may rename or remove anything between the listing and the look at it.
     with suppress(FileNotFoundError, NotADirectoryError), os.scandir(path) as entries:
         for entry in entries:

@@ -75,7 +75,7 @@ def remove(urls: list[str]) -> None:
     if not urls:
         return
     with _opened(urls[0]) as (filesystem, _):
-        paths = []
+        paths: list[str] = []
         for path in (url_to_fs(url)[1] for url in urls):
             paths += filesystem.find(path) if path.endswith(".zarr") else [path]
         # On S3 `rm` takes a thousand files a request, but it reads a name such as run[1] as a pattern.

@@ -1,6 +1,7 @@
 import re
 from pathlib import Path
 
+import dask.config
 import pytest
 
 import cyclicdist as cd
@@ -36,9 +37,34 @@ def test_one_file_serves_every_scheduler(script, kind, directive, tmp_path):
     assert "--nthreads 1 " in text
     assert "--nworkers 8 " in text
     assert "--tls-key" in text
+    assert "DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE=False" in text
     lifetime, stagger = map(int, re.findall(r"--lifetime\S* (\d+)s", text))
     assert 0 < stagger < lifetime + stagger < 3600
     assert [path.name for path in tmp_path.iterdir()] == ["cluster.toml"]
+
+
+@pytest.mark.parametrize(
+    ("keys", "directives"),
+    [
+        ("", ["-pe smp 8", "-l mem_free=1908M"]),  # 16 GB over 8 cores, in MiB
+        ('parallel_environment = "openmp"', ["-pe openmp 8", "-l mem_free=1908M"]),
+        ('resource_spec = "h_vmem=3G"', ["-l h_vmem=3G", "-pe smp 8"]),
+        ('resource_spec = "arch=lx-amd64"', ["-l arch=lx-amd64", "-pe smp 8", "-l mem_free=1908M"]),
+        ('job_extra_directives = ["-pe shared 8", "-l h_data=2G"]', ["-pe shared 8", "-l h_data=2G"]),
+        ('job_directives_skip = ["mem_free"]', ["-pe smp 8"]),
+    ],
+)
+def test_sge_is_asked_for_cores_and_memory_once(script, keys, directives):
+    assert re.findall(r"#\$ (-pe .*|-l (?!h_rt).*)", script('"slurm"', f'"sge"\n{keys}')) == directives
+
+
+def test_dasks_own_configuration_still_counts(script):
+    script("", "")  # loads dask-jobqueue's defaults
+    site = {"jobqueue.sge.job-extra-directives": ["-pe site 8"], "jobqueue.sge.python": "/site/python"}
+    with dask.config.set(site):
+        text = script('"slurm"', '"sge"')
+    assert re.findall("-pe .*", text) == ["-pe site 8"]
+    assert " /site/python -m " in text
 
 
 def test_tls_is_left_out_only_on_request(script):
@@ -51,6 +77,7 @@ def test_tls_is_left_out_only_on_request(script):
         ("max_jobs", "maxjobs", "Did you mean 'max_jobs'"),
         ('"slurm"', '"condor"', "kind should be 'slurm'"),
         ('"01:00:00"', '"1:00"', "walltime must look like"),
+        ('"slurm"', '"slurm"\nparallel_environment = "smp"', "only to SGE"),
         ('"16GB"', '"16"', "memory must look like"),
     ],
 )

@@ -51,9 +51,9 @@ def test_the_driver_is_killed_at_random_moments(study, until):
     assert not [*study.out.glob("*.partial"), *study.out.glob("cells/*.partial"), *study.out.glob("lock-*")]
 
 
-def test_ctrl_c_and_sigterm(study):
-    for number, send in [(signal.SIGINT, os.killpg), (signal.SIGTERM, os.kill)]:
-        run = study.start()
+def test_ctrl_c_sigterm_and_a_hang_up_without_and_with_nohup(study):
+    for number, send in [(signal.SIGINT, os.killpg), (signal.SIGTERM, os.kill), (signal.SIGHUP, os.killpg)]:
+        run = study.start(prefix=("env", "--default-signal=HUP"))
         children = study.advance(run)
         send(run.pid, number)
         assert run.wait(30) == 128 + number
@@ -62,7 +62,10 @@ def test_ctrl_c_and_sigterm(study):
         assert "Traceback" not in run.output()
         stored = xr.open_zarr(study.out / "results.zarr")
         assert int((stored.status == "done").sum()) == study.saved() < 600
-    study.finish()
+    run = study.start(prefix=["nohup"])
+    study.advance(run)
+    os.killpg(run.pid, signal.SIGHUP)
+    study.finish(run)
 
 
 def test_the_scheduler_is_lost(study, spawn, free_port):

@@ -1,6 +1,9 @@
 import os
+import pty
 import stat
+import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -10,8 +13,8 @@ pytestmark = pytest.mark.slow
 DEPLOY = Path(__file__).parents[2] / "deploy"
 
 
-def write_cluster_file(folder, walltime, extra=""):
-    keys = f'kind = "slurm"\nmax_jobs = 1\ncores = 2\nmemory = "4GB"\nwalltime = "{walltime}"\n'
+def write_cluster_file(folder, walltime, extra="", max_jobs=1):
+    keys = f'kind = "slurm"\nmax_jobs = {max_jobs}\ncores = 2\nmemory = "4GB"\nwalltime = "{walltime}"\n'
     (folder / "cluster.toml").write_text(f'{keys}host = "127.0.0.1"\nlog_directory = "logs"\n{extra}')
     return folder / "cluster.toml"
 
@@ -33,6 +36,79 @@ def test_an_interrupted_run_leaves_no_job_or_key_and_sbatch_finishes_it(slurm, s
     command = ("sbatch", "--wait", DEPLOY / "study.sbatch", study.spec, study.out, cluster)
     slurm(*command, cwd=tmp_path, env=os.environ | {"PATH": path}, check=True, timeout=400)
     study.assert_complete()
+
+
+def test_a_dropped_connection_leaves_no_job_key_or_lock(slurm, study, tmp_path, until):
+    cluster, (ours, theirs) = write_cluster_file(tmp_path, "00:10:00"), pty.openpty()
+    session = ["env", "--default-signal=HUP", "TERM=xterm", "setsid", "--ctty", sys.executable]
+    command = ["-m", "cyclicdist", "run", study.spec, "--out", study.out, "--cluster", cluster]
+    terminal = {"stdin": theirs, "stdout": theirs, "stderr": theirs}
+    with subprocess.Popen([*slurm.prefix, *session, *command], cwd=tmp_path, **terminal) as run:
+        try:
+            os.close(theirs)
+            until(lambda: os.read(ours, 65536) and study.saved())
+            assert slurm.jobs()
+            os.close(ours)  # as sshd does
+            assert run.wait(60) == 129
+        finally:
+            run.kill()
+    until(lambda: not slurm.jobs(), patience=60)
+    assert not [*tmp_path.glob(".cyclicdist-keys-*"), *study.out.glob("lock-*")]
+
+
+HELD_FITS = """
+import os, pathlib, time, uuid
+import cyclicdist as cd
+from cyclicdist.cluster import scaling
+from cyclicdist.cluster.connect import connect
+
+scaling.IDLE_SECONDS = 1
+
+def held(stats):
+    started = pathlib.Path(f"fit-{os.environ['SLURM_JOB_ID']}-{uuid.uuid4().hex}")
+    started.touch()
+    while not started.read_text():
+        time.sleep(0.1)
+    return 0 * stats["cov"].values[0]
+
+with connect(cluster_file="cluster.toml") as client:
+    spec = {"n": 100, "p": 4, "d": 1, "repetitions": 5, "estimators": ["held"]}
+    results = cd.run(spec, "run", client, estimators={"held": held})
+    pausing = client.run(lambda dask_worker: dask_worker.memory_manager.memory_pause_fraction)
+assert (results.status == "done").all()
+assert set(pausing.values()) == {False}
+"""
+
+
+def test_only_whole_idle_jobs_are_released(slurm, spawn, tmp_path, until):
+    """Five fits want three jobs of two cores, and the node has room for two. A fit lasts until let go."""
+
+    def held(job="*"):
+        return [fit for fit in tmp_path.glob(f"fit-{job}-*") if not fit.read_text()]
+
+    def jobs(state):
+        return sorted(slurm("squeue", "--noheader", "--format=%i", f"--states={state}").split())
+
+    (tmp_path / "script.py").write_text(HELD_FITS)
+    write_cluster_file(tmp_path, "00:10:00", max_jobs=3)
+    script = spawn("script.py", prefix=slurm.prefix)
+    until(lambda: len(held()) == 4, patience=90)
+    assert (jobs("RUNNING"), jobs("PENDING")) == (["1", "2"], ["3"])
+
+    held("1")[0].write_text("go")
+    until(lambda: len(held()) == 4, patience=60)  # the fifth has taken its place
+    for job in ("1", "2"):
+        held(job)[0].write_text("go")
+    time.sleep(4)  # one job could hold the two fits that are left, but each has one
+    assert (jobs("RUNNING"), jobs("PENDING")) == (["1", "2"], ["3"])
+
+    held("1")[0].write_text("go")
+    until(lambda: "1" not in slurm.jobs(), patience=60)
+    assert "2" in jobs("RUNNING")
+    held("2")[0].write_text("go")
+    assert script.wait(120) == 0, script.output()
+    assert len(list(tmp_path.glob("fit-*"))) == 5  # none began twice
+    assert jobs("all") == ["1", "2", "3"]
 
 
 def test_workers_that_expire_are_replaced(slurm, spawn, tmp_path):
@@ -57,6 +133,21 @@ assert (results.status == "done").all()
     logs = [log.read_text() for log in (tmp_path / "logs").glob("*.err")]
     assert any("worker-lifetime-reached" in log for log in logs)
     assert sum("Registered to" in log for log in logs) >= 2
+
+
+def test_jobs_that_cannot_start_a_worker_stop_the_run(slurm, spawn, tmp_path):
+    (tmp_path / "script.py").write_text("""
+from cyclicdist.cli.main import main
+from cyclicdist.cluster import scaling
+
+scaling.QUEUE_SECONDS = 1
+main(["run", "quickstart", "--out=run", "--cluster=cluster.toml"])
+""")
+    write_cluster_file(tmp_path, "00:10:00", 'python = "/no/such/python"')
+    script = spawn("script.py", prefix=slurm.prefix)
+    assert script.wait(120) == 1
+    assert "jobs ended before any worker joined. Their logs, in logs" in script.output()
+    assert "/no/such/python" in min((tmp_path / "logs").glob("*.err")).read_text()
 
 
 def test_a_refused_job_is_reported(slurm, study, tmp_path):

@@ -1,0 +1,77 @@
+"""What is known of a cluster that a run started itself, and lending all its memory to one task."""
+
+import asyncio
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any
+
+from distributed import Client, Worker, WorkerPlugin
+from distributed.protocol.pickle import dumps
+
+from cyclicdist.core.resources import format_bytes
+
+
+@dataclass(frozen=True)
+class Allocation:
+    """Kept as the cluster's attribute `allocation`."""
+
+    memory: int  # in bytes: the machine's or one job's, of which each worker has an equal share
+    remedy: str  # how to get more
+    failure: Callable[[], str | None] = lambda: None  # why no worker will ever come
+
+
+def allocation_of(client: Client) -> Allocation | None:
+    return getattr(client.cluster, "allocation", None)
+
+
+@contextmanager
+def whole_memory(client: Client) -> Iterator[str]:
+    """For a task that runs alone, let any worker use the memory of its whole machine or job.
+
+    Gives the reason to record if the task kills its worker even so. Somebody else's cluster keeps its limits.
+    """
+    died = "its worker died each time it ran, as happens when memory runs out. It was tried alone"
+    if (allocation := allocation_of(client)) is None:
+        workers = client.scheduler_info(n_workers=-1)["workers"].values()
+        limit = max((worker["memory_limit"] for worker in workers), default=0)
+        size = f", with {format_bytes(limit)}" if limit else ""
+        yield f"{died}{size}. For more, start the workers with a higher memory limit."
+        return
+    with suppress(OSError):  # a worker that has just died cannot answer, and the others have it all the same
+        client.register_plugin(_MemoryLimit(allocation.memory))
+    try:
+        yield f"{died}, with {format_bytes(allocation.memory)}. For more, {allocation.remedy}."
+    finally:
+        with suppress(Exception):  # the scheduler may be gone, and its workers with it
+            client.unregister_worker_plugin(_MemoryLimit.name)
+
+
+class _MemoryLimit(WorkerPlugin):
+    """A plugin reaches the workers that restart or join later, too.
+
+    The limit is enforced by the worker's nanny, the process that watches it and restarts it.
+    """
+
+    name = "cyclicdist-memory-limit"
+
+    def __init__(self, limit: int) -> None:
+        self.limit = limit
+
+    def setup(self, worker: Worker) -> None:
+        self.share = worker.memory_manager.memory_limit
+        # Not awaited, because a new nanny answers only once its worker has started.
+        self.raising = asyncio.ensure_future(_set_limit(worker, self.limit))
+
+    async def teardown(self, worker: Worker) -> None:
+        with suppress(OSError):  # the nanny may be closing
+            await self.raising
+            await _set_limit(worker, self.share)
+
+
+async def _set_limit(worker: Worker, limit: int | None) -> None:
+    def on_nanny(dask_worker: Any) -> None:  # a closure travels by value, so the nanny imports nothing
+        dask_worker.memory_manager.memory_limit = limit
+
+    worker.memory_manager.memory_limit = limit
+    await worker.rpc(worker.nanny).run(function=dumps(on_nanny))
