@@ -14,11 +14,12 @@ from cyclicdist.core.resources import format_bytes
 
 @dataclass(frozen=True)
 class Allocation:
-    """Kept as the cluster's attribute `allocation`."""
-
     memory: int  # in bytes: the machine's or one job's, of which each worker has an equal share
     remedy: str  # how to get more
     failure: Callable[[], str | None] = lambda: None  # why no worker will ever come
+
+    def attach(self, cluster: Any) -> None:
+        cluster.allocation = self
 
 
 def allocation_of(client: Client) -> Allocation | None:

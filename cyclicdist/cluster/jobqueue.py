@@ -39,7 +39,7 @@ def job_cluster(file: ClusterFile) -> Iterator[SpecCluster]:
             stack.enter_context(cluster)
         scaler = JobScaler(cluster, file)
         remedy = "raise the cluster file's memory"
-        cluster.allocation = Allocation(parse_bytes(file.memory), remedy, scaler.failure)
+        Allocation(parse_bytes(file.memory), remedy, scaler.failure).attach(cluster)
         if (refusal := cluster.sync(scaler.submit)) is not None:
             raise InputError(f"{submit} refused the job: {refusal}")
         scaling = asyncio.run_coroutine_threadsafe(scaler.keep_scaling(), cluster.loop.asyncio_loop)

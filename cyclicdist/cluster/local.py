@@ -50,7 +50,7 @@ def local_cluster(workers: int | None) -> Iterator[LocalCluster]:
                 silence_logs=logging.CRITICAL,
             )
         with cluster:
-            cluster.allocation = Allocation(MEMORY_LIMIT, "use a larger machine, or a cluster")
+            Allocation(MEMORY_LIMIT, "use a larger machine, or a cluster").attach(cluster)
             cluster.sync(_launch, cluster, workers)
             yield cluster
 

@@ -56,6 +56,6 @@ class Attempt:
             return await getattr(self.worker.scheduler, operation)(**arguments)
 
         with suppress(OSError, RuntimeError):  # the worker is closing, or the scheduler is too busy to answer
-            loop = self.worker.loop.asyncio_loop
+            loop = self.worker.loop.asyncio_loop  # type: ignore[attr-defined]
             return asyncio.run_coroutine_threadsafe(ask(), loop).result(PATIENCE_SECONDS)
         return None
