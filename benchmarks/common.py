@@ -62,9 +62,9 @@ def print_rows(name: str, quick: bool) -> None:
 
 
 @contextmanager
-def watching_memory(interval: float = 0.005) -> Iterator[list[int]]:
-    """This process's resident size, sampled until the block ends."""
-    process, stop = psutil.Process(), threading.Event()
+def watching_memory(interval: float = 0.005, process: psutil.Process | None = None) -> Iterator[list[int]]:
+    """The resident size of `process`, by default this one, sampled until the block ends."""
+    process, stop = process or psutil.Process(), threading.Event()
     sizes = [process.memory_info().rss]
 
     def watch() -> None:

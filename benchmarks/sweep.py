@@ -57,7 +57,9 @@ def _time_study(client: Client, spec: dict[str, Any]) -> tuple[float, float]:
         records = latest_records(Folder(out)).values()
     # The estimators of a repetition share one draw.
     sampling = {record.cell[:2]: record.values["sampling_seconds"] for record in records}
-    return seconds, sum(sampling.values()) + sum(record.values["seconds"] for record in records)
+    # loc's time includes init's.
+    fitting = [record.values["seconds"] for record in records if record.cell.estimator != "init"]
+    return seconds, sum(sampling.values()) + sum(fitting)
 
 
 def _time_run(client: Client, spec: dict[str, Any], out: str) -> float:

@@ -1,6 +1,7 @@
-"""Simulating and reducing inside one task, as a sweep's cell does: the same numbers, with no Dask graph."""
+"""Simulated samples as a source of chunks, and their moments. Dask tasks and plain loops both use it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,66 @@ from cyclicdist.core.model.sampling import Sampler, check_sampling
 from cyclicdist.core.resources import one_blas_thread, require_memory
 from cyclicdist.errors import InputError
 from cyclicdist.samples.dataset import chunk_rows
-from cyclicdist.samples.reduction import Reduction, count_folds, fold_sizes
+from cyclicdist.samples.reduction import Partial, Reduction, count_folds, fold_sizes, reduce_tree
 from cyclicdist.samples.store import SampleStore
 from cyclicdist.storage.folder import Location
 
 _METADATA_BYTES = 4_000
+
+
+class Source:
+    """One set of samples, of which any run of chunks can be tallied anywhere and in any order.
+
+    In mode "zarr" the chunks that `store` has are read, and the others are drawn and written. Mode
+    "stream" draws the same numbers and keeps none. Mode "wishart" has no chunks, and draws the moments.
+    """
+
+    def __init__(self, sampler: Sampler, mode: str, folds: int | None, store: Location | None) -> None:
+        check_sampling(mode, sampler.scenario)
+        intervened = sampler.intervened
+        self.sampler, self.chunks = sampler, source_chunks(mode, sampler.n, intervened.shape[1])
+        self.reduction = Reduction(np.arange(len(intervened)), intervened, count_folds(folds))
+        require_memory(self.reduction.peak_bytes, "Holding the covariances")
+        self.store = None
+        if mode == "zarr":
+            if store is None:
+                raise InputError('samples = "zarr" needs a store to write to.')
+            self.store = SampleStore(store)
+            claim_store(self.store, sampler)
+
+    def tally(self, chunks: range) -> Partial:
+        """The tally of the chunks with these numbers, which are in memory one at a time."""
+        return reduce_tree(chunks, self._tally_chunk, self.reduction.combine, self.reduction.fan_in)
+
+    def moments(self, tally: Partial) -> tuple[Moments, list[Moments]]:
+        """From the tally of all the chunks: the moments of all the samples, and of each fold if any."""
+        intervened, folds = self.sampler.intervened, self.reduction.folds
+        if not self.chunks:
+            with one_blas_thread():
+                parts = self.sampler.wishart(fold_sizes(self.sampler.counts, folds))
+            return pool(parts), parts if folds > 1 else []
+        arrays = self.reduction.finalize(tally)
+        whole = Moments(arrays["counts"], arrays["means"], arrays["cov"], intervened)
+        by_fold = zip(*(arrays.get(f"fold_{key}", ()) for key in ("counts", "means", "cov")), strict=True)
+        return whole, [Moments(counts, means, cov, intervened) for counts, means, cov in by_fold]
+
+    def _tally_chunk(self, numbers: range) -> Partial:
+        rows = self.chunks[numbers.start]
+        X = draw_chunk(self.sampler, rows) if self.store is None else self._stored_chunk(self.store, rows)
+        return self.reduction.chunk(X, self.sampler.experiments(rows))
+
+    def _stored_chunk(self, store: SampleStore, rows: range) -> Floats:
+        # Looking only now spares the chunks that a worker wrote before it died.
+        with suppress(InputError):  # missing or cut short
+            store.read_rows("sample_experiment", rows)
+            if np.isfinite(X := store.read_rows("X", rows)).all():
+                return X
+        return write_chunk(self.sampler, store, rows)
+
+
+def source_chunks(mode: str, n: int, p: int) -> list[range]:
+    """The rows of each chunk of a `Source`."""
+    return [] if mode == "wishart" else chunk_rows(n, p)
 
 
 def draw_moments(
@@ -30,31 +86,9 @@ def draw_moments(
     folds: int | None = None,
     store: Location | None = None,
 ) -> tuple[Moments, list[Moments]]:
-    """The moments of n samples, and those of each fold if `folds` is given.
-
-    In mode "zarr" the chunks that `store` has are read, and the others are drawn and written. Mode
-    "stream" draws the same numbers and keeps none. Mode "wishart" draws the moments themselves.
-    """
-    check_sampling(mode, scenario)
-    sampler = Sampler(B, design.intervened, n, seed, scenario)
-    reduction = Reduction(np.arange(design.E), design.intervened, count_folds(folds))
-    require_memory(reduction.peak_bytes, "Holding the covariances")
-    with one_blas_thread():
-        if mode == "wishart":
-            parts = sampler.wishart(fold_sizes(sampler.counts, reduction.folds))
-            return pool(parts), parts if folds else []
-        chunks: Iterator[tuple[range, Floats]]
-        if mode == "stream":
-            chunks = ((rows, sampler.draw(rows)) for rows in chunk_rows(sampler.n, design.p))
-        elif store is None:
-            raise InputError('samples = "zarr" needs a store to write to.')
-        else:
-            chunks = _through_store(sampler, SampleStore(store))
-        tallies = reduction.combine(reduction.chunk(X, sampler.experiments(rows)) for rows, X in chunks)
-        arrays = reduction.finalize(tallies)
-    whole = Moments(arrays["counts"], arrays["means"], arrays["cov"], design.intervened)
-    by_fold = zip(*(arrays.get(f"fold_{key}", ()) for key in ("counts", "means", "cov")), strict=True)
-    return whole, [Moments(counts, means, cov, design.intervened) for counts, means, cov in by_fold]
+    """The moments of n samples, and those of each fold if `folds` is given, drawn in this thread."""
+    source = Source(Sampler(B, design.intervened, n, seed, scenario), mode, folds, store)
+    return source.moments(source.tally(range(len(source.chunks))))
 
 
 def stored_bytes(n: int, p: int, E: int) -> int:
@@ -63,23 +97,18 @@ def stored_bytes(n: int, p: int, E: int) -> int:
 
 
 def draw_chunk(sampler: Sampler, rows: range) -> Floats:
-    """The task that draws one chunk."""
     with one_blas_thread():
         return sampler.draw(rows)
+
+
+def write_chunk(sampler: Sampler, store: SampleStore, rows: range) -> Floats:
+    """Draw one chunk, save it, and give it."""
+    X = draw_chunk(sampler, rows)
+    store.write_rows(rows, X, sampler.experiments(rows))
+    return X
 
 
 def claim_store(store: SampleStore, sampler: Sampler, names: Sequence[Any] | None = None) -> list[range]:
     """Start or take up the store of these samples, and give the chunks that it lacks."""
     attributes = {"fingerprint": sampler.fingerprint, "seed": sampler.seed, "scenario": sampler.scenario}
     return store.claim(sampler.n, sampler.intervened, attributes, names)
-
-
-def _through_store(sampler: Sampler, store: SampleStore) -> Iterator[tuple[range, Floats]]:
-    lacking = set(claim_store(store, sampler))
-    for rows in store.layout.chunks:
-        if rows in lacking:
-            X = sampler.draw(rows)
-            store.write_rows(rows, X, sampler.experiments(rows))
-        else:
-            X = store.read_rows("X", rows)
-        yield rows, X

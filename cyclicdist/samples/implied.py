@@ -51,7 +51,7 @@ def likelihood_terms(B: ArrayLike, stats: xr.Dataset) -> xr.DataArray:
     if not isinstance(stats, xr.Dataset) or "cov" not in stats or "experiment" not in stats.dims:
         raise InputError("Expected sufficient statistics, as made by summarize or from_covariances.")
     effects = as_effects(B, p=stats.sizes["variable"])
-    chunked = stats.chunk(experiment=_experiments_per_task(len(effects)), variable=-1, variable2=-1)
+    chunked = stats.chunk(experiment=experiments_per_task(len(effects)), variable=-1, variable2=-1)
     means, cov, intervened = (
         chunked[key].transpose(*VARIABLES[key][0]).data for key in ("means", "cov", "intervened")
     )
@@ -70,13 +70,28 @@ def likelihood_terms(B: ArrayLike, stats: xr.Dataset) -> xr.DataArray:
     return xr.DataArray(terms, stats["counts"].coords, "experiment", name="likelihood_terms")
 
 
-def _experiments_per_task(p: int) -> int:
+def model_errors(B: Floats, truth: Floats, intervened: Bools) -> Floats:
+    """(E, 2): each experiment's ‖Θ^e(B) − Θ^e(truth)‖²_F, and how far B's expected term exceeds the truth's.
+
+    These are the blocks of `precisions`, `covariances` and `likelihood_terms`, for use inside a task.
+    """
+    errors, size = [], experiments_per_task(len(B))
+    with np.errstate(all="ignore"):  # an estimate may be singular, or huge
+        for block in np.split(intervened, range(size, len(intervened), size)):
+            gaps = _stack(precision, B, block) - _stack(precision, truth, block)
+            population = np.zeros(block.shape), _stack(covariance, truth, block), block
+            excess = _terms(B, *population) - _terms(truth, *population)
+            errors.append(np.column_stack([np.square(gaps).sum(axis=(1, 2)), excess]))
+    return np.concatenate(errors)
+
+
+def experiments_per_task(p: int) -> int:
     return max(1, CHUNK_BYTES // (8 * p * p))
 
 
 def _matrices(matrix: Callable[[Floats, Bools], Floats], B: ArrayLike, intervened: Bools) -> xr.DataArray:
     p = intervened.shape[1]
-    masks = da.from_array(intervened, chunks=(_experiments_per_task(p), p))
+    masks = da.from_array(intervened, chunks=(experiments_per_task(p), p))
     task = partial(_stack, matrix, as_effects(B, p=p))
     values = masks.map_blocks(task, new_axis=2, chunks=(*masks.chunks, (p,)), meta=np.empty((0, 0, 0)))
     labels = variable_labels(B[B.dims[0]].values.tolist() if isinstance(B, xr.DataArray) else None, p)

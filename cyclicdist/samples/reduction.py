@@ -5,8 +5,9 @@ fold 0, and `combine` turns the later part's folds by the earlier part's count. 
 the folds do not depend on the chunks, but parts must be combined in order.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
@@ -20,6 +21,9 @@ Tally = Floats | Moments
 
 Partial = dict[int, Tally]
 
+T = TypeVar("T")
+
+_SMALL_BYTES = 4_000_000  # eight tallies of this size are no burden
 _CACHED_VALUES = 50_000  # so many are centred at a time, to be multiplied while still in the cache
 
 
@@ -37,6 +41,30 @@ def fold_sizes(counts: Ints, folds: int) -> Ints:
     return (counts - first_row + folds - 1) // folds
 
 
+def reduce_tree(
+    chunks: range,
+    leaf: Callable[[range], T],
+    combine: Callable[[Iterable[T]], T],
+    fan_in: int,
+    leaf_size: int = 1,
+) -> T:
+    """Combine neighbouring chunks, `fan_in` at a time, then neighbouring results, and so on.
+
+    `leaf` gets each subtree of at most `leaf_size` chunks. If it reduces that with this function too, the
+    order of the sums, and so their rounding, does not depend on `leaf_size`.
+
+    >>> reduce_tree(range(5), list, tuple, fan_in=2, leaf_size=2)
+    (([0, 1], [2, 3]), [4])
+    """
+    if 0 < len(chunks) <= leaf_size:
+        return leaf(chunks)
+    step = 1
+    while step * fan_in < len(chunks):
+        step *= fan_in
+    subtrees = (chunks[start : start + step] for start in range(0, len(chunks), step))
+    return combine(reduce_tree(subtree, leaf, combine, fan_in, leaf_size) for subtree in subtrees)
+
+
 @dataclass(frozen=True, eq=False)
 class Reduction:
     """The moments of the experiments that are labelled `experiments`. Other rows are left out."""
@@ -50,6 +78,11 @@ class Reduction:
         """The memory for the last tallies and the result, which exist side by side."""
         E, p = self.intervened.shape
         return 8 * E * p * p * (2 if self.folds == 1 else 2 * self.folds + 2)
+
+    @property
+    def fan_in(self) -> int:
+        """Tallies wait in memory for their neighbours, so large ones are combined in pairs."""
+        return 8 if self.peak_bytes < _SMALL_BYTES else 2
 
     def chunk(self, X: Floats, labels: Ints) -> Partial:
         """Tally the rows `X`, which belong to the experiments `labels`."""

@@ -12,7 +12,7 @@ from cyclicdist.core.model.designs import Design
 from cyclicdist.core.model.sampling import Sampler, check_scenario, check_solvable
 from cyclicdist.errors import check_integer
 from cyclicdist.samples.dataset import chunk_rows, design_mask, lazy_rows, samples_dataset
-from cyclicdist.samples.draw import claim_store, draw_chunk
+from cyclicdist.samples.draw import claim_store, draw_chunk, write_chunk
 from cyclicdist.samples.naming import guide_labels, labelled_effects
 from cyclicdist.samples.statistics import variable_labels
 from cyclicdist.samples.store import SampleStore
@@ -101,4 +101,4 @@ def simulate(
 
 
 def _write_chunk(sampler: Sampler, store: SampleStore, rows: range) -> None:
-    store.write_rows(rows, draw_chunk(sampler, rows), sampler.experiments(rows))
+    write_chunk(sampler, store, rows)  # the values are not returned, or Dask would gather them all

@@ -92,8 +92,7 @@ def _tree(reduction: Reduction, X: da.Array, labels: da.Array) -> tuple[str, Hig
     token = tokenize(X, labels, reduction.experiments, reduction.folds)
     level = [(f"tally-{token}", i) for i in range(X.numblocks[0])]
     tasks: dict = {key: (reduction.chunk, (X.name, i, 0), (labels.name, i)) for i, key in enumerate(level)}
-    # Tallies wait in memory for their neighbours, so large ones are combined in pairs.
-    depth, fan_in = 0, 8 if reduction.peak_bytes < CHUNK_BYTES / 4 else 2
+    depth, fan_in = 0, reduction.fan_in
     while len(level) > 1:
         groups = [level[start : start + fan_in] for start in range(0, len(level), fan_in)]
         depth += 1

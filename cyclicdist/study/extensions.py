@@ -55,15 +55,17 @@ class Extensions:
     def graph(self, name: str, p: int, d: int, eta: float, seed: int) -> Floats:
         return as_effects(self.graphs[name](p, d, eta, seed), f"The graph {name!r}", p)
 
-    def estimate(self, name: str, whole: Moments, folds: list[Moments]) -> tuple[Floats, dict[str, float]]:
-        """B, and whatever else a returned dataset says of the fit."""
-        fit = self.estimators[name](_statistics(whole, folds))
-        details = {}
-        if isinstance(fit, xr.Dataset):
-            fit, details = fit["B"], {key: float(fit[key]) for key in FIT_DETAILS if key in fit}
-        if isinstance(fit, xr.DataArray) and fit.dims == ("cause", "effect"):
-            fit = fit.T
-        return as_effects(fit, f"The estimate of {name!r}", whole.p), details
+    def estimate(
+        self, name: str, whole: Moments, folds: list[Moments]
+    ) -> tuple[Floats, Floats | None, dict[str, float]]:
+        """B and, if a dataset is returned, its evidence for each edge and what else it says of the fit."""
+        fit, what = self.estimators[name](_statistics(whole, folds)), f"The estimate of {name!r}"
+        if not isinstance(fit, xr.Dataset):
+            return as_effects(fit, what, whole.p), None, {}
+        B, evidence = as_effects(fit["B"], what, whole.p), None
+        if "inclusion" in fit:
+            evidence = fit["inclusion"].transpose("effect", "cause").sel(cause=fit["effect"].values).values
+        return B, evidence, {key: float(fit[key]) for key in FIT_DETAILS if key in fit}
 
 
 def _statistics(whole: Moments, folds: list[Moments]) -> xr.Dataset:

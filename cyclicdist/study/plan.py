@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from cyclicdist.core.model.designs import Design
@@ -11,15 +12,18 @@ from cyclicdist.core.resources import format_bytes, require_memory
 from cyclicdist.errors import InputError
 from cyclicdist.readers.options import counted
 from cyclicdist.samples.draw import stored_bytes
+from cyclicdist.study.context import Context
+from cyclicdist.study.drawing import SAMPLES, sample_store
 from cyclicdist.study.manifest import Manifest, previous_manifest, versions_since
 from cyclicdist.study.records import Cell, Record
-from cyclicdist.study.repetition import SAMPLES, Context, sample_store
 from cyclicdist.study.settings import Setting, digest, expand, place
+from cyclicdist.study.spec import Spec
 from cyclicdist.study.task import Task
 
 
 @dataclass(frozen=True)
 class Plan:
+    spec: Spec
     manifest: Manifest
     network: Network | None
     designs: dict[Setting, Design]
@@ -62,9 +66,10 @@ def make_plan(context: Context, designs: dict[Setting, Design], stored: dict[Cel
     spec, folder = context.spec, context.folder
     manifest = _manifest(context, list(designs), {cell.setting for cell in stored})
     stores = {f"{SAMPLES}/{name}": size for name, size in folder.sizes(SAMPLES).items()}
-    tasks = sorted(_tasks(context, manifest, stored, stores), key=cost, reverse=True)
+    tasks = sorted(_tasks(context, manifest, stored, stores), key=partial(cost, spec=spec), reverse=True)
     unsampled = [s for s, rep, _ in tasks if spec.samples == "zarr" and sample_store(s, rep) not in stores]
     plan = Plan(
+        spec,
         manifest,
         context.network,
         designs,
@@ -82,10 +87,11 @@ def make_plan(context: Context, designs: dict[Setting, Design], stored: dict[Cel
     return plan
 
 
-def cost(task: Task) -> float:
+def cost(task: Task, spec: Spec) -> float:
     """A rough guide to the time taken, in no unit. It orders the tasks and weights the time left."""
     s = task.setting
-    return 1e5 + s.n * s.p / 20 + len(task.estimators) * s.p**2 * (s.p + 10 * s.E)
+    drawing = 0 if spec.samples == "wishart" else s.n * s.p / 20
+    return 1e5 + drawing + len(task.estimators) * s.p**2 * (s.p + 10 * s.E)
 
 
 def _meaning(context: Context) -> dict[str, Any]:

@@ -24,13 +24,15 @@ def show_progress(console: Console, client: Client, plan: Plan, batches: Iterabl
     """Consume `batches`, and show how far they have come."""
     console.print(f"Dashboard: {client.dashboard_link if find_spec('bokeh') else 'none (pip install bokeh)'}")
     live = bool(find_spec("ipywidgets") if console.is_jupyter else console.is_terminal) and not console.quiet
-    total, spent, cells, failed = sum(map(cost, plan.tasks)), 0.0, 0, 0
+    # A repetition's cells may finish apart, so each bears an equal share of its cost.
+    shares = {(t.setting, t.rep): cost(t, plan.spec) / max(len(t.estimators), 1) for t in plan.tasks}
+    total, spent, cells, failed = sum(cost(task, plan.spec) for task in plan.tasks), 0.0, 0, 0
     started = logged = time.monotonic()
     columns = (BarColumn(), TimeElapsedColumn(), "{task.description}")
     with Progress(*columns, console=console, disable=not live, refresh_per_second=2) as progress:
         bar, to_compute = progress.add_task("", total=total), plan.to_compute
         for batch in batches:
-            spent += sum(cost(task) for task, _ in batch)
+            spent += sum(shares[t.setting, t.rep] * max(len(t.estimators), 1) for t, _ in batch)
             cells += sum(len(saved) for _, saved in batch)
             failed += sum(record.status == "failed" for _, saved in batch for record in saved)
             now = time.monotonic()

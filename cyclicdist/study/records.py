@@ -16,6 +16,7 @@ import numpy as np
 
 from cyclicdist.core.arrays import Floats
 from cyclicdist.storage.folder import Folder
+from cyclicdist.version import __version__
 
 CELLS = "cells"
 SUFFIX = ".rec"
@@ -42,6 +43,7 @@ class Record:
     saved: float  # seconds since the epoch
     values: dict[str, float] = field(default_factory=dict)
     reason: str = ""
+    version: str = __version__  # of the package that made it; empty if that did not say
 
     def supersedes(self, other: "Record | None") -> bool:
         return other is None or (self.status == "done", self.saved) > (other.status == "done", other.saved)
@@ -50,7 +52,7 @@ class Record:
 def save(folder: Folder, record: Record, *matrices: Floats) -> None:
     """`matrices` are the truth and the estimate. Deflating makes the sparse ones small."""
     head = {**record.cell._asdict(), "status": record.status, "saved": record.saved, "reason": record.reason}
-    parts = [json.dumps(head | {"values": record.values}).encode()]
+    parts = [json.dumps(head | {"version": record.version, "values": record.values}).encode()]
     parts += [base64.b64encode(zlib.compress(B.astype("<f8").tobytes(), 1)) for B in matrices]
     body = b"\t".join(parts)
     folder.write(record.cell.file, b"%08x\t%b\n" % (zlib.crc32(body), body))
@@ -64,7 +66,9 @@ def load(folder: Folder, cell: Cell) -> Record | None:
 def parse(line: bytes) -> Record:
     head = json.loads(line.split(b"\t", 2)[1])
     cell = Cell(head["setting"], head["rep"], head["estimator"])
-    return Record(cell, head["status"], head["saved"], head["values"], head["reason"])
+    return Record(
+        cell, head["status"], head["saved"], head["values"], head["reason"], head.get("version", "")
+    )
 
 
 def parse_matrices(line: bytes, p: int) -> list[Floats]:

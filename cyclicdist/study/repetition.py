@@ -1,153 +1,87 @@
-"""The statistics of a study: one repetition's truth and data, and what is measured of each estimate.
+"""Fitting estimators to one repetition's data, and what is recorded of each estimate."""
 
-Every seed is hashed from what it draws. Changing a derivation here changes the meaning of stored runs.
-"""
-
-import time
-from contextlib import suppress
-from dataclasses import dataclass
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from cyclicdist.core.arrays import Bools, Floats
-from cyclicdist.core.bounds import hard_weight, known_support_bound
+from cyclicdist.core.arrays import Floats
 from cyclicdist.core.estimation.data import Data
-from cyclicdist.core.estimation.estimator import make_estimator
+from cyclicdist.core.estimation.estimator import Estimate, make_estimator
 from cyclicdist.core.estimation.options import Options
 from cyclicdist.core.inference.calibration import calibration
-from cyclicdist.core.model.designs import Design
-from cyclicdist.core.model.graphs import bad_start, random_graph
-from cyclicdist.core.model.moments import Moments
-from cyclicdist.core.model.network import Network
+from cyclicdist.core.model.graphs import bad_start
+from cyclicdist.core.registry import ESTIMATORS
 from cyclicdist.core.seeds import derive_seed
-from cyclicdist.errors import InputError
-from cyclicdist.samples.draw import draw_moments
-from cyclicdist.storage.folder import Folder
-from cyclicdist.study.extensions import FIT_DETAILS, Extensions
+from cyclicdist.study.context import Context
+from cyclicdist.study.drawing import Drawn
+from cyclicdist.study.extensions import FIT_DETAILS
+from cyclicdist.study.measures import accuracy
 from cyclicdist.study.settings import Setting
 from cyclicdist.study.spec import Spec
-
-SAMPLES = "samples"
-
-
-@dataclass(frozen=True)
-class Context:
-    """What all the repetitions of a run share."""
-
-    folder: Folder
-    spec: Spec
-    network: Network | None
-    extensions: Extensions
+from cyclicdist.study.stopwatch import Stopwatch
 
 
-class StorageError(OSError):
-    """No cell's fault, so it stops the run."""
+class _Solved(NamedTuple):
+    data: Data  # holds on to the estimate, for an estimator that goes on from it
+    estimate: Estimate
+    seconds: float
 
 
-def sample_store(setting: Setting, rep: int) -> str:
-    return f"{SAMPLES}/{setting.key}-r{rep}.zarr"
+def first_step(estimator: str, spec: Spec) -> str:
+    """The estimator whose estimate this one goes on from, or else itself."""
+    if estimator != "loc":
+        return estimator
+    return "init" if ESTIMATORS["init"].supports(spec.noise) else "llc"
 
 
 class Repetition:
-    """Making one draws the truth and the data, which all its estimators then share."""
+    """Estimators share the data and a first step, and nothing else, so none is timed at another's expense."""
 
-    def __init__(self, context: Context, setting: Setting, design: Design, rep: int) -> None:
-        self.context, self.spec = context, context.spec
-        self.setting, self.design, self.rep = setting, design, rep
-        self.values: dict[str, float] = {}
-        self.truth = self._draw_truth()
-        started = time.perf_counter()
-        self.moments, self.folds = self._draw_stored() if self.spec.samples == "zarr" else self._draw(None)
-        self.values["sampling_seconds"] = time.perf_counter() - started
-        with suppress(MemoryError):  # the bound needs edges² numbers, and the fits do not need the bound
-            bound = known_support_bound(self.truth, design.intervened, self.moments.counts)
-            self.values["known_support_bound"] = float(bound)
-
-    @cached_property
-    def data(self) -> Data:
-        """Shared, so that `loc` finds its first step already made by `init`."""
-        return Data(self.moments, self.folds, self.truth)
+    def __init__(self, context: Context, setting: Setting, rep: int, drawn: Drawn) -> None:
+        self.extensions, self.spec = context.extensions, context.spec
+        self.setting, self.rep, self.drawn = setting, rep, drawn
+        self._first_steps: dict[str, _Solved] = {}
 
     def forget_fits(self) -> None:
-        """After a fit that failed, and may have left the shared data half updated."""
-        self.__dict__.pop("data", None)
+        """After a fit that failed, and may have left a shared first step half updated."""
+        self._first_steps = {}
 
     def fit(self, estimator: str) -> tuple[Floats, dict[str, float]]:
         """The estimate, and the values to record."""
-        extensions, started = self.context.extensions, time.perf_counter()
-        if estimator in extensions.estimators:
-            B, values = extensions.estimate(estimator, self.moments, self.folds)
-            support = B != 0
+        drawn = self.drawn
+        if estimator in self.extensions.estimators:
+            watch = Stopwatch()
+            B, evidence, values = self.extensions.estimate(estimator, drawn.moments, drawn.folds)
+            support, values["seconds"] = B != 0, watch.seconds
         else:
-            options = Options(self.spec.noise, self.spec.solver, self.spec.tuning, start=self._start())
-            estimate = make_estimator(estimator, self.data, options).estimate()
-            B, support = estimate.B, estimate.support
-            values = {name: getattr(estimate, name) for name in FIT_DETAILS}
-        values["seconds"] = time.perf_counter() - started
-        if not np.isfinite(B).all():
-            raise FloatingPointError("the estimate is not finite")
-        if self.spec.inference and estimator not in extensions.estimators:
-            values |= calibration(estimate, self.truth)
-        values |= _accuracy(B, support, self.truth) | self.values
+            _, estimate, seconds = self._estimate(estimator)
+            B, support, evidence = estimate.B, estimate.support, estimate.inclusion
+            if not np.isfinite(B).all():
+                raise FloatingPointError("the estimate is not finite")
+            values = {name: getattr(estimate, name) for name in FIT_DETAILS} | {"seconds": seconds}
+            if self.spec.inference:
+                values |= calibration(estimate, drawn.truth)
+        values |= accuracy(B, support, evidence, drawn.truth) | drawn.values
         return B, {name: float(value) for name, value in values.items()}
 
-    def _draw_truth(self) -> Floats:
-        s, network, extensions = self.setting, self.context.network, self.context.extensions
-        # Leaving out n, the design, η and the scenario pairs the cells that differ only in them.
-        seed = derive_seed(self.spec.seed, "graph", s.graph, s.p, s.d, self.rep)
-        if network is not None:
-            return network.draw(s.eta, seed)
-        if s.graph in extensions.graphs:
-            return extensions.graph(s.graph, s.p, s.d, s.eta, seed)
-        B = random_graph(s.graph, s.p, s.d, s.eta, seed)
-        if s.graph == "hard":
-            return np.sign(B) * min(hard_weight(s.p, s.d, s.n, self.design), np.abs(B).max())
-        return B
+    def _estimate(self, estimator: str) -> _Solved:
+        """The time includes the first step's, whether it was made just now or for an earlier cell."""
+        first, kept = first_step(estimator, self.spec), self._first_steps
+        solved = kept.get(first) or self._solve(first, None)
+        if any(first_step(other, self.spec) == first != other for other in self.spec.estimators):
+            kept[first] = solved
+        return solved if estimator == first else self._solve(estimator, solved)
 
-    def _draw(self, store: str | None) -> tuple[Moments, list[Moments]]:
-        spec, s = self.spec, self.setting
-        seed = derive_seed(
-            spec.seed, "samples", s.graph, s.p, s.d, s.eta, s.scenario, s.targets, s.n, self.rep
-        )
-        folds = spec.folds if spec.tuning == "cv" else None
-        return draw_moments(
-            self.truth,
-            self.design,
-            s.n,
-            seed,
-            mode=spec.samples,
-            scenario=s.scenario,
-            folds=folds,
-            store=store,
-        )
-
-    def _draw_stored(self) -> tuple[Moments, list[Moments]]:
-        folder, store = self.context.folder, sample_store(self.setting, self.rep)
-        try:
-            try:
-                drawn = self._draw(folder.locate(store))
-            except InputError:  # damaged past mending, but it is ours and follows from the seed
-                folder.remove([store])
-                drawn = self._draw(folder.locate(store))
-            self.values["sample_bytes"] = folder.sizes(store).total()  # so that a later run notices damage
-        except OSError as error:
-            raise StorageError(*error.args) from error
-        return drawn
+    def _solve(self, estimator: str, first: _Solved | None) -> _Solved:
+        spec, drawn = self.spec, self.drawn
+        data = first.data if first else Data(drawn.moments, drawn.folds, drawn.truth)
+        start = self._start() if "start" in ESTIMATORS[estimator].takes else None
+        method = make_estimator(estimator, data, Options(spec.noise, spec.solver, spec.tuning, start=start))
+        watch = Stopwatch()
+        estimate = method.estimate()
+        return _Solved(data, estimate, watch.seconds + (first.seconds if first else 0))
 
     def _start(self) -> Floats | None:
-        p = self.setting.p
-        return (
-            bad_start(p, derive_seed(self.spec.seed, "start", p, self.rep))
-            if self.spec.start == "random"
-            else None
-        )
-
-
-def _accuracy(B: Floats, support: Bools, truth: Floats) -> dict[str, float]:
-    hits = np.count_nonzero(support & (truth != 0))
-    return {
-        "error": float(np.sum((B - truth) ** 2)),
-        "precision": hits / np.count_nonzero(support) if support.any() else np.nan,
-        "recall": hits / np.count_nonzero(truth) if truth.any() else np.nan,
-    }
+        if self.spec.start != "random":
+            return None
+        return bad_start(self.setting.p, derive_seed(self.spec.seed, "start", self.setting.p, self.rep))

@@ -21,17 +21,21 @@ MEASURES = {
     "error": "squared Frobenius norm of the estimate less the truth",
     "precision": "share of the estimated edges that are true",
     "recall": "share of the true edges that are estimated",
+    "aupr": "area under the precision–recall curve of the ranked edges",
+    "theta_error": "squared Frobenius error of the precision matrices, averaged over the experiments",
+    "excess_likelihood": "expected loss of the estimate less the truth's, averaged over the experiments",
     "lam": "chosen penalty",
     "radius": "radius of loc's ball",
     "lam_at_end": "1 if the chosen penalty lies at an end of the range searched",
     "iterations": "solver iterations",
     "converged": "1 if the solver converged",
-    "seconds": "time taken to fit, tuning included",
+    "seconds": "time taken to fit, tuning and any first step included, compiling left out",
 }
 BOUND = "known_support_bound"
 OTHERS = {
     "status": "done, failed, pending, or absent where there is no such cell",
     "reason": "why the cell failed",
+    "version": "version of cyclicdist that computed the cell",
     BOUND: "Cramér–Rao bound on the error when the support is known",
     "k": "most targets in an experiment of the bounded design",
     "missing": "experiments left out of the design",
@@ -68,7 +72,11 @@ def build_results(manifest: Manifest, found: Iterable[Record]) -> xr.Dataset:
 
     measures = MEASURES | (CALIBRATION if manifest.meaning["inference"] else {})
     variables = {name: blank(coords) for name in measures}
-    variables |= {"status": blank(coords, "absent"), "reason": blank(coords, "")}
+    variables |= {
+        "status": blank(coords, "absent"),
+        "reason": blank(coords, ""),
+        "version": blank(coords, ""),
+    }
     variables |= {BOUND: blank([*axes, "rep"]), "k": blank(axes), "missing": blank(axes)}
     arrays = {name: array for name, (_, array) in variables.items()}
 
@@ -78,10 +86,12 @@ def build_results(manifest: Manifest, found: Iterable[Record]) -> xr.Dataset:
         arrays["status"][places[setting.key]][: len(manifest.estimators), : manifest.spec["repetitions"]] = (
             "pending"
         )
+    oldest = manifest.versions["cyclicdist"].partition(", ")[0]  # only the first release wrote no version
     for record in stored:
         place, rep = places[record.cell.setting], record.cell.rep
         at = (*place, estimators.index(record.cell.estimator), rep)
         arrays["status"][at], arrays["reason"][at] = record.status, record.reason
+        arrays["version"][at] = record.version or oldest
         for name in measures.keys() & record.values.keys():
             arrays[name][at] = record.values[name]
         if BOUND in record.values:

@@ -16,13 +16,13 @@ from cyclicdist.readers.network_file import read_network
 from cyclicdist.readers.options import counted
 from cyclicdist.storage.folder import PARTIAL, Folder, Location
 from cyclicdist.study import records
+from cyclicdist.study.context import Context
 from cyclicdist.study.extensions import Extensions, Functions
 from cyclicdist.study.lock import LEASE, Lease, locked
 from cyclicdist.study.manifest import Manifest
 from cyclicdist.study.plan import Plan, check_study, make_plan
 from cyclicdist.study.progress import plain_console, show_progress
 from cyclicdist.study.records import Cell, Record
-from cyclicdist.study.repetition import Context
 from cyclicdist.study.results import RESULTS, build_results, latest_records
 from cyclicdist.study.schedule import Finished, execute
 from cyclicdist.study.spec import Source, Spec, load_spec

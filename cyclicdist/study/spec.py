@@ -65,6 +65,11 @@ class Spec(Keys):
     def network_path(self) -> Path | None:
         return None if self.network is None else self._folder / Path(self.network).expanduser()
 
+    @property
+    def folds_drawn(self) -> int | None:
+        """Only cross-validation needs the statistics of each fold."""
+        return self.folds if self.tuning == "cv" else None
+
     def as_given(self) -> dict[str, Any]:
         """The keys as they were written, with defaults for the rest. It is itself a valid spec."""
         values = self.model_dump(exclude_none=True)
@@ -75,7 +80,7 @@ class Spec(Keys):
         """All that a cell's numbers depend on, apart from its coordinates."""
         return {key: getattr(self, key) for key in FIXED_KEYS} | {
             "samples": "wishart" if self.samples == "wishart" else "zarr or stream",
-            "folds": self.folds if self.tuning == "cv" else None,
+            "folds": self.folds_drawn,
         }
 
 

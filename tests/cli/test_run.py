@@ -42,7 +42,7 @@ def test_a_run_prints_its_plan_and_table_and_no_noise():
 def test_failed_cells_give_an_exit_status_and_a_retry_clears_them(client, monkeypatch):
     arguments = ("run", "spec.toml", "--out=out", "--repetitions=1", "--scheduler", client.scheduler.address)
     with monkeypatch.context() as broken:
-        broken.setattr("cyclicdist.study.repetition.Problem.estimate", lambda *_, **__: 1 / 0)
+        broken.setattr("cyclicdist.study.repetition.make_estimator", lambda *_, **__: 1 / 0)
         failed = invoke(*arguments)
     assert failed.exit_code == 1
     assert "2 cells failed" in failed.output

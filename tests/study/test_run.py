@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import cyclicdist as cd
-from cyclicdist.study import records, schedule
+from cyclicdist.study import records, window
 from cyclicdist.study.results import open_results
 
 
@@ -129,11 +129,11 @@ def test_inference_adds_the_calibration(run):
 
 
 def test_the_window_is_bounded_and_costly_cells_go_first(run, out, computed, monkeypatch):
-    monkeypatch.setattr(schedule, "LEAST_WINDOW", 8)
+    monkeypatch.setattr(window, "LEAST_WINDOW", 8)
     monkeypatch.setattr(records, "PACK_RECORDS", 10)
-    sizes, collect = [], schedule._Window.collect
+    sizes, collect = [], window.Window.collect
     monkeypatch.setattr(
-        schedule._Window, "collect", lambda self: sizes.append(len(self.running)) or collect(self)
+        window.Window, "collect", lambda self: sizes.append(len(self.running)) or collect(self)
     )
     results = run(p=[4, 12], repetitions=20)
     assert max(sizes) == 8

@@ -46,7 +46,7 @@ class PerfectInterventions:
         self, B: Floats, intervened: Bools, seed: int, scenario: str, noise: OwnNoise | None
     ) -> None:
         self.B, self.intervened, self.seed, self.scenario, self.noise = B, intervened, seed, scenario, noise
-        self.baseline = noise and np.linalg.solve(np.eye(len(B)) - B, noise.intercept)
+        self.baseline = np.linalg.solve(np.eye(len(B)) - B, noise.intercept) if noise else np.zeros(len(B))
 
     def fill(self, block: Floats, e: int, cells: range, size: int, rng: np.random.Generator) -> None:
         """Draw samples of experiment e into `block`. They are alike, so it does not matter which they are."""

@@ -1,0 +1,120 @@
+"""The steps that draw one repetition's truth and data. A task graph and a single task run the same ones.
+
+Every seed is hashed from what it draws. Changing a derivation here changes the meaning of stored runs.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from cyclicdist.core.arrays import Floats
+from cyclicdist.core.bounds import hard_weight, known_support_bound
+from cyclicdist.core.model.designs import Design
+from cyclicdist.core.model.graphs import random_graph
+from cyclicdist.core.model.moments import Moments
+from cyclicdist.core.model.sampling import Sampler
+from cyclicdist.core.seeds import derive_seed
+from cyclicdist.errors import InputError
+from cyclicdist.samples.draw import Source
+from cyclicdist.samples.reduction import Partial
+from cyclicdist.study.context import Context
+from cyclicdist.study.settings import Setting
+from cyclicdist.study.stopwatch import Stopwatch
+
+SAMPLES = "samples"
+
+
+class StorageError(OSError):
+    """No cell's fault, so it stops the run."""
+
+
+class Tallied(NamedTuple):
+    tally: Partial
+    seconds: float  # summed over the workers that made it
+
+
+class Drawn(NamedTuple):
+    """What the estimators of a repetition share."""
+
+    truth: Floats
+    moments: Moments
+    folds: list[Moments]
+    values: dict[str, float]  # recorded with each of its cells
+
+
+def sample_store(setting: Setting, rep: int) -> str:
+    return f"{SAMPLES}/{setting.key}-r{rep}.zarr"
+
+
+class Drawing:
+    """Making one draws the truth and claims the sample store. It is small enough to send to every worker."""
+
+    def __init__(self, context: Context, setting: Setting, design: Design, rep: int) -> None:
+        spec, s = context.spec, setting
+        self._folder, self._store = context.folder, sample_store(setting, rep)
+        self.truth = _draw_truth(context, setting, design, rep)
+        seed = derive_seed(spec.seed, "samples", s.graph, s.p, s.d, s.eta, s.scenario, s.targets, s.n, rep)
+        sampler = Sampler(self.truth, design.intervened, s.n, seed, s.scenario)
+        arguments = sampler, spec.samples, spec.folds_drawn, self._folder.locate(self._store)
+        with _storing():
+            try:
+                self.source = Source(*arguments)
+            except InputError:  # the store is damaged past mending, but it is ours and follows from the seed
+                self._folder.remove([self._store])
+                self.source = Source(*arguments)
+
+    def tally(self, chunks: range) -> Tallied:
+        """Draw and write these chunks, or read them, and reduce them by experiment."""
+        watch = Stopwatch()
+        with _storing():
+            return Tallied(self.source.tally(chunks), watch.seconds)
+
+    def combine(self, parts: Sequence[Tallied]) -> Tallied:
+        tally = self.source.reduction.combine(part.tally for part in parts)
+        return Tallied(tally, sum(part.seconds for part in parts))
+
+    def bound(self) -> dict[str, float]:
+        sampler = self.source.sampler
+        with suppress(MemoryError):  # the bound needs edges² numbers, and the fits do not need the bound
+            return {
+                "known_support_bound": known_support_bound(self.truth, sampler.intervened, sampler.counts)
+            }
+        return {}
+
+    def finish(self, whole: Tallied, bound: dict[str, float]) -> Drawn:
+        watch = Stopwatch()
+        moments, folds = self.source.moments(whole.tally)
+        values = bound | {"sampling_seconds": whole.seconds + watch.seconds}
+        if self.source.store is not None:
+            with _storing():  # so that a later run notices damage
+                values["sample_bytes"] = self._folder.sizes(self._store).total()
+        return Drawn(self.truth, moments, folds, values)
+
+
+def draw_data(context: Context, setting: Setting, design: Design, rep: int) -> Drawn:
+    """All the steps, one after another."""
+    drawing = Drawing(context, setting, design, rep)
+    return drawing.finish(drawing.tally(range(len(drawing.source.chunks))), drawing.bound())
+
+
+def _draw_truth(context: Context, s: Setting, design: Design, rep: int) -> Floats:
+    # Leaving out n, the design, η and the scenario pairs the cells that differ only in them.
+    seed = derive_seed(context.spec.seed, "graph", s.graph, s.p, s.d, rep)
+    if context.network is not None:
+        return context.network.draw(s.eta, seed)
+    if s.graph in context.extensions.graphs:
+        return context.extensions.graph(s.graph, s.p, s.d, s.eta, seed)
+    B = random_graph(s.graph, s.p, s.d, s.eta, seed)
+    if s.graph == "hard":
+        return np.sign(B) * min(hard_weight(s.p, s.d, s.n, design), np.abs(B).max())
+    return B
+
+
+@contextmanager
+def _storing() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise StorageError(*error.args) from error

@@ -1,0 +1,179 @@
+"""A repetition gives the same numbers as a graph and as one task, and what is recorded of each estimate."""
+
+import time
+from collections import Counter
+
+import numba
+import numpy as np
+import pytest
+import xarray as xr
+from distributed import get_worker
+
+import cyclicdist as cd
+from cyclicdist.core.estimators.init import Init
+from cyclicdist.core.estimators.loc import Loc
+from cyclicdist.core.model.sampling import Sampler
+from cyclicdist.samples import dataset, implied
+from cyclicdist.study import graph, window
+from cyclicdist.study.extensions import Extensions
+from cyclicdist.study.measures import accuracy
+from cyclicdist.study.settings import expand
+from cyclicdist.study.spec import load_spec
+from cyclicdist.study.stopwatch import Stopwatch
+from cyclicdist.study.task import Task
+
+ONE = {"p": 6, "n": 4001, "repetitions": 1, "estimators": ["llc", "init", "loc"]}
+
+
+@pytest.fixture
+def small_chunks(monkeypatch):
+    """20 chunks of samples, which go in pieces of up to five, and two blocks of experiments."""
+    monkeypatch.setattr(dataset, "CHUNK_BYTES", 10_000)
+    monkeypatch.setattr(implied, "CHUNK_BYTES", 8 * 36 * 4)
+    monkeypatch.setattr(graph, "LEAST_PIECES", 2)
+    monkeypatch.setattr(graph, "PIECES_PER_THREAD", 1)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"samples": "zarr"},
+        {
+            "tuning": "cv",
+            "folds": 2,
+            "noise": "free",
+            "estimators": ["loc", "llc"],
+            "scenario": "screen+escape",
+        },
+        {"samples": "wishart", "estimators": ["llc", "unconstr"]},
+    ],
+    ids=["zarr", "cv", "wishart"],
+)
+def test_both_forms_give_the_same_bits(run, tmp_path, small_chunks, monkeypatch, keys):
+    split = run(**ONE | keys)
+    monkeypatch.setattr(window, "is_fused", lambda *_: True)
+    fused = run(tmp_path / "fused", **ONE | keys)
+    assert (split.status == "done").all()
+    xr.testing.assert_equal(split.drop_vars("seconds"), fused.drop_vars("seconds"))
+
+
+def test_a_lone_repetition_is_spread_out_and_agrees_with_summarize(run, out, small_chunks, monkeypatch):
+    own = {"estimators": {"spy": lambda stats: stats["cov"].values[2] * (1 - np.eye(6))}}
+    ran, check = {}, graph.check_worker
+
+    def noting_check(requirements):
+        ran[get_worker().get_current_task()] = get_worker().address
+        return check(requirements)
+
+    monkeypatch.setattr(graph, "check_worker", noting_check)
+    run(own=own, **ONE | {"samples": "zarr", "estimators": ["spy", "init", "llc", "loc"]})
+    names = Counter(key.partition("-")[0] for key in ran)
+    assert (names["chunks"], names["fit"], names["errors"]) == (3, 3, 6)
+    assert len(set(ran.values())) == 2
+    [store] = (out / "samples").iterdir()
+    seen = cd.matrices(out, estimator="spy").B
+    np.testing.assert_array_equal(seen, own["estimators"]["spy"](cd.summarize(store)))
+
+
+@pytest.mark.parametrize(
+    ("keys", "threads_each", "fused"),
+    [
+        ({"n": 10**6}, 0.1, True),
+        ({"n": 10**6}, 2, False),
+        ({"n": 10**8}, 0.1, False),
+        ({"n": 10**8, "samples": "wishart"}, 0.1, True),
+        ({"n": 1000}, 2, False),
+        ({"n": 1000, "estimators": ["init", "loc"]}, 2, True),
+    ],
+)
+def test_a_repetition_is_fused_if_small_and_one_of_many_or_if_it_has_no_parts(keys, threads_each, fused):
+    spec = load_spec({"p": 32, "d": 2} | keys)
+    [setting] = expand(spec, None, Extensions())
+    assert graph.is_fused(spec, Task(setting, 0, tuple(spec.estimators)), threads_each) == fused
+
+
+def test_a_draw_that_stops_midway_fails_its_cells_and_keeps_its_chunks(run, out, small_chunks, monkeypatch):
+    keys, drawn, draw = ONE | {"samples": "zarr", "estimators": ["llc", "init"]}, [], Sampler.draw
+    monkeypatch.setattr(Sampler, "draw", lambda self, rows: 1 / 0 if rows.stop == 4001 else draw(self, rows))
+    with pytest.warns(UserWarning, match="2 cells failed.*drawing the data: ZeroDivisionError"):
+        run(**keys)
+    time.sleep(0.3)  # for the pieces that were cancelled to stop
+    kept = len(list(out.glob("samples/*/sample_experiment/c.*[0-9]")))
+    monkeypatch.setattr(Sampler, "draw", lambda self, rows: drawn.append(rows) or draw(self, rows))
+    assert (run(**keys).status == "done").all()
+    assert len(drawn) == 20 - kept <= 17
+
+
+def test_the_timeout_covers_the_whole_draw(run, small_chunks, monkeypatch):
+    draw = Sampler.draw
+    monkeypatch.setattr(Sampler, "draw", lambda self, rows: time.sleep(0.03) or draw(self, rows))
+    with pytest.warns(UserWarning, match="drawing the data: timed out"):
+        run(**ONE | {"estimators": ["llc"], "timeout": 0.5})
+
+
+def test_errors_by_experiment_agree_with_the_lazy_terms_and_with_the_divergence(run, out):
+    cell, found, design = run(p=6, repetitions=1).squeeze(), cd.matrices(out), cd.make_design("binary", 6)
+    gaps = cd.precisions(found.B, design) - cd.precisions(found.truth, design)
+    assert float(cell.theta_error) == pytest.approx(float((gaps**2).sum()) / design.E)
+    # Twice the Kullback–Leibler divergence of two centred Gaussians.
+    ratios = np.linalg.eigvals(
+        cd.covariances(found.truth, design).values @ cd.precisions(found.B, design).values
+    )
+    assert float(cell.excess_likelihood) == pytest.approx((ratios - np.log(ratios) - 1).sum().real / design.E)
+    assert cell.version == cd.__version__
+
+
+def test_aupr_ranks_by_evidence_then_by_weight_and_takes_ties_together():
+    truth = np.array([[0, 1, 0], [0, 0, 1], [0, 0, 0]])
+    B = np.array([[0, -0.5, 0.9], [0, 0, 0], [0, 0, 0]])
+    assert accuracy(B, B != 0, None, truth)["aupr"] == pytest.approx((1 / 2 + 2 / 6) / 2)
+    evidence = np.array([[1, 0.8, 0.8], [np.nan, 1, 0.9], [0, 0, 1]])
+    assert accuracy(B, B != 0, evidence, truth)["aupr"] == pytest.approx((1 + 2 / 3) / 2)
+    assert accuracy(0 * B, B != 0, None, truth)["aupr"] == pytest.approx(2 / 6)
+
+
+class Clock:
+    """Stands in for `time` in the stopwatch, and moves only when it is told to."""
+
+    now = 0.0
+
+    def perf_counter(self):
+        return self.now
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    monkeypatch.setattr("cyclicdist.study.stopwatch.time", clock := Clock())
+    return clock
+
+
+@pytest.mark.parametrize("estimators", [["loc"], ["init", "loc"], ["loc", "init"]], ids="+".join)
+def test_locs_seconds_include_its_first_step_once(run, clock, monkeypatch, estimators):
+    def tick_on_tuning(method, seconds):
+        choose = method.choose
+
+        def ticking(self):
+            clock.now += seconds
+            return choose(self)
+
+        monkeypatch.setattr(method, "choose", ticking)
+
+    tick_on_tuning(Init, 10)
+    tick_on_tuning(Loc, 1)
+    seconds = run(p=4, repetitions=1, estimators=estimators).seconds
+    assert (seconds.sel(estimator="loc").item(), clock.now) == (pytest.approx(11), 11)
+
+
+def test_seconds_leave_out_the_compiler(clock):
+    def untyped(x):
+        return x
+
+    @numba.extending.overload(untyped)
+    def while_compiling(x):
+        clock.now += 100
+        return lambda x: x
+
+    watch = Stopwatch()
+    clock.now += 2
+    numba.njit(lambda x: untyped(x))(1)
+    assert clock.now > 100 and watch.seconds == 2
