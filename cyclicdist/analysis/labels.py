@@ -9,6 +9,10 @@ import xarray as xr
 
 LABELS = {
     "error": "squared Frobenius error",
+    "aupr": "area under the precision–recall curve",
+    "theta_error": "squared Frobenius error of Θ",
+    "power": "share of the true edges listed",
+    "false_discoveries": "false share of the listed edges",
     "lam": "chosen λ",
     "n": "samples, n",
     "p": "variables, p",

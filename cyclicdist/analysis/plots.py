@@ -28,7 +28,7 @@ from cyclicdist.core.arrays import as_effects
 FLOOR = "known_support_bound"
 MOST_PANELS = 24
 MOST_NAMED = 60
-LOGARITHMIC = ("error", "lam", "radius", "iterations", "seconds", FLOOR)
+LOGARITHMIC = ("error", "theta_error", "excess_likelihood", "lam", "radius", "iterations", "seconds", FLOOR)
 # Okabe and Ito's colours, with a marker each for print in grey.
 STYLES = {
     "llc": ("#E69F00", "s"),
@@ -36,8 +36,10 @@ STYLES = {
     "loc": ("#0072B2", "o"),
     "unconstr": ("#CC79A7", "v"),
     "adaptive": ("#009E73", "D"),
+    "robust": ("#D55E00", "P"),
+    "auto": ("#000000", "X"),
 }
-SPARE_STYLES = (("#D55E00", "P"), ("#000000", "X"), ("#8C564B", "*"), ("#7B52AB", "h"))
+SPARE_STYLES = (("#8C564B", "*"), ("#7B52AB", "h"), ("#777777", "<"), ("#999933", ">"))
 PLAIN_NUMBERS = "{x:,.10g}"
 
 

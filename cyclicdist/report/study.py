@@ -18,6 +18,7 @@ from cyclicdist.analysis.settings import (
 )
 from cyclicdist.analysis.summaries import fit_slope, has_slope
 from cyclicdist.report.output import csv_bytes, figure_bytes, render, write_files
+from cyclicdist.report.power import HEADING, power_table
 
 MOST_ROWS = 500
 NOT_PLOTTED = (FLOOR, "k", "missing", "lam", "radius", "lam_at_end", "iterations", "converged")
@@ -40,6 +41,8 @@ def write_report(results: xr.Dataset, folder: str | PathLike[str]) -> None:
         counts=_counts(results),
         failures=_failures(results),
         errors=_errors_with_noise(results),
+        power=power_table(results),
+        power_heading=HEADING,
         slopes=_slopes(results),
         spec=json.loads(results.attrs.get("spec", "{}")),
         versions=json.loads(results.attrs.get("versions", "{}")),

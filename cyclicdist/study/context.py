@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from cyclicdist.core.model.network import Network
+from cyclicdist.core.model.network import Network, Pilot
 from cyclicdist.storage.folder import Folder
 from cyclicdist.study.extensions import Extensions
 from cyclicdist.study.spec import Spec
@@ -16,3 +16,7 @@ class Context:
     spec: Spec
     network: Network | None
     extensions: Extensions
+
+    @property
+    def pilot(self) -> Pilot | None:
+        return self.network.pilot if self.network else None

@@ -11,6 +11,7 @@ import numpy as np
 
 from cyclicdist.core.arrays import Floats
 from cyclicdist.core.bounds import hard_weight, known_support_bound
+from cyclicdist.core.model.departures import is_screen
 from cyclicdist.core.model.designs import Design
 from cyclicdist.core.model.graphs import random_graph
 from cyclicdist.core.model.moments import Moments
@@ -56,7 +57,8 @@ class Drawing:
         self._folder, self._store = context.folder, sample_store(setting, rep)
         self.truth = _draw_truth(context, setting, design, rep)
         seed = derive_seed(spec.seed, "samples", s.graph, s.p, s.d, s.eta, s.scenario, s.targets, s.n, rep)
-        sampler = Sampler(self.truth, design.intervened, s.n, seed, s.scenario)
+        noise = context.pilot.noise if context.pilot else None
+        sampler = Sampler(self.truth, design.intervened, s.n, seed, s.scenario, noise)
         arguments = sampler, spec.samples, spec.folds_drawn, self._folder.locate(self._store)
         with _storing():
             try:
@@ -77,6 +79,8 @@ class Drawing:
 
     def bound(self) -> dict[str, float]:
         sampler = self.source.sampler
+        if sampler.noise or is_screen(sampler.scenario):  # it is for unit noise, and would be no floor here
+            return {}
         with suppress(MemoryError):  # the bound needs edges² numbers, and the fits do not need the bound
             return {
                 "known_support_bound": known_support_bound(self.truth, sampler.intervened, sampler.counts)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from cyclicdist.core.model.departures import is_screen
 from cyclicdist.core.model.designs import Design
 from cyclicdist.core.model.network import Network
 from cyclicdist.core.resources import format_bytes, require_memory
@@ -46,11 +47,19 @@ class Plan:
         mended = sum(not task.estimators for task in self.tasks)
         lines = [
             self.network and f"Network: {self.network}.",
+            *self._cautions(),
             f"{cells}: {self.cells - self.to_compute:,} done, {self.to_compute:,} to compute{retried}.",
             self.to_compute and f"Disk needed: about {disk}.",
             mended and f"Damaged sample stores to make again: {mended:,}.",
         ]
         return "\n".join(str(line) for line in lines if line)
+
+    def _cautions(self) -> Iterator[str]:
+        pilot = self.network.pilot if self.network else None
+        for warning in pilot.warnings if pilot else ():
+            yield f"The study takes the fit as true, though the fit says: {warning}"
+        if self.spec.noise == "unit" and (pilot or any(map(is_screen, self.spec.scenario))):
+            yield 'These data lack the unit noise that the estimators will assume. Consider noise = "free".'
 
 
 def check_study(context: Context) -> dict[Setting, Design]:

@@ -12,6 +12,7 @@ from rich.console import Console
 
 from cyclicdist.cluster.connect import connect
 from cyclicdist.errors import InputError
+from cyclicdist.fitting.storage import load
 from cyclicdist.readers.network_file import read_network
 from cyclicdist.readers.options import counted
 from cyclicdist.storage.folder import PARTIAL, Folder, Location
@@ -20,6 +21,7 @@ from cyclicdist.study.context import Context
 from cyclicdist.study.extensions import Extensions, Functions
 from cyclicdist.study.lock import LEASE, Lease, locked
 from cyclicdist.study.manifest import Manifest
+from cyclicdist.study.pilot import read_pilot
 from cyclicdist.study.plan import Plan, check_study, make_plan
 from cyclicdist.study.progress import plain_console, show_progress
 from cyclicdist.study.records import Cell, Record
@@ -80,9 +82,10 @@ def describe_failures(failures: list[Record]) -> str:
 
 
 def make_context(spec: Spec, out: Location, extensions: Extensions) -> Context:
-    return Context(
-        Folder(out), spec, read_network(spec.network_path) if spec.network_path else None, extensions
-    )
+    path, network = spec.network_path, None
+    if path is not None:
+        network = read_pilot(path) if path.is_dir() else read_network(path)
+    return Context(Folder(out), spec, network, extensions)
 
 
 def run_study(context: Context, connector: Connector, console: Console) -> tuple[xr.Dataset, list[Record]]:
@@ -140,7 +143,10 @@ def _stored(folder: Folder, console: Console) -> dict[Cell, Record]:
 
 def _begin(context: Context, plan: Plan) -> None:
     plan.manifest.write(context.folder)
-    if path := context.spec.network_path:
+    path = context.spec.network_path
+    if path and context.pilot:
+        context.folder.write_dataset("network.zarr", load(path))
+    elif path:
         context.folder.write(f"network{path.suffix}", path.read_bytes())
 
 

@@ -1,7 +1,7 @@
 """From a spec to its settings. A setting, a repetition and an estimator make a cell."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -19,6 +19,7 @@ from cyclicdist.errors import InputError, check_choice
 from cyclicdist.study.extensions import NETWORK, Extensions
 from cyclicdist.study.spec import Spec
 
+PILOT = "pilot"  # the design of the fit that gives the network
 OPTIONAL_DIMENSIONS = ("graph", "design", "eta", "scenario")
 COORDINATES = (*OPTIONAL_DIMENSIONS, "n", "p", "d", "E")
 
@@ -63,7 +64,7 @@ def expand(spec: Spec, network: Network | None, extensions: Extensions) -> dict[
     found: dict[tuple[Any, ...], Setting] = {}
     designs = {}
     for p, graphs in _graphs(spec, network, extensions).items():
-        for name, k, missing, design in _designs(spec, p, extensions):
+        for name, k, missing, design in _designs(spec, p, network, extensions):
             targets = digest(np.packbits(design.intervened).tobytes())
             for (graph, d), eta, scenario, n in product(graphs, spec.eta, spec.scenario, spec.n):
                 spread_evenly(n, design.E)
@@ -97,7 +98,7 @@ def _check_names(spec: Spec, extensions: Extensions) -> None:
         ours = estimator in ESTIMATORS
         check_options(estimator if ours else "llc", Options(spec.noise, spec.solver, spec.tuning))
     for design in spec.design:
-        check_choice("design", design, (*DESIGNS, *extensions.designs))
+        check_choice("design", design, (*DESIGNS, PILOT, *extensions.designs))
     for scenario in spec.scenario:
         check_sampling(spec.samples, scenario)
     if spec.k is not None and "bounded" not in spec.design:
@@ -110,6 +111,8 @@ def _graphs(spec: Spec, network: Network | None, extensions: Extensions) -> dict
         for key, value in {"graph": NETWORK, "p": network.p, "d": network.d}.items():
             if getattr(spec, key) not in (None, [value]):
                 raise InputError(f"Leave out {key}: it follows from the network, where it is {value!r}.")
+        if network.pilot and spec.eta != Spec.model_fields["eta"].default:
+            raise InputError("Leave out eta: a fit's weights are used as they are.")
         return {network.p: [(NETWORK, network.d)]}
     if spec.p is None or spec.d is None:
         raise InputError(f"{'p' if spec.p is None else 'd'} is required, unless the spec gives a network.")
@@ -121,9 +124,24 @@ def _graphs(spec: Spec, network: Network | None, extensions: Extensions) -> dict
     return dict.fromkeys(spec.p, list(product(graphs, spec.d)))  # noqa: RUF024  (the list is only read)
 
 
-def _designs(spec: Spec, p: int, extensions: Extensions) -> Iterator[tuple[str, int | None, int, Design]]:
+def _designs(
+    spec: Spec, p: int, network: Network | None, extensions: Extensions
+) -> Iterator[tuple[str, int | None, int, Design]]:
     for name, missing in product(spec.design, spec.missing):
-        kind = extensions.targets(name, p) if name in extensions.designs else name
+        kind = _design_kind(name, p, network, extensions)
         for k in sorted(spec.k) if name == "bounded" and spec.k else [None]:
             design = make_design(kind, p, k=k, missing=missing, guides=spec.guides, controls=spec.controls)
             yield name, k, missing, design
+
+
+def _design_kind(
+    name: str, p: int, network: Network | None, extensions: Extensions
+) -> str | Sequence[Sequence[int]]:
+    """What `make_design` takes: one of its own names, or the targets of each experiment."""
+    if name in extensions.designs:
+        return extensions.targets(name, p)
+    if name != PILOT:
+        return name
+    if network is None or network.pilot is None:
+        raise InputError(f'design = "{PILOT}" repeats the targets of a saved fit. Give that fit as network.')
+    return network.pilot.targets

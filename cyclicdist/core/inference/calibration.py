@@ -17,10 +17,10 @@ CALIBRATION = {
 
 
 def calibration(estimate: Estimate, truth: Floats) -> dict[str, float]:
-    B, uncertainty = estimate.B, estimate.describe()
+    uncertainty = estimate.describe()
     covered = (uncertainty.lower <= truth) & (truth <= uncertainty.upper)
     has_interval, present = np.isfinite(uncertainty.standard_error), truth != 0
-    listed = (B != 0) & (uncertainty.q_value <= 0.1)
+    listed = estimate.support & (uncertainty.q_value <= 0.1)
     return {
         "coverage": _share(covered, present & has_interval),
         "coverage_absent": _share(covered, ~present & has_interval),
