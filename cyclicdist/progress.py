@@ -47,12 +47,13 @@ def dask_progress(description: str) -> Iterator[None]:
             return
         from dask.callbacks import Callback
 
+        tasks = 0
+
         def start(graph: Any, state: dict[str, Any]) -> None:
             nonlocal tasks
             tasks += len(state["ready"]) + len(state["waiting"])
             advance(0, total=tasks)
 
-        tasks = 0
         with Callback(start_state=start, posttask=lambda *_: advance()):
             yield
 

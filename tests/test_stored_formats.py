@@ -26,6 +26,26 @@ def test_samples():
         assert cov == pytest.approx(np.cov(np.transpose(rows), bias=True))
 
 
+def test_a_screen():
+    stats = cd.summarize(V1.with_name("v2") / "samples.zarr").compute()
+    assert stats["target"].values.tolist() == ["", "HS2", "Raf", "Raf"]
+    assert stats["guide"].values.tolist() == ["n1", "h1", "r1", "r2"]
+    assert stats["unmeasured"].values.tolist() == ["", "HS2", "", ""]
+    assert stats["adjustment_variance"].values.tolist() == pytest.approx([0] * 4)
+    np.testing.assert_allclose(stats["means"], [[4, 6], [4, 2], [1, 5], [2, 5]])
+
+
+def test_the_call_that_wrote_a_first_format_store_still_mends_it(tmp_path):
+    old = shutil.copytree(V1 / "samples.zarr", tmp_path / "old.zarr")
+    (old / "experiment/zarr.json").unlink()
+    names = ["Raf", "Mek", "Erk"]
+    arrays = [np.array(rows) for rows in EXPECTED["samples"]]
+    assert cd.read(arrays, names, names=names, store=old)["target"].values.tolist() == names
+    assert (old / "experiment/zarr.json").exists()
+    with pytest.raises(cd.InputError, match="other samples"):
+        cd.read([2 * rows for rows in arrays], names, names=names, store=old)
+
+
 def test_a_fit():
     fit = cd.load(V1 / "fit.zarr")
     for name, values in EXPECTED["fit"].items():

@@ -12,27 +12,65 @@ if TYPE_CHECKING:
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_LISTS = ("columns", "drop", "names")
+_LISTS = ("columns", "drop", "names", "covariates")
 _OPTIONS = (
     click.option(
         "--targets",
         metavar="COLUMN|FILE",
         help="The column that names each row's targets, or a table with the columns 'file' and 'targets'.",
     ),
-    click.option("--control", metavar="LABEL", multiple=True, help="A further label for no intervention."),
+    click.option(
+        "--control",
+        metavar="LABEL",
+        multiple=True,
+        help="A further label for no intervention, or a pattern: 'NEG*'.",
+    ),
+    click.option(
+        "--guides", metavar="COLUMN", help="The column of guides, which are replicates for their target."
+    ),
+    click.option(
+        "--guide-targets",
+        metavar="PATTERN|FILE",
+        help="If the targets are names of guides: a table from guide to target, or a pattern such as "
+        "'(.+)_[0-9]+'.",
+    ),
+    click.option(
+        "--covariates", metavar="A,B,...", multiple=True, help="Columns to adjust for, such as the batch."
+    ),
     click.option("--columns", metavar="A,B,...|FILE", multiple=True, help="Use only these variables."),
     click.option("--drop", metavar="A,B,...|FILE", multiple=True, help="Leave out these columns."),
+    click.option(
+        "--top",
+        type=click.IntRange(0),
+        metavar="N",
+        help="Use the targets and N more variables, those that respond first.",
+    ),
     click.option("--names", metavar="A,B,...|FILE", multiple=True, help="Names for columns that have none."),
-    click.option("--layer", metavar="NAME", help="The AnnData layer to use instead of X."),
+    click.option(
+        "--var-names", metavar="COLUMN", help="The column of AnnData's var that names the variables."
+    ),
+    click.option("--layer", metavar="NAME", help="The AnnData layer to use instead of X, or 'raw'."),
     click.option(
         "--sheet", metavar="NAME", help="The sheet of a workbook.  [default: the first with numbers]"
     ),
     click.option("--encoding", metavar="NAME", help="The text encoding.  [default: detected]"),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark.  [default: detected]"),
+    click.option(
+        "--counts", is_flag=True, help="Raw counts: allow for each row's depth, and take a logarithm."
+    ),
     click.option("--log", is_flag=True, help="Take log(x) of every value."),
     click.option("--log1p", is_flag=True, help="Take log(1 + x) of every value."),
+    click.option(
+        "--arcsinh", type=float, metavar="COFACTOR", help="Take arcsinh(x / COFACTOR) of every value."
+    ),
     click.option("--drop-missing", is_flag=True, help="Drop rows with missing or infinite values."),
+    click.option(
+        "--drop-unlabelled", is_flag=True, help="Drop rows with no label, which are otherwise controls."
+    ),
     click.option("--drop-unknown", is_flag=True, help="Drop rows with a target that is not a column."),
+    click.option(
+        "--keep-unknown", is_flag=True, help="Keep those rows, to see what responds to their targets."
+    ),
     click.option(
         "--store", metavar="PATH|URL", help="Also save the samples there, to give as DATA next time."
     ),

@@ -19,7 +19,7 @@ from cyclicdist.core.shards import LocalShards, Shards
 from cyclicdist.errors import InputError
 from cyclicdist.fitting.checks import check_statistics
 from cyclicdist.fitting.distributed import DaskShards, folds_as_tasks
-from cyclicdist.samples.statistics import to_moments, variable_labels
+from cyclicdist.samples.statistics import measured_only, to_moments, variable_labels
 from cyclicdist.samples.store import SampleStore
 from cyclicdist.samples.summarize import sample_arrays, summarize
 
@@ -43,7 +43,7 @@ class UserData(Data):
             sample_arrays(source)  # refuses anything but samples
         elif "experiment" not in source.dims:
             raise InputError("The statistics have lost their experiment dimension: select with a list.")
-        self.source, self.client, self._folded = source, client, folded
+        self.source, self.client, self._folded = measured_only(source), client, folded
         self.labels: np.ndarray = variable_labels(source["variable"].values, source.sizes["variable"])
 
     @cached_property

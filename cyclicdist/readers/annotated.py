@@ -1,154 +1,211 @@
-"""AnnData, in memory or as .h5ad or Zarr. Only the chosen genes are kept, and sparse values stay sparse."""
+"""AnnData and MuData, in memory or as .h5ad, .h5mu or Zarr. Sparse values stay sparse."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import zarr
-from scipy import sparse
 
 from cyclicdist.errors import InputError, import_extra
 from cyclicdist.readers.arrays import array_blocks
-from cyclicdist.readers.names import Finder, tidy
+from cyclicdist.readers.frames import labelled_block
+from cyclicdist.readers.matrices import stored_blocks, stored_shape
+from cyclicdist.readers.names import Finder, distinct_names, tidy
 from cyclicdist.readers.options import Options, listing, option
-from cyclicdist.readers.table import Block, Table, block_rows, row_ranges
-from cyclicdist.readers.targets import coded_cells
+from cyclicdist.readers.table import Block, Table
 
-_SPARSE_ENTRIES = 4_000_000  # read from a file at a time
+Frame = Mapping[str, Callable[[], pd.Series]]
+"""The columns of obs or var, each read when it is called for."""
+
+_EXPRESSION = ("rna", "gex", "gene expression", "gene_expression", "expression")
 
 
 def anndata_table(data: Any, origin: str, options: Options) -> Table:
-    """An AnnData object, which may be backed by a file."""
-    layer = _layer(origin, list(data.layers), data.X is not None, options)
-    matrix = data.X if layer is None else data.layers[layer]
-    labels = _labels(origin, list(data.obs.columns), data.obs.__getitem__, options)
+    """An AnnData object, which may be backed by a file, or a MuData object."""
+    obs: dict[str, Callable[[], pd.Series]] = {}
+    layer = options.layer
+    if hasattr(data, "mod"):
+        modality, layer = _modality(origin, list(data.mod), options)
+        whole, data = data, data.mod[modality]
+        for other in (*whole.mod.values(), whole):
+            obs |= {
+                str(name): partial(_matched, other.obs[name].copy, other.obs_names, data.obs_names)
+                for name in other.obs
+            }
+    obs |= _in_memory(data.obs)
+    chosen = _layer(origin, list(data.layers), layer, data.X is not None, data.raw is not None)
+    owner = data.raw if chosen == "raw/X" else data
+    matrix = data.layers[chosen.partition("/")[2]] if chosen.startswith("layers/") else owner.X
+    backed = data.isbacked and not chosen.startswith("layers/") and not data.is_view
 
     def blocks(positions: list[int]) -> Iterator[Block]:
-        if data.isbacked and layer is None and not data.is_view:
-            found = _stored_blocks(getattr(matrix, "group", matrix), origin, positions)
-        else:
-            found = array_blocks(matrix, origin, positions)
-        return _labelled(found, labels)
+        if backed:
+            return stored_blocks(getattr(matrix, "group", matrix), origin, positions)
+        return array_blocks(matrix, origin, positions)
 
-    return Table(origin, [tidy(name) for name in data.var_names], blocks, on_disk=data.isbacked)
+    var = _in_memory(owner.var)
+    return cells_table(origin, obs, owner.var_names, var, blocks, data.n_obs, options, data.isbacked)
 
 
 def anndata_file_table(path: Path, options: Options) -> Table:
-    """An .h5ad file or an AnnData Zarr store."""
-    read_element, origin = import_extra("anndata.io", "anndata", "Reading AnnData").read_elem, str(path)
-    with _open(path) as root:
-        if "var" not in root or "column-order" not in getattr(root.get("obs"), "attrs", ()):
+    """An .h5ad or .h5mu file, or the same as a Zarr store."""
+    origin, prefix, layer = str(path), "", options.layer
+    obs: dict[str, Callable[[], pd.Series]] = {}
+    with open_group(path) as root:
+        if "mod" in root:
+            modality, layer = _modality(origin, list(root["mod"]), options)
+            prefix = f"mod/{modality}/"
+            cells = pd.Index(_index(root[f"{prefix}obs"]))
+            for key in (*(f"mod/{name}/obs" for name in root["mod"] if name != modality), "obs"):
+                theirs = pd.Index(_index(root[key]))
+                obs |= {
+                    name: partial(_matched, read, theirs, cells)
+                    for name, read in _stored(path, root, key).items()
+                }
+        data = root[prefix.rstrip("/")] if prefix else root
+        if "var" not in data or "column-order" not in getattr(data.get("obs"), "attrs", ()):
             raise InputError(f"{path} is neither samples nor AnnData 0.7 or later. Save it with anndata.")
-        layer = _layer(origin, list(root.get("layers", ())), "X" in root, options)
-        obs, var = root["obs"], root["var"]
-        labels = _labels(origin, list(obs.attrs["column-order"]), lambda key: read_element(obs[key]), options)
-        names = [tidy(name) for name in read_element(var[var.attrs["_index"]])]
+        obs |= _stored(path, root, f"{prefix}obs")
+        has_raw = hasattr(data.get("raw"), "keys") and "X" in data["raw"]
+        has_X = "X" in data and data["X"].attrs.get("encoding-type") != "null"
+        chosen = _layer(origin, list(data.get("layers", ())), layer, has_X, has_raw)
+        var = prefix + ("raw/var" if chosen == "raw/X" else "var")
+        names, columns, n = _index(root[var]), _stored(path, root, var), stored_shape(data[chosen])[0]
 
     def blocks(positions: list[int]) -> Iterator[Block]:
-        with _open(path) as root:
-            matrix = root["X" if layer is None else f"layers/{layer}"]
-            yield from _labelled(_stored_blocks(matrix, origin, positions), labels)
+        with open_group(path) as root:
+            yield from stored_blocks(root[prefix + chosen], origin, positions)
 
-    return Table(origin, names, blocks)
+    return cells_table(origin, obs, names, columns, blocks, n, options)
+
+
+def cells_table(
+    origin: str,
+    obs: Frame,
+    names: Sequence[Any],
+    var: Frame,
+    blocks: Callable[[list[int]], Iterator[Block]],
+    n: int,
+    options: Options,
+    on_disk: bool = True,
+) -> Table:
+    """A matrix of cells by genes, whose rows are described by `obs` and whose columns by `var`."""
+
+    def column(frame: Frame, name: str, what: str) -> pd.Series:
+        return list(frame.values())[Finder(frame).require(name, origin, what)]()
+
+    def named_by(cells: pd.Series) -> list[str]:
+        return [tidy(cell) or tidy(name) for cell, name in zip(cells, names, strict=True)]
+
+    def other_names() -> dict[str, list[str]]:
+        found = {name: read() for name, read in var.items()}
+        return {name: named_by(cells) for name, cells in found.items() if cells.dtype.kind in "OUST"}
+
+    header = [tidy(name) for name in names]
+    if options.var_names is not None:
+        header = named_by(column(var, options.var_names, "var column"))
+    labels = None if options.target_column is None else column(obs, options.target_column, "obs column")
+    annotations = {name: column(obs, name, "obs column") for name in options.annotations}
+
+    def labelled(positions: list[int]) -> Iterator[Block]:
+        for block in blocks(positions):
+            rows = slice(block.rows[0], block.rows[-1] + 1)
+            described = {name: cells.iloc[rows] for name, cells in annotations.items()}
+            own = None if labels is None else labels.iloc[rows]
+            yield labelled_block(block.origin, block.rows, block.values, own, described)
+
+    header = distinct_names(header, options)
+    return Table(origin, header, labelled, on_disk=on_disk, length=n, of_cells=True, other_names=other_names)
 
 
 @contextmanager
-def _open(path: Path) -> Iterator[Any]:
+def open_group(path: Path) -> Iterator[Any]:
+    """The root of an HDF5 file or a Zarr store."""
     if path.is_dir():
+        import zarr
+
         yield zarr.open_group(path, mode="r")
         return
     try:
-        file = import_extra("h5py", "anndata", "Reading AnnData").File(path, "r")
+        with import_extra("h5py", "anndata", "Reading AnnData").File(path, "r") as file:
+            yield file
     except OSError as error:
         raise InputError(f"{path} is damaged, cut short or in use ({error}).") from None
-    with file:
-        yield file
 
 
-def _layer(origin: str, layers: list[str], has_X: bool, options: Options) -> str | None:
-    if options.layer is not None and (options.layer != "X" or "X" in layers):
-        return layers[Finder(layers).require(options.layer, origin, "layer")]
+def _modality(origin: str, modalities: list[str], options: Options) -> tuple[str, str | None]:
+    """The modality of MuData to read, and its layer. `layer` may name either, or both as "adt/counts"."""
+    finder = Finder(modalities)
+    first, _, rest = (options.layer or "").partition("/")
+    if (position := finder.get(first)) is not None:
+        return modalities[position], rest or None
+    found = [i for name in _EXPRESSION if (i := finder.get(name)) is not None] + [0] * (len(modalities) == 1)
+    if not found:
+        raise InputError(
+            f"{origin} has the modalities {listing(modalities)}. Choose one with {option('layer')}."
+        )
+    if len(modalities) > 1:
+        options.note(
+            f"Of the modalities {listing(modalities)}, {modalities[found[0]]!r} was read. "
+            f"Choose another with {option('layer')}."
+        )
+    return modalities[found[0]], options.layer
+
+
+def _layer(origin: str, layers: list[str], wanted: str | None, has_X: bool, has_raw: bool) -> str:
+    """The key of the matrix to read. A layer called raw comes before `.raw`."""
+    keys = {name: f"layers/{name}" for name in layers}
+    if has_raw:
+        keys |= {name: "raw/X" for name in ("raw", ".raw") if name not in keys}
+    if wanted is not None and (wanted != "X" or "X" in keys):
+        return list(keys.values())[Finder(keys).require(wanted, origin, "layer")]
     if not has_X:
         raise InputError(
-            f"{origin} has no X. Choose one of its layers, {listing(layers)}, with {option('layer')}."
+            f"{origin} has no X. Choose one of its layers, {listing(list(keys))}, with {option('layer')}."
         )
-    return None
+    return "X"
 
 
-def _labels(
-    origin: str, columns: list[str], read: Callable[[str], Any], options: Options
-) -> pd.Series | None:
-    if options.target_column is None:
-        return None
-    return pd.Series(read(columns[Finder(columns).require(options.target_column, origin, "obs column")]))
+def _in_memory(frame: pd.DataFrame) -> dict[str, Callable[[], pd.Series]]:
+    return {str(name): partial(frame.__getitem__, name) for name in frame.columns}
 
 
-def _labelled(blocks: Iterator[Block], labels: pd.Series | None) -> Iterator[Block]:
-    for block in blocks:
-        if labels is not None:
-            codes, distinct = coded_cells(labels.iloc[block.rows[0] : block.rows[-1] + 1])
-            block = replace(block, codes=codes, labels=distinct)
-        yield block
+def _matched(read: Callable[[], pd.Series], theirs: pd.Index, ours: pd.Index) -> pd.Series:
+    """A column of another modality's cells, for ours."""
+    if theirs.equals(ours):
+        return read()
+    if not theirs.is_unique:
+        raise InputError("The modalities hold different cells, whose names repeat. Make the names unique.")
+    return read().set_axis(theirs).reindex(ours)
 
 
-def _stored_blocks(matrix: Any, origin: str, positions: list[int]) -> Iterator[Block]:
-    """Blocks of an HDF5 or Zarr array, or of a group that holds a sparse matrix."""
-    read = {"csr_matrix": _csr_runs, "csc_matrix": _csc_runs}.get(
-        matrix.attrs.get("encoding-type"), _dense_runs
-    )
-    start = 0
-    for run in read(matrix, positions):
-        for rows in row_ranges(run.shape[0], block_rows(len(positions))):
-            yield Block(f"{origin}, index", range(start, start + len(rows)), run[rows.start : rows.stop])
-            start += len(rows)
+def _stored(path: Path, root: Any, key: str) -> dict[str, Callable[[], pd.Series]]:
+    def read(name: str) -> pd.Series:
+        with open_group(path) as again:
+            return _column(again[key], name)
+
+    return {str(name): partial(read, str(name)) for name in root[key].attrs.get("column-order", ())}
 
 
-def _dense_runs(matrix: Any, positions: list[int]) -> Iterator[np.ndarray]:
-    """Runs of whole stored chunks, read in strips so that a wide matrix takes no more memory."""
-    n, width = matrix.shape
-    chunk_height, chunk_width = matrix.chunks or (1, width)
-    height = max(block_rows(width) // chunk_height, 1) * chunk_height
-    height = min(height, 4 * block_rows(len(positions)))
-    strip = max(block_rows(height) // chunk_width, 1) * chunk_width
-    columns = np.array(positions)
-    for rows in row_ranges(n, height):
-        run = np.empty((len(rows), len(columns)), matrix.dtype)
-        for left in (np.unique(columns // strip) * strip).tolist():
-            inside = (left <= columns) & (columns < left + strip)
-            run[:, inside] = matrix[rows.start : rows.stop, left : left + strip][:, columns[inside] - left]
-        yield run
+def _index(frame: Any) -> pd.Series:
+    return _column(frame, frame.attrs["_index"])
 
 
-def _csr_runs(matrix: Any, positions: list[int]) -> Iterator[sparse.csr_array]:
-    (n, width), pointers, start = matrix.attrs["shape"], matrix["indptr"][:].astype(np.int64), 0
-    while start < n:
-        stop = max(start + 1, int(np.searchsorted(pointers, pointers[start] + _SPARSE_ENTRIES, "right")) - 1)
-        entries = slice(int(pointers[start]), int(pointers[stop]))
-        parts = (
-            matrix["data"][entries],
-            matrix["indices"][entries],
-            pointers[start : stop + 1] - entries.start,
-        )
-        yield sparse.csr_array(parts, shape=(stop - start, width))[:, positions]
-        start = stop
-
-
-def _csc_runs(matrix: Any, positions: list[int]) -> Iterator[sparse.csr_array]:
-    """Rows cannot be sliced out of this format, so the chosen columns are passed over once for each run."""
-    n, pointers = int(matrix.attrs["shape"][0]), matrix["indptr"][:].tolist()
-    spans = [slice(pointers[j], pointers[j + 1]) for j in positions]
-    passes = 1 + sum(span.stop - span.start for span in spans) // _SPARSE_ENTRIES
-    all_indices, all_data = matrix["indices"], matrix["data"]
-    for rows in row_ranges(n, max(1, -(-n // passes))):
-        data, indices = [], []
-        for span in spans:
-            found = all_indices[span]
-            inside = (rows.start <= found) & (found < rows.stop)
-            data.append(all_data[span][inside])
-            indices.append(found[inside] - rows.start)
-        parts = np.concatenate(data), np.concatenate(indices), np.cumsum([0, *map(len, data)])
-        yield sparse.csc_array(parts, shape=(len(rows), len(spans))).tocsr()
+def _column(frame: Any, name: str) -> pd.Series:
+    """A stored column. Importing anndata takes longer than reading most screens, so it is the last resort."""
+    element = frame[name]
+    if element.attrs.get("encoding-type") == "categorical":
+        codes, categories = element["codes"], _column(element, "categories")
+    elif "categories" in element.attrs:  # as AnnData 0.7 stores them
+        codes, categories = element, _column(frame["__categories"], name)
+    elif hasattr(element, "keys"):
+        return pd.Series(import_extra("anndata.io", "anndata", "Reading AnnData").read_elem(element))
+    else:
+        values = np.asarray(element[...])
+        return pd.Series(values if values.dtype.kind in "biuf" else [tidy(cell) for cell in values])
+    # Categories may coincide once they are tidied.
+    merged, distinct = pd.factorize(categories)
+    return pd.Series(pd.Categorical.from_codes(np.append(merged, -1)[codes[...]], distinct))

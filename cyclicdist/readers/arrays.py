@@ -14,8 +14,9 @@ from cyclicdist.core.model.designs import as_intervened
 from cyclicdist.errors import InputError
 from cyclicdist.readers.names import given_names, tidy
 from cyclicdist.readers.options import Options, option
-from cyclicdist.readers.table import Block, Table, Targets, block_rows, row_ranges
+from cyclicdist.readers.table import Block, Table, Targets, block_rows, row_ranges, sparse_block_rows
 from cyclicdist.samples.dataset import DIMENSIONS
+from cyclicdist.samples.statistics import experiment_labels
 from cyclicdist.samples.summarize import sample_arrays
 
 
@@ -23,7 +24,12 @@ def array_table(array: Any, origin: str, options: Options) -> Table:
     """An (n, p) array. A Dask array stays lazy."""
     header = _header(array, origin, options)
     return Table(
-        origin, header, lambda positions: array_blocks(array, origin, positions), options.names is None, False
+        origin,
+        header,
+        lambda positions: array_blocks(array, origin, positions),
+        options.names is None,
+        False,
+        array.shape[0],
     )
 
 
@@ -40,16 +46,19 @@ def npy_table(path: Path, options: Options) -> Table:
             values = np.load(path, mmap_mode="r")[rows.start : rows.stop, positions]
             yield Block(f"{path}, index", rows, np.asarray(values))
 
-    return Table(str(path), header, blocks, options.names is None)
+    return Table(str(path), header, blocks, options.names is None, length=n)
 
 
 def samples_table(samples: xr.Dataset, origin: str) -> Table:
     """A dataset of samples, which brings its own experiments."""
     X, codes = sample_arrays(samples)
     intervened = as_intervened(samples["intervened"].transpose(*DIMENSIONS["intervened"]))
+    unmeasured = experiment_labels(samples).get("unmeasured", [""] * len(intervened))
     labels: dict[int, Targets] = {
-        number: tuple(np.flatnonzero(mask).tolist())
-        for number, mask in zip(samples["experiment"].values.tolist(), intervened, strict=True)
+        number: (*np.flatnonzero(mask).tolist(), *filter(None, [outside]))
+        for number, mask, outside in zip(
+            samples["experiment"].values.tolist(), intervened, unmeasured, strict=True
+        )
     }
 
     def blocks(positions: list[int]) -> Iterator[Block]:
@@ -68,10 +77,9 @@ def array_blocks(array: Any, origin: str, positions: list[int]) -> Iterator[Bloc
         yield from _lazy_blocks((array if everything else array[:, positions]).rechunk((size, -1)), origin)
         return
     if sparse.issparse(array):
-        array, everything = (
-            sparse.csr_array((array.tocsr() if array.format == "coo" else array)[:, positions]),
-            True,
-        )
+        array = array if array.format == "csc" else array.tocsr()
+        array, everything = sparse.csr_array(array if everything else array[:, positions]), True
+        size = sparse_block_rows(len(positions))
     for rows in row_ranges(array.shape[0], size):
         part = array[rows.start : rows.stop]
         yield Block(f"{origin}, index", rows, part if everything else part[:, positions])
@@ -95,6 +103,10 @@ def _header(array: Any, origin: str, options: Options) -> list[str]:
         raise InputError(
             f"{origin} has no column names, so {options.target_column!r} cannot be its column of "
             f"targets, and it is not a file. Give {option('targets')} as a table of targets, or as a list."
+        )
+    for name, role in options.annotations.items():
+        raise InputError(
+            f"{origin} has only numbers, and no column {name!r} of {role}. Give a table or AnnData."
         )
     if options.names is None:
         return [str(j) for j in range(array.shape[1])]

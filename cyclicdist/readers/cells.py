@@ -74,7 +74,8 @@ def cell_table(source: Cells, options: Options) -> Table:
     """The table in `source`, below any title."""
     head = _head(source)
     header, data = _split_header(source, head, options)
-    variables, target = variable_header(source.origin, header, [cells[0] for _, cells in data], options)
+    first_column = [cells[0] for _, cells in data]
+    variables, target, annotations = variable_header(source.origin, header, first_column, options)
     origin, width = f"{source.origin}, {source.unit}", len(header)
     unnamed = [i for i, name in enumerate(header) if i and not name]
 
@@ -97,14 +98,16 @@ def cell_table(source: Cells, options: Options) -> Table:
             yield block(batch, positions, reader)
 
     def block(batch: list[Row], positions: list[int], reader: NumberReader) -> Block:
-        numbers, p, chosen = np.array([number for number, _ in batch]), len(positions), itemgetter(*positions)
-        values = reader.read(
-            list(chain.from_iterable(chosen(cells) for _, cells in batch)),
-            lambda i: f"{origin} {numbers[i // p]}, column {header[positions[i % p]]!r}",
-        ).reshape(-1, p)
+        numbers, chosen = np.array([number for number, _ in batch]), itemgetter(*positions)
+        cells = list(chain.from_iterable(chosen(cells) for _, cells in batch))
+        values = reader.read_rows(cells, origin, numbers, [header[i] for i in positions])
+        described = {
+            name: np.array([cells[i] for _, cells in batch], object) for name, i in annotations.items()
+        }
         if target is None:
-            return Block(origin, numbers, values)
-        return Block(origin, numbers, values, *coded([tidy(cells[target]) for _, cells in batch]))
+            return Block(origin, numbers, values, annotations=described)
+        codes, labels = coded([tidy(cells[target]) for _, cells in batch])
+        return Block(origin, numbers, values, codes, labels, annotations=described)
 
     return Table(source.origin, variables, blocks)
 

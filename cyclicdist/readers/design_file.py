@@ -107,7 +107,7 @@ def to_table(intervened: np.ndarray, names: list[str], first: int) -> pd.DataFra
 
 
 def _reader(names: list[str]) -> TargetReader:
-    return TargetReader(names, names, control=[], drop_unknown=True)
+    return TargetReader(names)
 
 
 def _mentioned(label: str) -> list[str]:

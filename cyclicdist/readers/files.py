@@ -42,6 +42,12 @@ _SUFFIXES = {
 }
 _SUFFIXES |= {".xls", ".xlsx", ".xlsm", ".xlsb", ".ods"}
 
+_ONLY_FOR = {
+    "layer": (("anndata",), "AnnData"),
+    "var_names": (("anndata",), "AnnData"),
+    "sheet": (("workbook",), "a workbook"),
+}
+
 
 def is_path(value: Any) -> bool:
     return isinstance(value, str | os.PathLike)
@@ -81,7 +87,7 @@ def open_table(data: Any, origin: str, options: Options) -> Table:
     """`data` as a table. `origin` is what messages call it if it is not a file."""
     kind = _object_kind(data)
     origin = str(data) if isinstance(data, Path) else origin
-    for name, kinds, what in (("layer", ("anndata",), "AnnData"), ("sheet", ("workbook",), "a workbook")):
+    for name, (kinds, what) in _ONLY_FOR.items():
         if getattr(options, name) is not None and kind not in kinds:
             raise InputError(f"{origin} is not {what}, so {option(name)} does not apply.")
     if kind in ("text", "workbook"):

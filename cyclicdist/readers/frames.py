@@ -1,6 +1,6 @@
 """Tables with typed columns: pandas DataFrames and Parquet files."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,21 +18,27 @@ _HEAD_ROWS = 200
 
 
 def frame_table(frame: pd.DataFrame, origin: str, options: Options) -> Table:
-    """A DataFrame, whose targets may also be in its index."""
-    if options.target_column in frame.index.names and options.target_column not in (None, *frame.columns):
-        frame = frame.reset_index(options.target_column)
+    """A DataFrame, whose targets, guides and covariates may also be in its index."""
+    wanted = dict.fromkeys([options.target_column, *options.annotations])
+    if levels := [
+        name for name in wanted if name in frame.index.names and name not in (None, *frame.columns)
+    ]:
+        frame = frame.reset_index(levels)
     header = [tidy(name) for name in frame.columns]
     first_column = frame.iloc[:_HEAD_ROWS, :1].to_numpy().ravel().tolist()
-    variables, target = variable_header(origin, header, first_column, options)
+    variables, target, annotations = variable_header(origin, header, first_column, options)
 
     def blocks(positions: list[int]) -> Iterator[Block]:
         reader = NumberReader(options)
         for rows in row_ranges(len(frame), block_rows(len(positions))):
-            part = frame.iloc[rows.start : rows.stop]
-            labels = None if target is None else part.iloc[:, target]
-            yield _block(f"{origin}, index", part.index, part.iloc[:, positions], labels, reader)
+            part, place = frame.iloc[rows.start : rows.stop], f"{origin}, index"
+            values = _numbers(place, part.index, part.iloc[:, positions], reader)
+            described = {name: part.iloc[:, i] for name, i in annotations.items()}
+            yield labelled_block(
+                place, part.index, values, None if target is None else part.iloc[:, target], described
+            )
 
-    return Table(origin, variables, blocks, on_disk=False)
+    return Table(origin, variables, blocks, on_disk=False, length=len(frame))
 
 
 def parquet_table(path: Path, options: Options) -> Table:
@@ -40,43 +46,69 @@ def parquet_table(path: Path, options: Options) -> Table:
     parquet = import_extra("pyarrow.parquet", "parquet", "Reading Parquet")
     arrow = import_extra("pyarrow", "parquet", "Reading Parquet")
 
-    def batches(size: int, columns: list[str]) -> Iterator[pd.DataFrame]:
-        with parquet.ParquetFile(path, buffer_size=1 << 16, pre_buffer=False) as file:
-            for batch in file.iter_batches(size, columns=columns, use_threads=False):
-                yield batch.to_pandas(ignore_metadata=True)
+    def batches(size: int, columns: list[str]) -> Iterator[Any]:
+        try:
+            with parquet.ParquetFile(path, buffer_size=1 << 16, pre_buffer=False) as file:
+                yield from file.iter_batches(size, columns=columns, use_threads=False)
+        except (arrow.ArrowException, OSError) as error:
+            raise _damaged(path, error) from None
 
     try:
-        stored = parquet.read_schema(path).names
-        first_column: list[str] = next(
-            (part.iloc[:, 0].tolist() for part in batches(_HEAD_ROWS, stored[:1])), []
-        )
+        schema, length = parquet.read_schema(path), parquet.read_metadata(path).num_rows
     except arrow.ArrowException as error:
-        raise InputError(f"{path} is damaged or cut short ({error}). Copy it again.") from None
-    variables, target = variable_header(str(path), [tidy(name) for name in stored], first_column, options)
+        raise _damaged(path, error) from None
+    stored = schema.names
+    first_column: list[Any] = next((part[0].to_pylist() for part in batches(_HEAD_ROWS, stored[:1])), [])
+    index = [name for name in (schema.pandas_metadata or {}).get("index_columns", ()) if name in stored]
+    variables, target, annotations = variable_header(
+        str(path),
+        [tidy(name) for name in stored],
+        first_column,
+        options,
+        [stored.index(name) for name in index],
+    )
 
     def blocks(positions: list[int]) -> Iterator[Block]:
         reader, chosen, start = NumberReader(options), [stored[i] for i in positions], 1
-        for part in batches(
-            block_rows(2 * len(chosen)), chosen + ([] if target is None else [stored[target]])
-        ):
-            labels = None if target is None else part[stored[target]]
-            yield _block(f"{path}, row", range(start, start + len(part)), part[chosen], labels, reader)
-            start += len(part)
+        further = [stored[i] for i in {target, *annotations.values()} if i is not None]
+        types = [schema.types[i] for i in positions]
+        plain = all(arrow.types.is_floating(kind) or arrow.types.is_integer(kind) for kind in types)
+        for batch in batches(block_rows(len(chosen)), chosen + further):
+            rows, place, numbers = range(start, start + len(batch)), f"{path}, row", batch.select(chosen)
+            if plain:
+                values = arrow_numbers(numbers)
+            else:
+                values = _numbers(place, rows, numbers.to_pandas(ignore_metadata=True), reader)
+            labels = None if target is None else batch[stored[target]].to_pandas()
+            described = {name: batch[stored[i]].to_pandas() for name, i in annotations.items()}
+            yield labelled_block(place, rows, values, labels, described)
+            start += len(batch)
 
-    return Table(str(path), variables, blocks)
+    return Table(str(path), variables, blocks, length=length)
 
 
-def _block(
-    origin: str, rows: Any, part: pd.DataFrame, labels: pd.Series | None, reader: NumberReader
+def arrow_numbers(batch: Any) -> np.ndarray:
+    """Arrow's columns of numbers as one array, with NaN for a null."""
+    return np.array([column.to_numpy(zero_copy_only=False) for column in batch.columns]).T
+
+
+def labelled_block(
+    origin: str, rows: Any, values: Any, labels: pd.Series | None, annotations: Mapping[str, Any]
 ) -> Block:
-    values, names = np.empty(part.shape), part.columns
+    codes, distinct = (0, {}) if labels is None else coded_cells(labels)
+    return Block(origin, rows, values, codes, distinct, annotations=annotations)
+
+
+def _damaged(path: Path, error: Exception) -> InputError:
+    return InputError(f"{path} is damaged or cut short ({error}). Copy it again.")
+
+
+def _numbers(origin: str, rows: Any, part: pd.DataFrame, reader: NumberReader) -> np.ndarray:
     typed = np.array([dtype.kind in "biuf" for dtype in part.dtypes])
+    if typed.all():
+        return part.to_numpy(np.float64, na_value=np.nan, copy=True)
+    values = np.empty(part.shape)
     values[:, typed] = part.iloc[:, typed].to_numpy(np.float64, na_value=np.nan)
-    if loose := np.flatnonzero(~typed).tolist():
-        cells: Sequence[Any] = part.iloc[:, loose].to_numpy(object).ravel().tolist()
-        values[:, loose] = reader.read(
-            cells, lambda i: f"{origin} {rows[i // len(loose)]}, column {names[loose[i % len(loose)]]!r}"
-        ).reshape(len(part), -1)
-    return (
-        Block(origin, rows, values) if labels is None else Block(origin, rows, values, *coded_cells(labels))
-    )
+    cells: Sequence[Any] = part.iloc[:, ~typed].to_numpy(object).ravel().tolist()
+    values[:, ~typed] = reader.read_rows(cells, origin, rows, [tidy(name) for name in part.columns[~typed]])
+    return values

@@ -12,9 +12,15 @@ import pandas as pd
 
 from cyclicdist.errors import InputError, nearest
 from cyclicdist.readers.options import Options, listing, option
+from cyclicdist.readers.refusal import refuse
 from cyclicdist.readers.table import Table
 
-MOST_VARIABLES = 2000
+MOST_VARIABLES = 10_000
+
+GROUPING = re.compile(
+    r"batch|plate|lane|gem|^run|^rep(licate)?\b|donor|channel|library|pool|^day", re.IGNORECASE
+)
+"""Names of columns that sort the rows into groups."""
 
 _INVISIBLE = re.compile("[\u200b\u200e\u200f\u2060\ufeff\x1a]")
 _WRITTEN_INDEX = re.compile(r"Unnamed: 0(\.\d+)*|__index_level_\d+__|\.\.\.1")
@@ -58,6 +64,11 @@ class Listed(list[str]):
     """Entries read from a file, the first of which may be a heading."""
 
 
+def without(names: list[str], others: Sequence[str | None]) -> list[str]:
+    """`names`, of the same kind, less the `others`."""
+    return type(names)(name for name in names if name not in others)
+
+
 def given_names(origin: str, width: int, names: list[str]) -> list[str]:
     """The user's `names` for `width` columns that have none."""
     names = names[1:] if isinstance(names, Listed) and len(names) == width + 1 else names
@@ -66,25 +77,56 @@ def given_names(origin: str, width: int, names: list[str]) -> list[str]:
     return names
 
 
+def distinct_names(names: list[str], options: Options) -> list[str]:
+    """Genes may share a symbol. The first keeps it, and the others become name-1, name-2, as in anndata."""
+    taken, seen = set(names), Counter[str]()
+    if len(taken) == len(names):
+        return names
+    distinct = []
+    for name in names:
+        spelled = name
+        while name in seen and spelled in taken:
+            spelled, seen[name] = f"{name}-{seen[name] + 1}", seen[name] + 1
+        seen[name] += 0
+        taken.add(spelled)
+        distinct.append(spelled)
+    options.note(
+        f"Several columns share each of the names {listing(list(+seen))}. The first keeps the name, also as "
+        "a target, and the others end in -1, -2 and so on."
+    )
+    return distinct
+
+
 def variable_header(
-    origin: str, header: Sequence[str], first_column: Sequence[Any], options: Options
-) -> tuple[list[str | None], int | None]:
-    """`header` with None for the targets and for row numbers, and the position of the targets."""
-    target = None
-    if options.target_column is not None:
-        target = Finder(header).require(options.target_column, origin, "column of targets called")
-        if header.count(header[target]) > 1:
-            raise InputError(f"{origin} has two columns called {header[target]!r}. Rename one of them.")
+    origin: str,
+    header: Sequence[str],
+    first_column: Sequence[Any],
+    options: Options,
+    index: Sequence[int] = (),
+) -> tuple[list[str | None], int | None, dict[str, int]]:
+    """`header` with None for what is no variable, and the positions of the targets and of the annotations."""
+
+    def find(name: str, role: str) -> int:
+        position = Finder(header).require(name, origin, f"column of {role} called")
+        if header.count(header[position]) > 1:
+            raise InputError(f"{origin} has two columns called {header[position]!r}. Rename one of them.")
+        return position
+
+    target = None if options.target_column is None else find(options.target_column, "targets")
+    annotations = {name: find(name, role) for name, role in options.annotations.items()}
+    described = {target, *annotations.values()}
     variables: list[str | None] = []
     for i, name in enumerate(header):
-        is_index = _WRITTEN_INDEX.fullmatch(name) or (i == 0 and _labels_rows(name, first_column))
+        is_index = (
+            i in index or _WRITTEN_INDEX.fullmatch(name) or (i == 0 and _labels_rows(name, first_column))
+        )
         # Resetting a DataFrame's index and then writing it gives two such columns.
         is_index = is_index or (name == "index" and i == 1 and variables == [None] and target != 0)
-        if is_index and i != target:
+        if is_index and i not in described:
             column = f"The column {name!r}" if name else "The unnamed first column"
             options.note(f"{column} numbers or names the rows, and is not used as a variable.")
-        variables.append(None if is_index or i == target else name or None)
-    return variables, target
+        variables.append(None if is_index or i in described else name or None)
+    return variables, target, annotations
 
 
 def counts_rows(cells: Sequence[Any]) -> bool:
@@ -121,8 +163,9 @@ def choose_columns(
         finder, places = Finder(own), list(own.values())
         found = [finder.get(name) for name in names]
         lacking = [name for name, i in zip(names, found, strict=True) if i is None]
+        matched = set(found)
         extra = (
-            [name for i, name in enumerate(own) if i not in set(found)]
+            [name for i, name in enumerate(own) if i not in matched]
             if lacking or len(own) != len(names)
             else []
         )
@@ -159,13 +202,19 @@ def _kept(table: Table, finder: Finder, columns: list[str] | None, drop: list[st
     occurrences = Counter(table.header)
     if twice := [name for name in kept if occurrences[name] > 1]:
         raise InputError(f"{table.origin} has duplicate column names: {listing(twice)}. Rename them.")
-    if len(kept) > MOST_VARIABLES:
-        raise InputError(
-            f"{table.origin} has {len(kept):,} variables, and the limit is {MOST_VARIABLES}. "
-            f"Choose some with {option('columns')}. Rows must be samples and columns variables."
-        )
-    if len(kept) < 2:
-        raise InputError(
-            f"A graph needs two variables or more, and {table.origin} gives {listing(list(kept)) or 'none'}."
-        )
     return kept
+
+
+def check_width(origin: str, names: Sequence[str], limited: bool = True) -> None:
+    """Refuse too few variables, and too many unless some are yet to be chosen."""
+    if limited and len(names) > MOST_VARIABLES:
+        refuse(
+            f"{origin} has {len(names):,} variables, and the limit is {MOST_VARIABLES:,}. Keep the targets "
+            f"and those that respond most with {option('top')}, or choose some with {option('columns')}. "
+            "Rows must be samples and columns variables.",
+            top=200,
+        )
+    if len(names) < 2:
+        raise InputError(
+            f"A graph needs two variables or more, and {origin} gives {listing(list(names)) or 'none'}."
+        )

@@ -12,11 +12,12 @@ import pandas as pd
 
 from cyclicdist.core.arrays import Floats
 from cyclicdist.errors import InputError
-from cyclicdist.readers.names import tidy
+from cyclicdist.readers.names import GROUPING, tidy
 from cyclicdist.readers.options import Options, option
 
-_MISSING = {"", "na", "n/a", "#n/a", "<na>", "null", "none", "-", ".", "?"}
+MISSING = {"", "na", "n/a", "#n/a", "<na>", "null", "none", "-", ".", "?"}
 _NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,'’ ]*([eE][-+]?\d+)?")
+_GUIDES = re.compile(r"^(guide|s?gRNA)s?([-_ .]?(id|name))?$", re.IGNORECASE)
 _OTHER = {".": ",", ",": "."}
 _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{other}'’ ]\d{{3}})+([{mark}]\d*)?")
@@ -42,13 +43,43 @@ class NumberReader:
     """Reads one table's cells, and keeps to the decimal mark that it first sees."""
 
     def __init__(self, options: Options, semicolons: bool = False) -> None:
-        self._options, self._mark, self._semicolons = options, options.decimal, semicolons
+        self._options, self.mark, self._semicolons = options, options.decimal, semicolons
 
-    def read(self, cells: Sequence[Any], place: Callable[[int], str]) -> Floats:
-        """`cells` as numbers, NaN where missing. `place(i)` says where cell i is."""
+    def read_rows(self, cells: Sequence[Any], origin: str, rows: Any, names: Sequence[str]) -> Floats:
+        """(rows, names): `cells`, row after row. Each column's first fault is collected, and reads as 1."""
+        p, failures = len(names), dict[int, str]()
+        values = self.read(cells, lambda i: f"{origin} {rows[i // p]}, column {names[i % p]!r}", failures, p)
+        for j, message in failures.items():
+            is_text = not any(map(looks_numeric, cells[j::p][:200]))
+            name = names[j]
+            remedy: dict[str, Any]
+            if is_text and _GUIDES.search(name) and self._options.guide_column is None:
+                message, remedy = (
+                    f"{message} If it names guides, give it to {option('guides')}.",
+                    {"guides": name},
+                )
+            elif is_text and GROUPING.search(name):
+                message += f" To adjust for it, give it to {option('covariates')}."
+                remedy = {"covariates": [name]}
+            else:
+                remedy = {"drop": [name]} if is_text else {}
+            self._options.faults.add(("text", name), message, **remedy)
+        return values.reshape(-1, p)
+
+    def read(
+        self,
+        cells: Sequence[Any],
+        place: Callable[[int], str],
+        failures: dict[int, str] | None = None,
+        p: int = 1,
+    ) -> Floats:
+        """`cells` as numbers, NaN where missing. `place(i)` says where cell i is.
+
+        A cell that is no number raises, unless there are `failures` to list it in, by its column among p.
+        """
         texts = [cell for cell in cells if isinstance(cell, str)]
         joined = "\n".join(texts)
-        mark = self._mark or self._detect(joined, cells, place)
+        mark = self.mark or self._detect(joined, cells, place)
         # Python reads 1_000 as a number, but in a table it is an identifier.
         if len(texts) == len(cells) and _OTHER[mark] not in joined and "_" not in joined:
             plain = cells if mark == "." else joined.replace(",", ".").split("\n")
@@ -60,12 +91,18 @@ class NumberReader:
             try:
                 values[i] = _number(cell, mark)
             except ValueError:
+                values[i] = 1
+                if failures is not None and i % p in failures:
+                    continue
                 remedy = (
                     f"The decimal mark is taken to be {mark!r}: correct the cell, or set {option('decimal')}."
                     if looks_numeric(cell)
                     else f"Correct it, or leave the column out with {option('drop')}."
                 )
-                raise InputError(f"{place(i)}: {tidy(cell)[:60]!r} is not a number. {remedy}") from None
+                message = f"{place(i)}: {tidy(cell)[:60]!r} is not a number. {remedy}"
+                if failures is None:
+                    raise InputError(message) from None
+                failures[i % p] = message
         return values
 
     def _detect(self, joined: str, cells: Sequence[Any], place: Callable[[int], str]) -> str:
@@ -73,8 +110,8 @@ class NumberReader:
             match.start(): mark for mark in ".," if mark in joined and (match := _SHOWS[mark].search(joined))
         }
         if shown:
-            self._mark = shown[min(shown)]
-            return self._mark
+            self.mark = shown[min(shown)]
+            return self.mark
         if "," in joined and self._semicolons and "." not in joined:
             return self._assume(",")
         if "," in joined:
@@ -91,7 +128,7 @@ class NumberReader:
             f"In numbers such as 1{mark}234, {mark!r} was taken as the decimal mark. "
             f"If it marks thousands, set {option('decimal')}."
         )
-        self._mark = mark
+        self.mark = mark
         return mark
 
 
@@ -106,7 +143,7 @@ def _number(cell: Any, mark: str) -> float:
         with suppress(ValueError):
             return float(cell.replace(mark, "."))
     text = tidy(cell).replace("−", "-")
-    if text.casefold() in _MISSING:
+    if text.casefold() in MISSING:
         return np.nan
     if _GROUPED[mark].fullmatch(text):
         text = re.sub(f"[{_OTHER[mark]}'’ ]", "", text)

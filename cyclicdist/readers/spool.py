@@ -1,7 +1,7 @@
-"""Where parsed blocks wait to be reduced.
+"""Where parsed rows wait to be reduced.
 
 Gzip, quoted text and Parquet row groups can only be read from the start, and parsing costs far more than
-reducing. So a file is parsed once, and its blocks go to a private temporary folder as soon as they are many.
+reducing. So a file is parsed once, and its rows go to a private temporary folder as soon as they are many.
 """
 
 import atexit
@@ -9,6 +9,7 @@ import pickle
 import shutil
 import tempfile
 import uuid
+from dataclasses import replace
 from pathlib import Path
 
 import dask
@@ -16,7 +17,7 @@ from dask.delayed import Delayed
 
 from cyclicdist.errors import InputError
 from cyclicdist.readers.options import option
-from cyclicdist.readers.table import Block
+from cyclicdist.readers.rows import Parts, Rows
 
 _MEMORY_BYTES = 8_000_000  # under the size at which Dask warns of a large graph
 
@@ -28,26 +29,42 @@ class Spool:
         self.folder: Path | None = None
         self._size = 0
 
-    def keep(self, block: Block, on_disk: bool) -> Delayed:
-        """The block, lazily. One that came from memory stays there."""
+    def keep(self, rows: Rows, on_disk: bool = True) -> Delayed:
+        """The rows, lazily. Those that came from memory stay there."""
         if on_disk:
-            self._size += 8 * block.values.size
-        name = f"block-{uuid.uuid4().hex}"
+            self._size += 8 * rows.values.size
+        name = f"rows-{uuid.uuid4().hex}"
         if not on_disk or self._size <= _MEMORY_BYTES:
-            return dask.delayed(block, name=name, traverse=False)
-        if self.folder is None:
-            self.folder = Path(tempfile.mkdtemp(prefix="cyclicdist-"))
-            atexit.register(self.clear)
-        with (self.folder / name).open("wb") as file:
-            pickle.dump(block, file, pickle.HIGHEST_PROTOCOL)
+            return dask.delayed(rows, name=name, traverse=False)
+        try:
+            if self.folder is None:
+                self.folder = Path(tempfile.mkdtemp(prefix="cyclicdist-"))
+                atexit.register(self.clear)
+            with (self.folder / name).open("wb") as file:
+                pickle.dump(rows, file, pickle.HIGHEST_PROTOCOL)
+        except OSError as error:
+            raise InputError(
+                f"The parsed data cannot be kept in {tempfile.gettempdir()} ({error.strerror}). "
+                "Set the environment variable TMPDIR to a folder with more room."
+            ) from None
         return dask.delayed(_load)(self.folder / name, dask_key_name=name)
+
+    def rewrite(self, parts: Parts) -> Parts:
+        """`parts` as they are after their steps, in place of all that was kept before."""
+        if self.folder is None or not parts.local:
+            return parts
+        old = list(self.folder.iterdir())
+        lazy = [self.keep(rows) for rows in parts.map(lambda rows: rows, "Keeping the chosen columns")]
+        for path in old:
+            path.unlink()
+        return replace(parts, lazy=lazy)
 
     def clear(self) -> None:
         if self.folder is not None:
             shutil.rmtree(self.folder, ignore_errors=True)
 
 
-def _load(path: Path) -> Block:
+def _load(path: Path) -> Rows:
     try:
         with path.open("rb") as file:
             return pickle.load(file)

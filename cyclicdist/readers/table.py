@@ -23,6 +23,7 @@ class Block:
     codes: Any = 0  # (rows,) integers, one integer for all the rows, or a Delayed
     labels: Mapping[int, Targets] = field(default_factory=dict)
     separate: bool = False  # whether each code is an experiment, even if another has the same targets
+    annotations: Mapping[str, Any] = field(default_factory=dict)  # the guides' and covariates' (rows,) cells
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,15 +31,23 @@ class Table:
     """An opened input. `blocks(positions)` reads the columns at those positions of the header."""
 
     origin: str
-    header: Sequence[str | None]  # None for a column that is no variable: the targets, or row numbers
+    header: Sequence[str | None]  # None for a column that is no variable, such as the targets
     blocks: Callable[[list[int]], Iterator[Block]]
     numbered: bool = False  # whether the columns have only their positions for names
     on_disk: bool = True
+    length: int | None = None  # about how many rows, for showing progress
+    of_cells: bool = False  # whether it is in a format for single cells, which lists genes never detected
+    other_names: Callable[[], Mapping[str, Sequence[str]]] = dict  # that the columns go by, such as symbols
 
 
 def block_rows(width: int) -> int:
     """How many rows of `width` numbers to handle at a time."""
     return max(1, CHUNK_BYTES // (8 * max(width, 1)))
+
+
+def sparse_block_rows(width: int) -> int:
+    """The same for sparse rows, of which a wide one stores few more values than a narrow one."""
+    return block_rows(min(width, 2000))
 
 
 def row_ranges(n: int, size: int) -> list[range]:

@@ -1,19 +1,27 @@
 """From a label such as "a+b" or "control" to the variables that were intervened on."""
 
+import fnmatch
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from cyclicdist.errors import InputError, nearest
+from cyclicdist.errors import InputError
 from cyclicdist.readers.names import Finder, tidy
-from cyclicdist.readers.options import option
 from cyclicdist.readers.table import Targets, coded
 
-_CONTROLS = {"", "control", "ctrl", "nontargeting", "none", "observational", "na", "n/a", "nan"}
+# Compared without case, spaces, hyphens or underscores.
+_UNLABELLED = {"", "na", "n/a", "nan"}
+_CONTROLS = _UNLABELLED | {"control", "ctrl", "nontargeting", "none", "observational"}
+_CONTROLS |= {"nt", "ntc", "safetargeting", "nontarget", "nontargetingcontrol"}
+_UNASSIGNED = {"unassigned", "noguide", "#n/a", "#ref!", "#value!", "#name?", "<na>", "null"}
+
+_SEPARATORS = ";,|+"
+_REGULAR = re.compile(r"\.[*+]|[\\^$[]")
 
 
 def as_targets(given: Any) -> Targets:
@@ -40,59 +48,136 @@ def coded_cells(column: pd.Series) -> tuple[np.ndarray, dict[int, Targets]]:
     return codes.astype(np.int32), dict(enumerate(labels))
 
 
+class Named(NamedTuple):
+    """The targets in a label. A control has neither kind."""
+
+    columns: tuple[str, ...]  # spelled as in the header
+    unknown: tuple[str, ...]
+
+
 class TargetReader:
-    """Reads labels against a `header`, of which the variables `names` were chosen."""
+    """Reads labels against a `header`. `control` has further labels, or patterns, for no intervention."""
 
     def __init__(
-        self, header: Sequence[str | None], names: list[str], control: list[str], drop_unknown: bool
+        self,
+        header: Sequence[str | None],
+        control: Sequence[str] = (),
+        guide_targets: Callable[[str], list[str] | None] | None = None,
     ) -> None:
-        self._header = [name for name in header if name]
-        self._columns, self._chosen = Finder(self._header), {name: j for j, name in enumerate(names)}
-        self._control, self._drop_unknown = {label.casefold() for label in control}, drop_unknown
+        self.header = [name for name in header if name]
+        self.control, self.guide_targets = list(control), guide_targets
+        self._columns = Finder(self.header)
+        self._control = {label.casefold() for label in control}
+        self._patterns = [pattern for label in control for pattern in _patterns(label)]
 
     def read(self, label: Targets, place: str) -> tuple[int, ...] | None:
-        """The variables that `label` sets, or None if its rows are to be left out.
+        """The positions that `label` sets, or None if it names something else."""
+        named = self.named(label, place)
+        return (
+            None if named.unknown else tuple(sorted(map(self._columns.positions.__getitem__, named.columns)))
+        )
 
-        An intervention on something outside the variables changes their mechanisms in ways that the model
-        does not have, so its rows are not controls.
-        """
-        entries = [label] if isinstance(label, str) else label
-        names = [self._column(part, place) for entry in entries for part in self._split(entry, ";,+")]
-        if any(name not in self._chosen for name in names):
+    def named(self, label: Targets, place: str = "") -> Named:
+        entries: Sequence[str | int] = [label] if isinstance(label, str) else label
+        if self.guide_targets is not None:
+            entries = [target for entry in entries for target in self._of_guides(entry)]
+        parts = [part for entry in entries for part in self._split(entry, _SEPARATORS)]
+        found = [(self._column(part, place), str(part)) for part in parts]
+        columns = {column for column, _ in found if column is not None}
+        return Named(
+            tuple(sorted(columns)), tuple(sorted({part for column, part in found if column is None}))
+        )
+
+    def is_unlabelled(self, label: Targets) -> bool:
+        """Whether `label` says that the targets are not known, which is not to say that there are none."""
+        if (
+            not isinstance(label, str)
+            or label in self._columns.positions
+            or label.casefold() in self._control
+        ):
+            return False
+        return _bare(label) in _UNLABELLED | _UNASSIGNED
+
+    def lookalike(self, label: Targets) -> str | None:
+        """The column, if any, that is spelled like the control word `label`, in this case or another."""
+        if not isinstance(label, str) or _bare(label) not in _CONTROLS or label.casefold() in self._control:
             return None
-        return tuple(sorted({self._chosen[str(name)] for name in names}))
+        return None if (position := self._columns.get(label)) is None else self.header[position]
+
+    def _is_control(self, entry: str) -> bool:
+        """A column that is spelled exactly so is a target, unless `control` lists that very label."""
+        if entry.casefold() in self._control:
+            return True
+        if entry in self._columns.positions:
+            return False
+        return _bare(entry) in _CONTROLS or any(pattern.fullmatch(entry) for pattern in self._patterns)
+
+    def _of_guides(self, entry: str | int) -> Sequence[str | int]:
+        """The targets of the guides in `entry`. A + may be a strand, so it parts only whole guides."""
+        if isinstance(entry, int) or self.guide_targets is None:
+            return [entry]
+        if len(pieces := re.split("[;,|]", entry)) == 1:
+            pieces = entry.split("+")
+            if not all(self._is_guide(piece.strip()) for piece in pieces):
+                pieces = [entry]
+        if len(pieces) > 1:
+            return [target for piece in pieces for target in self._of_guides(piece.strip())]
+        if self._is_control(entry):
+            return []
+        found = self.guide_targets(entry)
+        if found is None or (entry in self._columns.positions and self._unknown(found)):
+            return [entry]
+        return found
+
+    def _is_guide(self, piece: str) -> bool:
+        found = self.guide_targets and self.guide_targets(piece)
+        return bool(piece) and not piece.startswith("_") and (bool(found) or self._is_control(piece))
+
+    def _unknown(self, names: list[str]) -> bool:
+        return any(self._columns.get(name) is None for name in names)
 
     def _split(self, entry: str | int, separators: str) -> list[str | int]:
         """The targets in `entry`. A name may itself hold a separator, as CD4+ does."""
         if isinstance(entry, int):
             return [entry]
-        if entry.casefold() in self._control:
+        if self._patterns and separators and entry.casefold() not in self._control:
+            # A pattern such as NT* must not swallow the second target of NT_1+STAT1.
+            pieces = [piece.strip() for piece in re.split(f"[{_SEPARATORS}]", entry)]
+            whole = len(pieces) == 1 or all(self._columns.get(piece) is None for piece in pieces)
+        else:
+            whole = True
+        if whole and self._is_control(entry):
             return []
-        if self._columns.get(entry) is not None:
+        if not separators or self._columns.get(entry) is not None:
             return [entry]
-        if re.sub("[-_ ‐‑–]", "", entry.casefold()) in _CONTROLS:
-            return []
-        if not separators:
-            return [entry]
-        pieces = re.split(r"\+(?!\s*\+|$)" if separators[0] == "+" else separators[0], entry)
+        pieces = re.split(r"\+(?!\s*\+|$)", entry) if separators[0] == "+" else entry.split(separators[0])
         return [part for piece in pieces for part in self._split(piece.strip(), separators[1:])]
 
     def _column(self, target: str | int, place: str) -> str | None:
         if isinstance(target, int):
-            if not 0 <= target < len(self._header):
+            if not 0 <= target < len(self.header):
                 raise InputError(
-                    f"{place}: the target {target} is not a position from 0 to {len(self._header) - 1}."
+                    f"{place}: the target {target} is not a position from 0 to {len(self.header) - 1}."
                 )
-            return self._header[target]
+            return self.header[target]
         # pandas writes whole numbers as 3.0 in a column that has empty cells.
         for spelling in (target, target.removesuffix(".0")):
             if (position := self._columns.get(spelling)) is not None:
-                return self._header[position]
-        if self._drop_unknown:
-            return None
-        raise InputError(
-            f"{place}: the target {target[:60]!r} is not a variable."
-            f"{nearest(target, [*self._header, 'control'])} "
-            f"If it means no intervention, give it to {option('control')}. "
-            f"To leave out the rows of such targets, use {option('drop_unknown')}."
-        )
+                return self.header[position]
+        return None
+
+
+def _bare(label: str) -> str:
+    return re.sub("[-_ ‐‑–]", "", label.casefold())
+
+
+def _patterns(label: str) -> list[re.Pattern[str]]:
+    """`label` as a shell's pattern and as a regular expression, where it looks like one."""
+    patterns = (
+        [re.compile(fnmatch.translate(label), re.IGNORECASE)] if re.search(r".[*?]|[*?].", label) else []
+    )
+    if _REGULAR.search(label):
+        with suppress(re.error):
+            open_ended = label.startswith("^") and not label.endswith("$")
+            patterns.append(re.compile(label + ".*" * open_ended, re.IGNORECASE))
+    return patterns

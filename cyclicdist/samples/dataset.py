@@ -3,7 +3,7 @@
 The design is held in coordinates, so that it follows a selection and is untouched by arithmetic.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from cyclicdist.core.arrays import Bools
 from cyclicdist.core.model.designs import Design, as_intervened
-from cyclicdist.samples.statistics import variable_labels
+from cyclicdist.samples.statistics import EXPERIMENT_LABELS, variable_labels
 
 DIMENSIONS = {
     "X": ("sample", "variable"),
@@ -23,6 +23,7 @@ DIMENSIONS = {
     "experiment": ("experiment",),
     "variable": ("variable",),
 }
+ALL_DIMENSIONS = DIMENSIONS | dict.fromkeys(EXPERIMENT_LABELS, ("experiment",))
 
 CHUNK_BYTES = 16_000_000
 
@@ -50,21 +51,25 @@ def lazy_rows(
 
 def samples_dataset(
     X: da.Array,
-    labels: da.Array,
+    experiments: da.Array,
     intervened: Bools,
     names: Sequence[Any] | None = None,
-    notes: Sequence[str] = (),
+    labels: Mapping[str, np.ndarray] | None = None,
 ) -> xr.Dataset:
-    """Label the (n, p) samples `X`, whose rows belong to the experiments numbered `labels` (n,)."""
+    """Label the (n, p) samples `X`, whose rows belong to the experiments numbered `experiments` (n,).
+
+    `labels` are coordinates along `experiment`.
+    """
     E, p = intervened.shape
     coords = {
-        "sample_experiment": labels,
+        "sample_experiment": experiments,
         "intervened": intervened,
         "experiment": np.arange(E),
         "variable": variable_labels(names, p),
+        **(labels or {}),
     }
     return xr.Dataset(
         {"X": (DIMENSIONS["X"], X)},
-        coords={key: (DIMENSIONS[key], values) for key, values in coords.items()},
-        attrs={"notes": list(notes)},
+        coords={key: (ALL_DIMENSIONS[key], values) for key, values in coords.items()},
+        attrs={"notes": []},
     )

@@ -15,7 +15,7 @@ from cyclicdist.core.model.sampling import check_solvable
 from cyclicdist.core.resources import one_blas_thread
 from cyclicdist.errors import InputError
 from cyclicdist.samples.dataset import CHUNK_BYTES, design_mask
-from cyclicdist.samples.statistics import VARIABLES, variable_labels
+from cyclicdist.samples.statistics import VARIABLES, measured_only, variable_labels
 
 
 def precisions(B: ArrayLike, design: Design | ArrayLike) -> xr.DataArray:
@@ -50,7 +50,7 @@ def likelihood_terms(B: ArrayLike, stats: xr.Dataset) -> xr.DataArray:
     """
     if not isinstance(stats, xr.Dataset) or "cov" not in stats or "experiment" not in stats.dims:
         raise InputError("Expected sufficient statistics, as made by summarize or from_covariances.")
-    effects = as_effects(B, p=stats.sizes["variable"])
+    effects, stats = as_effects(B, p=stats.sizes["variable"]), measured_only(stats)
     chunked = stats.chunk(experiment=experiments_per_task(len(effects)), variable=-1, variable2=-1)
     means, cov, intervened = (
         chunked[key].transpose(*VARIABLES[key][0]).data for key in ("means", "cov", "intervened")

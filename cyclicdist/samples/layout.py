@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numcodecs import VLenUTF8
 
-from cyclicdist.samples.dataset import DIMENSIONS, chunk_rows
+from cyclicdist.samples.dataset import ALL_DIMENSIONS, chunk_rows
 from cyclicdist.storage.formats import format_mark
 
 # Other Zarr readers see the fill value where a chunk is missing, so none of these can pass for data.
@@ -22,7 +22,9 @@ _TYPES = {
     "intervened": ("int8", -1),
     "experiment": ("int32", -1),
     "variable": ("int32", -1),
+    "adjustment_variance": ("float64", "NaN"),
 }
+_INDEXED = ("X", "experiment", "variable")
 ROW_ARRAYS = ("X", "sample_experiment")
 
 
@@ -47,7 +49,7 @@ class Layout:
             "sample_experiment": _describe("sample_experiment", (n,), (size,)),
             **{key: _describe(key, a.shape, a.shape, text=a.dtype == object) for key, a in small.items()},
         }
-        arrays["X"]["attributes"] = {"coordinates": "sample_experiment intervened"}
+        arrays["X"]["attributes"] = {"coordinates": " ".join(key for key in arrays if key not in _INDEXED)}
         # The metadata never changes, so its consolidated copy cannot go stale.
         consolidated = {"kind": "inline", "must_understand": False, "metadata": arrays}
         group = {
@@ -59,10 +61,19 @@ class Layout:
 
     @property
     def is_raw(self) -> bool:
-        """Whether the samples are still laid out as planned, which a copy made with xarray is not."""
-        found = self.arrays["X"]
-        planned = _describe("X", (self.n, self.p), (self.chunk_size, self.p))
-        return all(found[key] == planned[key] for key in ("data_type", "chunk_key_encoding", "codecs"))
+        """Whether the samples are still raw chunks of whole rows, which a copy made with xarray is not."""
+        compared = ("data_type", "chunk_key_encoding", "codecs")
+        for key, found in self.arrays.items():
+            if key not in ALL_DIMENSIONS:
+                continue
+            shape = tuple(found["shape"])
+            chunk = (self.chunk_size, *shape[1:]) if key in ROW_ARRAYS else shape
+            planned = _describe(key, shape, chunk, text=found["data_type"] == "string")
+            if tuple(self._chunk_shape(key)) != chunk or any(
+                found[part] != planned[part] for part in compared
+            ):
+                return False
+        return True
 
     def metadata_files(self) -> dict[str, bytes]:
         """Each array's `zarr.json`."""
@@ -70,7 +81,7 @@ class Layout:
 
     def chunk_file(self, key: str, start: int = 0) -> str:
         """The file of array `key` that begins at row `start`."""
-        return f"{key}/c.{start // self.chunk_size}" + ".0" * (len(DIMENSIONS[key]) - 1)
+        return f"{key}/c.{start // self.chunk_size}" + ".0" * (len(ALL_DIMENSIONS[key]) - 1)
 
     def chunk_bytes(self, key: str) -> int:
         """The size of each chunk of the numeric array `key`."""
@@ -109,5 +120,5 @@ def _describe(key: str, shape: tuple[int, ...], chunk: tuple[int, ...], text: bo
         "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
         "fill_value": fill_value,
         "codecs": [{"name": codec, "configuration": configuration}],
-        "dimension_names": DIMENSIONS[key],
+        "dimension_names": ALL_DIMENSIONS[key],
     }

@@ -25,6 +25,44 @@ VARIABLES = {
     "fold_cov": (("fold", "experiment", "variable", "variable2"), "cov within a fold"),
 }
 
+EXPERIMENT_LABELS = {
+    "target": "the targets, measured or not, joined by +; empty for controls",
+    "guide": "the guide",
+    "unmeasured": "the targets that are not variables, joined by +",
+    "adjustment_variance": "what adjusting for covariates adds to a shift's variance, over one row's",
+}
+"""Coordinates along `experiment` that samples may have, and that pass to their store and their statistics."""
+
+KEPT_ATTRIBUTES = ("notes", "raw_counts", "candidates")
+
+
+def experiment_labels(dataset: xr.Dataset) -> dict[str, np.ndarray]:
+    """Those of EXPERIMENT_LABELS that `dataset` has."""
+    found = {key: dataset[key] for key in EXPERIMENT_LABELS if key in dataset.variables}
+    return {
+        key: np.asarray(array.values, np.float64 if key == "adjustment_variance" else object)
+        for key, array in found.items()
+        if array.dims == ("experiment",)
+    }
+
+
+def described_like(stats: xr.Dataset, samples: xr.Dataset) -> xr.Dataset:
+    """`stats` with the experiments' numbers and labels, and the notes, of the `samples` behind them."""
+    labels = {key: ("experiment", values) for key, values in experiment_labels(samples).items()}
+    kept = {key: samples.attrs[key] for key in KEPT_ATTRIBUTES if key in samples.attrs}
+    kept["notes"] = list(kept.get("notes", []))
+    return stats.assign_coords({"experiment": samples["experiment"].values, **labels}).assign_attrs(kept)
+
+
+def measured_only(dataset: xr.Dataset) -> xr.Dataset:
+    """Without the experiments that have an unmeasured target, which a likelihood would take for controls."""
+    unmeasured = experiment_labels(dataset).get("unmeasured")
+    if unmeasured is None or (measured := unmeasured == "").all():
+        return dataset
+    if not measured.any():
+        raise InputError("Every experiment has a target that is not a variable, so none fits the model.")
+    return dataset.isel(experiment=np.flatnonzero(measured))
+
 
 def statistics_dataset(names: Sequence[Any] | None = None, **arrays: Any) -> xr.Dataset:
     """Label NumPy or Dask `arrays`, named as in VARIABLES. Variables are numbered unless `names` is given."""
@@ -91,7 +129,10 @@ def _check_covariance(matrix: np.ndarray, e: int) -> None:
 def to_moments(
     stats: xr.Dataset, folds: bool = False, scheduler: Any = None
 ) -> tuple[Moments, list[Moments]]:
-    """Compute `stats`, in one pass, as the core's moments: of all the samples, and of each fold if asked."""
+    """Compute `stats`, in one pass, as the core's moments: of all the samples, and of each fold if asked.
+
+    The experiments are those of `measured_only(stats)`.
+    """
     wanted = [key for key in VARIABLES if folds or not key.startswith("fold")]
     if not isinstance(stats, xr.Dataset) or "cov" not in stats:
         raise InputError("Expected sufficient statistics, as made by summarize or from_covariances.")
@@ -99,7 +140,7 @@ def to_moments(
         raise InputError("Cross-validation needs statistics for each fold: use summarize(samples, folds=5).")
     if not np.array_equal(stats["variable"], stats["variable2"]):
         raise InputError("Select the same variables, in the same order, along both variable and variable2.")
-    stats = stats[wanted]
+    stats = measured_only(stats)[wanted]
     lazy_bytes = sum(array.nbytes for array in stats.values() if array.chunks)
     require_memory(2 * lazy_bytes, "Holding the covariances")
     arrays = [stats[key].transpose(*VARIABLES[key][0]).data for key in wanted]

@@ -2,7 +2,7 @@
 
 import json
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -14,7 +14,7 @@ from cyclicdist.core.model.designs import as_intervened
 from cyclicdist.errors import InputError
 from cyclicdist.samples.dataset import lazy_rows, samples_dataset
 from cyclicdist.samples.layout import ROW_ARRAYS, Layout
-from cyclicdist.samples.statistics import variable_labels
+from cyclicdist.samples.statistics import EXPERIMENT_LABELS, variable_labels
 from cyclicdist.storage.folder import PARTIAL, Folder, Location
 from cyclicdist.storage.formats import check_format
 
@@ -29,11 +29,21 @@ class SampleStore:
         self.location = self._folder.label
 
     def claim(
-        self, n: int, intervened: Bools, attributes: Mapping[str, Any], names: Sequence[Any] | None = None
+        self,
+        n: int,
+        intervened: Bools,
+        attributes: Mapping[str, Any],
+        names: Sequence[Any] | None = None,
+        labels: Mapping[str, np.ndarray] | None = None,
+        holds_them: Callable[[list[range]], bool] | None = None,
     ) -> list[range]:
-        """Start or take up the store of the samples with that "fingerprint", and give the rows it lacks."""
+        """Start or take up the store of the samples with that "fingerprint", and give the rows it lacks.
+
+        `labels` are coordinates along `experiment`. If the fingerprint differs but the design does not,
+        `holds_them` is asked whether the whole chunks are those samples all the same.
+        """
         E, p = intervened.shape
-        small = {"intervened": intervened, "experiment": np.arange(E)}
+        small = {"intervened": intervened, "experiment": np.arange(E), **(labels or {})}
         if names is not None:
             small["variable"] = variable_labels(names, p)
         sizes = self._sizes()
@@ -43,12 +53,17 @@ class SampleStore:
             self._folder.write("zarr.json", json.dumps(self.layout.document).encode())
         else:
             self._load_layout(" It was left as it is: choose another location.")
-            if self.layout.attributes.get("fingerprint") != attributes["fingerprint"]:
+            same = self.layout.attributes.get("fingerprint") == attributes["fingerprint"]
+            if not same and holds_them is not None and self._has_design(n, small):
+                whole = [rows for rows in self.layout.chunks if not self._damaged_file(rows, sizes)]
+                same = bool(whole) and holds_them(whole)
+            if not same:
                 raise InputError(
                     f"{self.location} holds other samples. Choose another location, or delete it."
                 )
         files: dict[str, bytes | memoryview] = dict(self.layout.metadata_files())
-        files |= {self.layout.chunk_file(key): self.layout.encode(key, array) for key, array in small.items()}
+        for key in small.keys() & self.layout.arrays.keys():
+            files[self.layout.chunk_file(key)] = self.layout.encode(key, small[key])
         for name, content in files.items():
             if sizes.get(name) != len(content):
                 self._folder.write(name, content)
@@ -80,7 +95,18 @@ class SampleStore:
         )
         names = self._read("variable").tolist() if "variable" in layout.arrays else None
         intervened = as_intervened(self._read("intervened"))
-        return samples_dataset(X, labels, intervened, names).assign_attrs(layout.attributes)
+        described = {key: self._read(key) for key in EXPERIMENT_LABELS if key in layout.arrays}
+        return samples_dataset(X, labels, intervened, names, described).assign_attrs(layout.attributes)
+
+    def _has_design(self, n: int, small: Mapping[str, np.ndarray]) -> bool:
+        """Format 1 has no `target`, which follows from the rest."""
+        stored = self.layout.arrays.keys() - set(ROW_ARRAYS)
+        if self.layout.n != n or stored | {"target"} != small.keys() | {"target"}:
+            return False
+        try:
+            return all(np.array_equal(self._read(key), small[key]) for key in stored & small.keys())
+        except InputError:
+            return False
 
     def _load_layout(self, remedy: str = "") -> Layout:
         try:

@@ -14,7 +14,7 @@ from cyclicdist.core.resources import require_memory
 from cyclicdist.errors import InputError
 from cyclicdist.samples.dataset import CHUNK_BYTES, DIMENSIONS
 from cyclicdist.samples.reduction import Reduction, count_folds
-from cyclicdist.samples.statistics import VARIABLES, statistics_dataset
+from cyclicdist.samples.statistics import VARIABLES, described_like, statistics_dataset
 from cyclicdist.samples.store import SampleStore
 from cyclicdist.storage.folder import Location
 from cyclicdist.storage.formats import check_format
@@ -56,9 +56,7 @@ def summarize(samples: xr.Dataset | Location, *, folds: int | None = None) -> xr
             chunks = tuple((sizes.get(dim, X.shape[1]),) for dim in dims)
             arrays[key] = da.Array(layers, name, chunks, dtype=np.int64 if "counts" in key else np.float64)
     stats = statistics_dataset(samples["variable"].values.tolist(), intervened=intervened, **arrays)
-    return stats.assign_coords(experiment=experiments).assign_attrs(
-        notes=list(samples.attrs.get("notes", []))
-    )
+    return described_like(stats, samples)
 
 
 def sample_arrays(samples: xr.Dataset) -> tuple[da.Array, da.Array]:

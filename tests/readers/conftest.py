@@ -28,7 +28,11 @@ def check(frame):
             assert one["counts"] == len(rows)
             np.testing.assert_allclose(one["means"], rows[names].mean(), atol=1e-12)
             np.testing.assert_allclose(one["cov"], rows[names].cov(ddof=0), atol=1e-12)
-        return stats.attrs["notes"]
+        *notes, controls = stats.attrs["notes"]
+        assert controls.startswith(
+            f"Controls: {(expected['target'] == 'control').sum()} of {len(expected)} rows"
+        )
+        return notes
 
     return compare
 
@@ -38,5 +42,5 @@ def small_blocks(monkeypatch):
     """Makes a small table take the paths of a large one."""
     monkeypatch.setattr("cyclicdist.readers.table.CHUNK_BYTES", 700)
     monkeypatch.setattr("cyclicdist.readers.spool._MEMORY_BYTES", 300)
-    monkeypatch.setattr("cyclicdist.readers.annotated._SPARSE_ENTRIES", 70)
+    monkeypatch.setattr("cyclicdist.readers.matrices._SPARSE_ENTRIES", 70)
     monkeypatch.setattr("cyclicdist.samples.dataset.CHUNK_BYTES", 500)

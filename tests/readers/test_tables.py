@@ -131,9 +131,9 @@ def test_names_may_hold_separators_or_look_like_controls():
         ("a,b,t\n", {}, "no rows"),
         ("", {}, "is empty"),
         pytest.param(
-            "".join(f"g{j}," for j in range(2001)) + "t\n" + "1," * 2001 + "g0\n",
+            "".join(f"g{j}," for j in range(10_001)) + "t\n" + "1," * 10_001 + "g0\n",
             {},
-            "limit is 2000",
+            "(?s)limit is 10,000.*--top 200",
             id="wide",
         ),
     ],

@@ -96,3 +96,12 @@ def test_a_cell_gets_the_same_moments_streamed_stored_and_mended(B, design, tmp_
     (tmp_path / "X/c.2.0").write_bytes(b"cut")
     np.testing.assert_array_equal(draw("zarr"), streamed)
     np.testing.assert_allclose(cd.summarize(tmp_path, folds=3)["fold_cov"], streamed[1:], atol=1e-12)
+
+
+def test_raw_chunks_that_are_split_by_column_are_refused(B, design, tmp_path):
+    cd.simulate(B, design, 100, seed=0, store=tmp_path)
+    document = json.loads((tmp_path / "zarr.json").read_text())
+    document["consolidated_metadata"]["metadata"]["X"]["chunk_grid"]["configuration"]["chunk_shape"][1] = 1
+    (tmp_path / "zarr.json").write_text(json.dumps(document))
+    with pytest.raises(cd.InputError, match="rewritten by another program"):
+        cd.summarize(tmp_path)
