@@ -49,7 +49,11 @@ def _publish(name: str, results: xr.Dataset) -> None:
     if name in ("vary_p", "vary_E"):
         _compare_with_published(results, str(along), figure)
     figure.savefig(DOCS / f"figures/{name}.png", dpi=90)
-    table = summary_table(results).drop(columns=["seconds", "iterations"])
+    write_table(name, results)
+
+
+def write_table(name: str, results: xr.Dataset) -> None:
+    table = summary_table(results).drop(columns=["seconds", "iterations"]).dropna(axis=1, how="all")
     table.to_csv(DOCS / f"tables/{name}.csv", index=False, float_format="%.4g")
 
 

@@ -22,6 +22,8 @@ def examples(page):
 def test_examples_run(page, client, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("cyclicdist.study.run.default_client", lambda: client)
+    for text, name in re.findall(r"^```toml\n(# (\w+\.toml)\n.*?)^```", page.read_text("utf-8"), re.M | re.S):
+        Path(name).write_text(text, "utf-8")  # a file that the page tells its reader to save
     names = {"__name__": "example"}
     for example in examples(page):
         exec(compile(example, str(page), "exec"), names)
