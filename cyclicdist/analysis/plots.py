@@ -46,11 +46,32 @@ PLAIN_NUMBERS = "{x:,.10g}"
 def plot(
     results: Results, along: str | None = None, *, variable: str = "error", figure: Any = None
 ) -> Figure:
-    """The mean of `variable` against `along`, with bars of one standard error and a curve for each estimator.
+    """Draw a measure's mean against a setting, with one standard error and a curve for each estimator.
 
-    By default `along` is the setting with the most values, and each combination of the others has a panel.
-    Log-log curves give their slope, and errors are shown above the known-support floor. To draw in a
-    window or a notebook, pass `figure=matplotlib.pyplot.figure(layout="constrained")`.
+    Log-log curves give their slope, and errors are shown above the known-support floor.
+
+    Parameters
+    ----------
+    results : xarray.Dataset or xarray.DataArray
+        A study's results, any selection from them, or one array. Cells with no result are skipped.
+    along : str, optional
+        The horizontal axis; by default the setting with the most values. Each combination of the others has
+        a panel.
+    variable : str, default "error"
+        The measure. An array is its own.
+    figure : matplotlib Figure or SubFigure, optional
+        Where to draw. For a window or a notebook, pass ``matplotlib.pyplot.figure(layout="constrained")``.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Its `savefig` writes a file.
+
+    Examples
+    --------
+    >>> errors = xr.DataArray([[1.0, 3.0], [0.25, 0.75]], {"n": [100, 400], "rep": [0, 1]})
+    >>> plot(errors).axes[0].get_xlabel()
+    'samples, n'
     """
     dataset, variable = as_dataset(results, variable)
     floor = [FLOOR] if variable == "error" and FLOOR in dataset else []
@@ -81,9 +102,26 @@ def plot(
 
 
 def heatmap(B: ArrayLike | xr.Dataset, *, title: str = "", figure: Any = None) -> Figure:
-    """A (p, p) matrix of effects, or a fit's, with a row for each effect and a column for each cause.
+    """Draw a matrix of effects, with a row for each effect and a column for each cause.
 
-    `figure` may be a Matplotlib figure or subfigure to draw in.
+    Parameters
+    ----------
+    B : (p, p) array_like or xarray.Dataset
+        The matrix, or a fit. Labelled variables are named on the axes.
+    title : str, optional
+        Shown above it.
+    figure : matplotlib Figure or SubFigure, optional
+        Where to draw. For a window or a notebook, pass ``matplotlib.pyplot.figure(layout="constrained")``.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Its `savefig` writes a file.
+
+    Examples
+    --------
+    >>> heatmap([[0, 0.5], [-0.3, 0]]).axes[0].get_xlabel()
+    'cause'
     """
     given = B["B"] if isinstance(B, xr.Dataset) else B
     names = None

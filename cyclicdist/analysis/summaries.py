@@ -11,11 +11,24 @@ from cyclicdist.errors import InputError, check_choice
 
 
 def mean(results: Results, along: str | None = None, *, variable: str = "error") -> xr.Dataset:
-    """The `mean` of `variable` over finished repetitions, its `standard_error`, and their `count`.
+    """The mean of a measure over the finished repetitions.
 
-    The dimensions are the settings that vary in `results`, then estimator. E is collapsed where it follows
-    from the others. Where it does not, `along` may name which of "E", "k" and "missing" to show.
+    Parameters
+    ----------
+    results : xarray.Dataset or xarray.DataArray
+        A study's results, any selection from them, or one array. Cells with no result are skipped.
+    along : {"E", "k", "missing"}, optional
+        Which of these to show, where the number of experiments does not follow from the other settings.
+    variable : str, default "error"
+        The measure. An array is its own.
 
+    Returns
+    -------
+    xarray.Dataset
+        `mean`, `standard_error` and `count`. The dimensions are the settings that vary, then estimator.
+
+    Examples
+    --------
     >>> errors = xr.DataArray([[1.0, 3.0], [0.5, 0.5]], {"n": [100, 400], "rep": [0, 1]})
     >>> mean(errors)["standard_error"].values.tolist()
     [1.0, 0.0]
@@ -24,12 +37,30 @@ def mean(results: Results, along: str | None = None, *, variable: str = "error")
 
 
 def slope(results: Results, along: str, *, variable: str = "error", level: float = 0.95) -> xr.Dataset:
-    """The fitted `slope` of log mean `variable` on log `along`, with `standard_error`, `lower`, `upper`.
+    """The slope of the log of a measure's mean against the log of a setting.
 
-    `along` is a numeric dimension, "k" or "missing"; its zeros are left out. The dimensions are the other
-    settings that vary, then estimator. Cells of one repetition may share a true graph, so the interval is a
-    jackknife over whole repetitions. It measures simulation noise, and not whether the curve is straight.
+    Cells of one repetition may share a true graph, so the interval is a jackknife over whole repetitions. It
+    measures simulation noise, and not whether the curve is straight.
 
+    Parameters
+    ----------
+    results : xarray.Dataset or xarray.DataArray
+        A study's results, any selection from them, or one array. Cells with no result are skipped.
+    along : str
+        A numeric dimension, "k" or "missing". Its zeros are left out.
+    variable : str, default "error"
+        The measure. An array is its own.
+    level : float, default 0.95
+        The confidence level of the interval.
+
+    Returns
+    -------
+    xarray.Dataset
+        `slope`, `standard_error`, `lower` and `upper`. The dimensions are the other settings that vary, then
+        estimator.
+
+    Examples
+    --------
     >>> errors = xr.DataArray([[1.0, 3.0], [0.25, 0.75]], {"n": [100, 400], "rep": [0, 1]})
     >>> round(float(slope(errors, "n")["slope"]), 6)
     -1.0
@@ -49,10 +80,33 @@ def compare(
     variable: str = "error",
     level: float = 0.95,
 ) -> xr.Dataset:
-    """A paired comparison of two estimators, on the `count` repetitions that both finished.
+    """A paired comparison of two estimators, on the repetitions that both finished.
 
-    It holds the mean `difference` (`first` less `second`) with `standard_error`, `lower`, `upper` and the
-    t-test's `p_value`, and the `ratio` of the means. The dimensions are those of `mean`, without estimator.
+    Parameters
+    ----------
+    results : xarray.Dataset or xarray.DataArray
+        A study's results, any selection from them, or one array. Cells with no result are skipped.
+    first, second : str
+        The estimators.
+    along : {"E", "k", "missing"}, optional
+        Which of these to show, where the number of experiments does not follow from the other settings.
+    variable : str, default "error"
+        The measure. An array is its own.
+    level : float, default 0.95
+        The confidence level of the interval.
+
+    Returns
+    -------
+    xarray.Dataset
+        The mean `difference` (`first` less `second`) with `standard_error`, `lower`, `upper` and the t-test's
+        `p_value`, the `ratio` of the means, and the `count` of pairs. The dimensions are the settings that
+        vary.
+
+    Examples
+    --------
+    >>> errors = xr.DataArray([[1.0, 3.0], [3.0, 5.0]], {"estimator": ["loc", "llc"], "rep": [0, 1]})
+    >>> float(compare(errors, "loc", "llc")["ratio"])
+    0.5
     """
     values = _values(results, variable, along)
     for name in (first, second):

@@ -13,6 +13,7 @@ from cyclicdist.core.model.sampling import Sampler, check_sampling
 from cyclicdist.core.resources import one_blas_thread, require_memory
 from cyclicdist.errors import InputError
 from cyclicdist.samples.dataset import chunk_rows
+from cyclicdist.samples.naming import guide_labels
 from cyclicdist.samples.reduction import Partial, Reduction, count_folds, fold_sizes, reduce_tree
 from cyclicdist.samples.store import SampleStore
 from cyclicdist.storage.folder import Location
@@ -111,4 +112,4 @@ def write_chunk(sampler: Sampler, store: SampleStore, rows: range) -> Floats:
 def claim_store(store: SampleStore, sampler: Sampler, names: Sequence[Any] | None = None) -> list[range]:
     """Start or take up the store of these samples, and give the chunks that it lacks."""
     attributes = {"fingerprint": sampler.fingerprint, "seed": sampler.seed, "scenario": sampler.scenario}
-    return store.claim(sampler.n, sampler.intervened, attributes, names)
+    return store.claim(sampler.n, sampler.intervened, attributes, names, guide_labels(sampler, names))

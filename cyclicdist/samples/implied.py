@@ -19,8 +19,22 @@ from cyclicdist.samples.statistics import VARIABLES, measured_only, variable_lab
 
 
 def precisions(B: ArrayLike, design: Design | ArrayLike) -> xr.DataArray:
-    """Θ^e(B) = (I − U_e B)ᵀ(I − U_e B) for a (p, p) `B`, lazily, as (experiment, variable, variable2).
+    """Each experiment's inverse covariance under unit noise, Θ^e(B) = (I − U_e B)ᵀ(I − U_e B).
 
+    Parameters
+    ----------
+    B : (p, p) array_like
+        B[i, j] is the effect of j on i. A fit's `B` also names the variables.
+    design : Design or (E, p) array_like of bool
+        The targets of each experiment. U_e is diagonal, with a one for each variable that e leaves alone.
+
+    Returns
+    -------
+    xarray.DataArray
+        Lazy, with dimensions (experiment, variable, variable2). Each Dask task makes a block of experiments.
+
+    Examples
+    --------
     >>> precisions([[0, 0.5], [0, 0]], [[False, True]]).values.tolist()
     [[[1.0, -0.5], [-0.5, 1.25]]]
     """
@@ -28,8 +42,22 @@ def precisions(B: ArrayLike, design: Design | ArrayLike) -> xr.DataArray:
 
 
 def covariances(B: ArrayLike, design: Design | ArrayLike) -> xr.DataArray:
-    """Σ^e(B), the inverse of Θ^e(B), for a (p, p) `B`, lazily, as (experiment, variable, variable2).
+    """Each experiment's covariance under unit noise, Σ^e(B), which is the inverse of Θ^e(B).
 
+    Parameters
+    ----------
+    B : (p, p) array_like
+        B[i, j] is the effect of j on i. A fit's `B` also names the variables.
+    design : Design or (E, p) array_like of bool
+        The targets of each experiment. U_e is diagonal, with a one for each variable that e leaves alone.
+
+    Returns
+    -------
+    xarray.DataArray
+        Lazy, with dimensions (experiment, variable, variable2). Each Dask task makes a block of experiments.
+
+    Examples
+    --------
     >>> covariances([[0, 0.5], [0, 0]], [[False, True]]).values.tolist()
     [[[1.25, 0.5], [0.5, 1.0]]]
     """
@@ -39,10 +67,24 @@ def covariances(B: ArrayLike, design: Design | ArrayLike) -> xr.DataArray:
 
 
 def likelihood_terms(B: ArrayLike, stats: xr.Dataset) -> xr.DataArray:
-    """tr(Σ̂^e Θ^e(B)) − log det Θ^e(B) for a (p, p) `B`, lazily, with dimension (experiment).
+    """Each experiment's term of the loss under unit noise, tr(Σ̂^e Θ^e(B)) − log det Θ^e(B).
 
     Σ̂^e is the second moment about zero. The estimators' loss is the sum of these terms with weights n_e·E/n.
 
+    Parameters
+    ----------
+    B : (p, p) array_like
+        B[i, j] is the effect of j on i, with the variables in the order of `stats`.
+    stats : xarray.Dataset
+        Statistics, from `summarize` or `from_covariances`.
+
+    Returns
+    -------
+    xarray.DataArray
+        Lazy, with dimension (experiment). Less is better.
+
+    Examples
+    --------
     >>> import cyclicdist as cd
     >>> stats = cd.from_covariances([np.eye(2)], [[False, True]], [50])
     >>> likelihood_terms([[0, 0.5], [0, 0]], stats).values.tolist()

@@ -37,14 +37,14 @@ def labelled_effects(B: ArrayLike, p: int) -> tuple[Floats, list[Any] | None]:
 
 
 def guide_labels(sampler: Sampler, names: Sequence[Any] | None) -> dict[str, np.ndarray]:
-    """For a screen, each experiment's `target` and `guide`, such as "Raf" and "Raf_g2"."""
+    """A screen's `target` and `guide` by experiment: "Raf" and "Raf_g2", or "" and "control_g1"."""
     if not is_screen(sampler.scenario):
         return {}
     labels = variable_labels(names, sampler.intervened.shape[1])
-    targets = ["+".join(map(str, labels[row])) or "control" for row in sampler.intervened]
+    targets = ["+".join(map(str, labels[row])) for row in sampler.intervened]
     seen: Counter[str] = Counter()
     guides = []
     for target in targets:
         seen[target] += 1
-        guides.append(f"{target}_g{seen[target]}")
+        guides.append(f"{target or 'control'}_g{seen[target]}")
     return {"target": np.array(targets, dtype=object), "guide": np.array(guides, dtype=object)}

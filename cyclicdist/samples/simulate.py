@@ -2,7 +2,7 @@
 
 import secrets
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import dask
 import xarray as xr
@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from cyclicdist.core.model.designs import Design
 from cyclicdist.core.model.sampling import Sampler, check_scenario, check_solvable
-from cyclicdist.errors import check_integer
+from cyclicdist.errors import InputError, check_integer
 from cyclicdist.samples.dataset import chunk_rows, design_mask, lazy_rows, samples_dataset
 from cyclicdist.samples.draw import claim_store, draw_chunk, write_chunk
 from cyclicdist.samples.naming import guide_labels, labelled_effects
@@ -90,6 +90,7 @@ def simulate(
         samples = samples_dataset(X, labels, intervened).assign_attrs(seed=sampler.seed, scenario=scenario)
     else:
         target = SampleStore(store)
+        _check_names(target, names)
         write = dask.delayed(partial(_write_chunk, sampler, target), name="simulate", pure=False)
         dask.compute(*(write(rows) for rows in claim_store(target, sampler, names)), scheduler=client)
         samples = target.open()
@@ -98,6 +99,16 @@ def simulate(
     if sampler.has_plates:
         samples.coords["plate"] = "sample", lazy_rows(f"plates-{token}", sampler.plates, chunks, sizes, None)
     return samples
+
+
+def _check_names(store: SampleStore, names: list[Any] | None) -> None:
+    """The fingerprint leaves the names out, so a store could pass for ours and still name them otherwise."""
+    try:
+        stored = store.open()["variable"].values.tolist()
+    except InputError:  # there is none yet, or claiming it will mend it or say what is wrong
+        return
+    if stored not in (names, list(range(len(stored)))):
+        raise InputError(f"{store.location} holds other samples. Choose another location, or delete it.")
 
 
 def _write_chunk(sampler: Sampler, store: SampleStore, rows: range) -> None:

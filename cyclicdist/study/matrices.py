@@ -16,12 +16,30 @@ SELECTORS = (*COORDINATES, "k", "missing")
 
 
 def matrices(out: Location, **coordinates: Any) -> xr.Dataset:
-    """The true and estimated matrices of one cell of the run in `out`.
+    """The true and estimated matrices of one cell of a study.
 
-    Name the cell by its coordinates, as in ``matrices(out, p=36, estimator="loc", rep=0)``. Those that have
-    only one possible value may be left out, and `k` or `missing` may stand in for `E`.
+    Parameters
+    ----------
+    out : path or URL
+        The run's folder.
+    **coordinates
+        The cell, as in ``p=36, estimator="loc", rep=0``. Coordinates that have only one possible value may
+        be left out, and `k` or `missing` may stand in for `E`.
 
-    Returns `truth` and the estimate `B`, both (p, p) with dimensions (effect, cause).
+    Returns
+    -------
+    xarray.Dataset
+        `truth` and the estimate `B`, both (p, p) with dimensions (effect, cause).
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import cyclicdist as cd
+    >>> with tempfile.TemporaryDirectory() as out:
+    ...     _ = cd.run({"n": [500, 2000], "p": 4, "d": 1, "estimators": ["llc"]}, out, progress=False)
+    ...     cell = matrices(out, n=2000)
+    >>> int((cell["truth"] != 0).sum())
+    4
     """
     folder = Folder(out)
     manifest = read_manifest(folder)

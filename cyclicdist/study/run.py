@@ -44,20 +44,44 @@ def run(
     designs: Functions | None = None,
     progress: bool = True,
 ) -> xr.Dataset:
-    """Run the cells of a study that the folder or URL `out` lacks, and return all its results.
+    """Run the cells of a study that its folder lacks, and return all its results.
 
-    `spec` is a TOML file, a shipped experiment's name, or a dict. The work goes to `client`, or else to the
-    default client, or else to local processes that last for this call.
+    A cell that fails gives a warning, has its `status` and `reason` recorded, and is tried again by the next
+    run.
 
-    The results have dimensions n, p, d, E, estimator and rep, and also graph, design, eta and scenario where
-    the spec lists them. `error` is ‖B̂ − B*‖²_F. A cell that fails gives a warning, has its `status` and
-    `reason` recorded, and is tried again by the next run.
+    Parameters
+    ----------
+    spec : path, str or dict
+        A TOML file, the name of a shipped experiment, or the same keys as a dict.
+    out : path or URL
+        A new or empty folder, or that of an earlier run, which is then resumed.
+    client : distributed.Client, optional
+        Where the work goes. By default to the default client, or else to local processes that last for
+        this call.
+    estimators : dict of str to callable, optional
+        Your own, by the names that the spec uses. ``f(stats)`` takes statistics as `summarize` gives them,
+        and returns B, of shape (p, p).
+    graphs : dict of str to callable, optional
+        Likewise. ``f(p, d, eta, seed)`` returns B, of shape (p, p).
+    designs : dict of str to callable, optional
+        Likewise. ``f(p)`` returns a `Design`, (E, p) booleans, or a list of targets for each experiment.
+    progress : bool, default True
+        Whether to print the plan and the progress.
 
-    Functions of your own are given by the names that the spec uses for them:
+    Returns
+    -------
+    xarray.Dataset
+        It has dimensions n, p, d, E, estimator and rep, and also graph, design, eta and scenario where the
+        spec lists them. `error` is ‖B̂ − B‖²_F, and each other variable's `long_name` says what it is.
 
-    - `estimators`: ``f(stats)`` takes statistics as `summarize` gives them, and returns B, of shape (p, p).
-    - `graphs`: ``f(p, d, eta, seed)`` returns B, of shape (p, p).
-    - `designs`: ``f(p)`` returns a `Design`, (E, p) booleans, or a list of targets for each experiment.
+    Examples
+    --------
+    >>> import tempfile
+    >>> spec = {"n": [500, 2000], "p": 4, "d": 1, "estimators": ["llc"], "repetitions": 2}
+    >>> with tempfile.TemporaryDirectory() as out:
+    ...     results = run(spec, out, progress=False)
+    >>> results["error"].dims
+    ('n', 'p', 'd', 'E', 'estimator', 'rep')
     """
 
     def connector() -> AbstractContextManager[Client]:

@@ -150,5 +150,8 @@ def test_a_labelled_B_names_the_variables_and_guides(tmp_path):
         samples = cd.simulate(B, SCREEN, 120, 0, tmp_path / "s.zarr", scenario="screen")
         assert samples["variable"].values.tolist() == names
         np.testing.assert_array_equal(samples["X"], expected)
-    assert samples["target"].values[[1, 2, -1]].tolist() == ["e", "d", "control"]
-    assert cd.summarize(tmp_path / "s.zarr")["variable"].values.tolist() == names
+    assert samples["target"].values[[1, 2, -1]].tolist() == ["e", "d", ""]
+    stored = cd.summarize(tmp_path / "s.zarr")
+    assert (stored["variable"].values.tolist(), stored["guide"].values[1]) == (names, "e_g2")
+    with pytest.raises(cd.InputError, match="other samples"):
+        cd.simulate(LOOPS, SCREEN, 120, 0, tmp_path / "s.zarr", scenario="screen")

@@ -12,13 +12,31 @@ GRAPHS = ("regular", "cliques", "hubs", "hard")
 
 
 def random_graph(kind: str, p: int, d: int, eta: float = 0.5, seed: int | None = None) -> Floats:
-    """A (p, p) matrix B with operator norm 1 − `eta`, where B[i, j] is the effect of j on i.
+    """Draw a true network.
 
-    - "regular": each variable has `d` causes, chosen uniformly.
-    - "cliques": disconnected cliques of `d` variables, so that the in-degree is d − 1, as in the paper.
-    - "hubs": a stand-in for a gene network, with a few regulators, a loop, and in-degree at most `d`.
-    - "hard": the antisymmetric family behind the paper's lower bound, with weights of one size.
+    Parameters
+    ----------
+    kind : {"regular", "cliques", "hubs", "hard"}
+        - "regular": each variable has `d` causes, chosen uniformly.
+        - "cliques": disconnected cliques of `d` variables, so that the in-degree is d − 1, as in the paper.
+        - "hubs": a stand-in for a gene network, with a few regulators, a loop, and in-degree at most `d`.
+        - "hard": the antisymmetric family behind the paper's lower bound, with weights of one size.
+    p : int
+        The number of variables.
+    d : int
+        The sparsity, as `kind` defines it.
+    eta : float, default 0.5
+        The margin of stability: B is scaled to operator norm 1 − `eta`.
+    seed : int, optional
+        The same seed gives the same network.
 
+    Returns
+    -------
+    (p, p) numpy.ndarray
+        B, where B[i, j] is the effect of j on i.
+
+    Examples
+    --------
     >>> B = random_graph("regular", p=10, d=3, eta=0.5, seed=0)
     >>> int(np.count_nonzero(B)), round(float(np.linalg.norm(B, 2)), 6)
     (30, 0.5)
