@@ -8,6 +8,7 @@ import cloudpickle
 from distributed import Client, KilledWorker
 from distributed.comm import CommClosedError
 
+from cyclicdist.cluster.allocation import whole_memory
 from cyclicdist.cluster.checks import Requirements, check_workers
 from cyclicdist.study import records
 from cyclicdist.study.context import Context
@@ -29,7 +30,9 @@ def execute(client: Client, context: Context, plan: Plan, lease: str) -> Generat
             yield []
         # Dask blames every task on a worker that dies. Only one that also kills a worker alone is to blame.
         suspects = yield from _run_together(window, deque(plan.tasks))
-        yield from _run_alone(window, context, suspects)
+        if suspects:
+            with whole_memory(client) as reason:
+                yield from _run_alone(window, context, suspects, reason)
     except Exception as error:
         if isinstance(error, CancelledError | CommClosedError) or client.status != "running":
             raise ConnectionError("The scheduler was lost, or it cancelled the study's tasks.") from error
@@ -49,27 +52,27 @@ def _run_together(window: Window, waiting: deque[Task]) -> Generator[Finished, N
     return suspects
 
 
-def _run_alone(window: Window, context: Context, suspects: list[Task]) -> Iterator[Finished]:
+def _run_alone(window: Window, context: Context, suspects: list[Task], reason: str) -> Iterator[Finished]:
+    """`reason` is recorded for a cell that kills its worker again."""
     while suspects:
         window.submit_fused([suspects.pop()])
         while not (ended := window.collect()):
             yield []
         [(task, outcome)] = ended
         if isinstance(outcome, KilledWorker):
-            outcome = _blame(context, task)
+            outcome = _blame(context, task, reason)
             if rest := task.estimators[len(outcome) :]:
                 suspects.append(task._replace(estimators=rest))
             task = task._replace(estimators=task.estimators[: len(outcome)])
         yield [(task, outcome)]
 
 
-def _blame(context: Context, task: Task) -> list[Record]:
+def _blame(context: Context, task: Task, reason: str) -> list[Record]:
     """Cells are saved in order, so the culprit is the first with no record. Returns the records up to its."""
     settled = []
     for cell in task.cells:
         record = records.load(context.folder, cell)
         if record is None:
-            reason = "its worker died each time it ran, as happens when memory runs out"
             settled.append(save_failure(context.folder, cell, reason))
             break
         settled.append(record)

@@ -56,11 +56,11 @@ class StepFailed(Exception):
     """It fails the cells that need the step, and no others. The message is the reason to record."""
 
 
-def attempt(work: Callable[[], T], timeout: float | None, stage: str = "") -> T:
+def attempt(work: Callable[[], T], timeout: float | None, stage: str = "", name: str = "") -> T:
     """Do one step on a worker. Only trouble with the folder raises anything but StepFailed."""
     try:
         with one_blas_thread():
-            return supervised(work, timeout)
+            return supervised(work, timeout, name or stage)
     except (Reschedule, StorageError):
         raise
     except (Exception, SystemExit) as error:
@@ -150,7 +150,8 @@ def _fits(
     repetition = Repetition(context, task.setting, task.rep, data)
     for cell in task.cells:
         try:
-            B, values = attempt(partial(fit, repetition, cell.estimator), context.spec.timeout)
+            work = partial(fit, repetition, cell.estimator)
+            B, values = attempt(work, context.spec.timeout, name=cell.estimator)
         except StepFailed as failure:
             repetition.forget_fits()
             yield save_failure(context.folder, cell, str(failure))

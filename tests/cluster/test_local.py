@@ -1,8 +1,12 @@
+"""Workers on this machine: their threads and their memory."""
+
 import os
 
 import pytest
 
+from cyclicdist.cluster.allocation import whole_memory
 from cyclicdist.cluster.connect import connect
+from cyclicdist.study.results import open_results
 
 
 @pytest.mark.slow
@@ -20,3 +24,46 @@ def test_local_workers_start_with_one_thread_for_every_blas_and_do_not_pause(mon
     with connect(workers=1) as client:
         assert list(client.run(settings).values()) == [(["1"] * 4, False)]
     assert not set(names) & set(os.environ)
+
+
+HUNGRY_FITS = """
+import time
+import numpy as np
+import cyclicdist as cd
+from cyclicdist.cluster import local
+from cyclicdist.cluster.connect import connect
+
+local.MEMORY_LIMIT = 1_400_000_000
+
+def holding(size):
+    def fit(stats):
+        ballast = np.ones(size, "u1")
+        time.sleep(2)  # until the worker's memory has been looked at
+        return 0 * stats["cov"].values[0] * ballast[0]
+
+    return fit
+
+own = {"over_a_share": holding(700_000_000), "over_the_whole": holding(1_400_000_000)}
+with connect(workers=2) as client:
+    cd.run({"n": 100, "p": 4, "d": 1, "estimators": list(own)}, "run", client, estimators=own)
+"""
+
+
+@pytest.mark.slow
+def test_a_cell_that_is_tried_alone_has_the_whole_machines_memory(spawn, tmp_path):
+    (tmp_path / "script.py").write_text(HUNGRY_FITS)
+    script = spawn("script.py")
+    assert script.wait(300) == 0, script.output()
+    results = open_results(tmp_path / "run").squeeze()
+    assert results.status.values.tolist() == ["done", "failed"]
+    assert "alone, with 1.4 GB. For more, use a larger machine" in results.reason.values[1]
+
+
+def test_somebody_elses_cluster_keeps_its_limits(client):
+    def limits():
+        return client.run(lambda dask_worker: dask_worker.memory_manager.memory_limit)
+
+    before = limits()
+    with whole_memory(client) as reason:
+        assert limits() == before
+    assert "start the workers with a higher memory limit" in reason

@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+from cyclicdist.study.results import open_results
+
 pytestmark = pytest.mark.slow
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
@@ -133,6 +135,27 @@ assert (results.status == "done").all()
     logs = [log.read_text() for log in (tmp_path / "logs").glob("*.err")]
     assert any("worker-lifetime-reached" in log for log in logs)
     assert sum("Registered to" in log for log in logs) >= 2
+
+
+def test_a_fit_that_outlasts_every_worker_fails_with_the_reason(slurm, spawn, tmp_path):
+    # A lone repetition is a graph, so its data are lost with each job, and are drawn again.
+    (tmp_path / "script.py").write_text("""
+import time
+import cyclicdist as cd
+from cyclicdist.cluster import scaling
+from cyclicdist.cluster.connect import connect
+
+scaling.GONE_SECONDS = 1
+own = {"quick": lambda stats: 0 * stats["cov"].values[0], "endless": lambda stats: time.sleep(3600)}
+with connect(cluster_file="cluster.toml") as client:
+    cd.run({"n": 100, "p": 4, "d": 1, "estimators": list(own)}, "run", client, estimators=own)
+""")
+    write_cluster_file(tmp_path, "00:00:25")
+    script = spawn("script.py", prefix=slurm.prefix)
+    assert script.wait(400) == 0, script.output()
+    results = open_results(tmp_path / "run").squeeze()
+    assert results.status.values.tolist() == ["done", "failed"]
+    assert "Raise the cluster file's walltime" in results.reason.sel(estimator="endless").item()
 
 
 def test_jobs_that_cannot_start_a_worker_stop_the_run(slurm, spawn, tmp_path):
