@@ -54,17 +54,17 @@ class Drawing:
 
     def __init__(self, context: Context, setting: Setting, design: Design, rep: int) -> None:
         spec, s = context.spec, setting
-        self._folder, self._store = context.folder, sample_store(setting, rep)
+        self._folder, self.store = context.folder, sample_store(setting, rep)
         self.truth = _draw_truth(context, setting, design, rep)
         seed = derive_seed(spec.seed, "samples", s.graph, s.p, s.d, s.eta, s.scenario, s.targets, s.n, rep)
         noise = context.pilot.noise if context.pilot else None
         sampler = Sampler(self.truth, design.intervened, s.n, seed, s.scenario, noise)
-        arguments = sampler, spec.samples, spec.folds_drawn, self._folder.locate(self._store)
+        arguments = sampler, spec.samples, spec.folds_drawn, self._folder.locate(self.store)
         with _storing():
             try:
                 self.source = Source(*arguments)
             except InputError:  # the store is damaged past mending, but it is ours and follows from the seed
-                self._folder.remove([self._store])
+                self._folder.remove([self.store])
                 self.source = Source(*arguments)
 
     def tally(self, chunks: range) -> Tallied:
@@ -93,7 +93,7 @@ class Drawing:
         values = bound | {"sampling_seconds": whole.seconds + watch.seconds}
         if self.source.store is not None:
             with _storing():  # so that a later run notices damage
-                values["sample_bytes"] = self._folder.sizes(self._store).total()
+                values["sample_bytes"] = self._folder.sizes(self.store).total()
         return Drawn(self.truth, moments, folds, values)
 
 

@@ -26,6 +26,7 @@ from cyclicdist.samples.implied import experiments_per_task, model_errors
 from cyclicdist.samples.reduction import Reduction, reduce_tree
 from cyclicdist.study.context import Context
 from cyclicdist.study.drawing import Drawing, Drawn, Tallied
+from cyclicdist.study.lifetime import forget_pieces, start_piece
 from cyclicdist.study.measures import mean_errors
 from cyclicdist.study.plan import cost
 from cyclicdist.study.records import Record
@@ -119,6 +120,8 @@ def _truth(context: Context, task: Task, design: Design) -> Drawing:
 
 
 def _chunks(context: Context, chunks: range, drawing: Drawing) -> Tallied:
+    if reason := start_piece(context.folder.locate(drawing.store), chunks.start):
+        raise StepFailed(DRAWING + reason)
     return _drawn(context, drawing.tally, chunks)
 
 
@@ -135,6 +138,7 @@ def _bound(context: Context, drawing: Drawing) -> dict[str, float]:
 
 
 def _moments(context: Context, drawing: Drawing, whole: Tallied, bound: dict[str, float]) -> Drawn:
+    forget_pieces(context.folder.locate(drawing.store))
     return _drawn(context, drawing.finish, whole, bound)
 
 

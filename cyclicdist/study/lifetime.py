@@ -1,7 +1,8 @@
 """Telling when a step will never finish, because workers leave before it does.
 
 A worker in a queue's job has a lifetime. When that ends, Dask starts the worker's task again elsewhere and
-counts nothing against it. So each attempt notes on the scheduler how long it has run.
+counts nothing against it. So each attempt notes on the scheduler how long it has run, and each piece of a
+graph how often it has.
 """
 
 import asyncio
@@ -9,7 +10,7 @@ import time
 from contextlib import suppress
 from typing import Any
 
-from distributed import Worker
+from distributed import Worker, get_worker
 
 # All are shares of the worker's lifetime.
 NOTE_EVERY = 0.01  # so a short step never speaks to the scheduler
@@ -17,7 +18,9 @@ MOST_AT_ONCE = 0.9
 MOST_LOST = 1.5  # by earlier attempts: one that began on an old worker proves little
 LEAST_LOST = 0.05  # by an attempt, which bounds their number
 
+MOST_STARTS = 5
 PATIENCE_SECONDS = 10
+REMEDY = "Raise the cluster file's walltime, or the workers' --lifetime."
 
 
 class Attempt:
@@ -34,28 +37,54 @@ class Attempt:
         if not self.lifetime or now - self.noted < NOTE_EVERY * self.lifetime:
             return None
         self.noted, ran = now, now - self.started
-        attempts = self._ask("get_metadata", keys=self.keys, default={}) or {}
-        self._ask("set_metadata", keys=[*self.keys, self.worker.id], value=ran)
+        attempts = _ask(self.worker, "get_metadata", keys=self.keys, default={}) or {}
+        _ask(self.worker, "set_metadata", keys=[*self.keys, self.worker.id], value=ran)
         earlier = [seconds for worker, seconds in attempts.items() if worker != self.worker.id]
         lost = sum(max(seconds, LEAST_LOST * self.lifetime) for seconds in earlier)
         if ran < MOST_AT_ONCE * self.lifetime and lost < MOST_LOST * self.lifetime:
             return None
         return (
             f"workers leave before it can finish: their lifetime is about {self.lifetime:.0f} seconds, and "
-            f"its longest attempt ran for {max([ran, *earlier]):.0f}. Raise the cluster file's walltime, or "
-            "the workers' --lifetime."
+            f"its longest attempt ran for {max([ran, *earlier]):.0f}. {REMEDY}"
         )
 
     def forget(self) -> None:
         """The step has ended. Should its task start again, the time that it took was not lost."""
         if self.noted > self.started:
-            self._ask("set_metadata", keys=self.keys, value={})
+            _ask(self.worker, "set_metadata", keys=self.keys, value={})
 
-    def _ask(self, operation: str, **arguments: Any) -> Any:
-        async def ask() -> Any:
-            return await getattr(self.worker.scheduler, operation)(**arguments)
 
-        with suppress(OSError, RuntimeError):  # the worker is closing, or the scheduler is too busy to answer
-            loop = self.worker.loop.asyncio_loop  # type: ignore[attr-defined]
-            return asyncio.run_coroutine_threadsafe(ask(), loop).result(PATIENCE_SECONDS)
+def start_piece(whole: str, piece: int) -> str | None:
+    """Count a start of one piece of `whole`, and give the reason to give up, if there is one.
+
+    Each piece may be short, and yet the finished ones be lost with their workers before the last is done.
+    """
+    worker = get_worker()
+    if not worker.lifetime:
         return None
+    keys = ["cyclicdist-starts", whole, str(piece)]
+    starts = _ask(worker, "get_metadata", keys=keys, default=0) or 0
+    if starts < MOST_STARTS:
+        _ask(worker, "set_metadata", keys=keys, value=starts + 1)
+        return None
+    forget_pieces(whole)  # a later run on this scheduler starts afresh
+    return (
+        f"workers leave before it can finish: their lifetime is about {worker.lifetime:.0f} seconds, and its "
+        f"finished pieces were lost {starts} times. {REMEDY}"
+    )
+
+
+def forget_pieces(whole: str) -> None:
+    """All the pieces of `whole` have come together."""
+    if (worker := get_worker()).lifetime:
+        _ask(worker, "set_metadata", keys=["cyclicdist-starts", whole], value={})
+
+
+def _ask(worker: Worker, operation: str, **arguments: Any) -> Any:
+    async def ask() -> Any:
+        return await getattr(worker.scheduler, operation)(**arguments)
+
+    with suppress(OSError, RuntimeError):  # the worker is closing, or the scheduler is too busy to answer
+        loop = worker.loop.asyncio_loop  # type: ignore[attr-defined]
+        return asyncio.run_coroutine_threadsafe(ask(), loop).result(PATIENCE_SECONDS)
+    return None

@@ -9,6 +9,7 @@ import time
 import pytest
 import xarray as xr
 
+import cyclicdist as cd
 from cyclicdist.study.results import open_results
 
 pytestmark = pytest.mark.slow
@@ -31,6 +32,20 @@ def test_a_worker_is_killed_while_a_second_run_is_refused_and_all_listens_on_loo
     workers[0].kill()
     workers[1].resume()
     study.finish(run)
+
+
+def test_a_worker_is_killed_with_part_of_a_graphs_sums(spawn, tmp_path, client, until):
+    spec = tmp_path / "spec.toml"
+    spec.write_text('n = 4_000_000\np = 16\nd = 2\nestimators = ["llc"]\n')
+    run = spawn("-m", "cyclicdist", "run", spec, "--out=run", "--workers=2")
+    until(lambda: len(list(tmp_path.glob("run/samples/*/X/c.*"))) >= 6)
+    workers = [child for child in run.children(recursive=True) if "spawn_main" in " ".join(child.cmdline())]
+    workers[0].kill()
+    assert not (tmp_path / "run" / "cells").exists()
+    assert run.wait(300) == 0, run.output()
+    spec.write_text(spec.read_text() + 'samples = "stream"')
+    undisturbed = cd.run(spec, tmp_path / "undisturbed", client, progress=False)
+    xr.testing.assert_equal(open_results(tmp_path / "run").error, undisturbed.error)
 
 
 def test_the_driver_is_killed_at_random_moments(study, until):

@@ -3,9 +3,11 @@
 from types import SimpleNamespace
 
 import pytest
-from distributed import get_worker
+from distributed import Reschedule, get_worker
 
+import cyclicdist as cd
 from cyclicdist.study import lifetime
+from cyclicdist.study.drawing import Drawing
 
 LIFETIME = 3000
 
@@ -68,3 +70,27 @@ def test_a_step_that_no_worker_can_finish_is_given_up(live, steps, seconds_left,
 )
 def test_a_step_that_a_new_worker_can_finish_is_not(live, steps, seconds_left):
     assert live(steps, seconds_left) == (len(seconds_left), None)
+
+
+def test_a_draw_whose_pieces_keep_being_lost_is_given_up_and_the_next_run_starts_afresh(
+    client, tmp_path, monkeypatch
+):
+    losses, tally = list(range(8)), Drawing.tally
+
+    def lost(self, chunks):
+        if losses:
+            losses.pop()
+            raise Reschedule
+        return tally(self, chunks)
+
+    def run():
+        own = dict.fromkeys("ab", lambda stats: 0 * stats["cov"].values[0])
+        spec = {"n": 100, "p": 4, "d": 1, "estimators": list(own)}
+        return cd.run(spec, tmp_path, client, estimators=own, progress=False)
+
+    monkeypatch.setattr(Drawing, "tally", lost)
+    for worker in client.cluster.workers.values():
+        monkeypatch.setattr(worker, "lifetime", LIFETIME)
+    with pytest.warns(UserWarning, match="2 cells failed.*drawing the data.*lost 5 times.*walltime"):
+        run()
+    assert (run().status == "done").all()

@@ -2,8 +2,10 @@
 
 import os
 import sys
+import time
 
 import pytest
+from distributed import Worker
 
 import cyclicdist as cd
 from cyclicdist.cluster import scaling
@@ -63,3 +65,30 @@ def test_queued_jobs_keep_their_place_and_a_quota_is_tried_again(queue, tmp_path
         until(lambda: len(steps) > 10, patience=20)
         assert not lines("cancelled")
     assert sorted(lines("cancelled")) == ["1", "2", "3"]
+
+
+@pytest.mark.parametrize("why", ["idle", "near its walltime"])
+def test_a_job_hands_over_its_results_before_it_is_cancelled(queue, tmp_path, monkeypatch, until, why):
+    file = queue("pbs", qsub="echo job >> job; grep -c job job", qdel="echo $1 >> cancelled")
+    monkeypatch.setattr(scaling, "TICK_SECONDS", 0.02)
+    scalers, step = set(), scaling.JobScaler.step
+    monkeypatch.setattr(scaling.JobScaler, "step", lambda self: scalers.add(self) or step(self))
+
+    async def join(name):  # as the job would
+        where = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "security": client.security}
+        return await Worker(client.scheduler.address, name=name, nthreads=1, **where)
+
+    with connect(cluster_file=file) as client:
+        tasks = client.map(abs, range(4))
+        until(lambda: len(client.cluster.workers) == 2, patience=20)
+        [scaler], first = scalers, client.sync(join, "job0-0")
+        client.gather(tasks)
+        only_copy = client.scatter("cannot be computed again")
+        second = client.sync(join, "job1-0")
+        until(lambda: len(scaler.running) == 2, patience=20)
+        setattr(scaler.running["job0"], "busy" if why == "idle" else "started", time.monotonic() - 3300)
+        until((tmp_path / "cancelled").exists, patience=20)
+        assert only_copy.result() == "cannot be computed again"
+        assert list(client.nthreads()) == [second.address]
+        for worker in (first, second):
+            client.sync(worker.close)
