@@ -19,12 +19,12 @@ from cyclicdist.report.study import summary_table
 from cyclicdist.study.spec import load_spec, shipped_experiments
 
 DOCS = Path(__file__).parents[1] / "docs"
-NOT_THE_PAPERS = ("quickstart", "screens", "power")
+RUN_ELSEWHERE = ("quickstart", "screens", "power", "bad_start_reference")
 AXES = {"vary_p": "p", "vary_E": "E", "semi_synthetic": "E"}
 
 
 def main(runs: Path, networks: list[Path]) -> None:
-    specs: dict[str, Any] = {name: name for name in shipped_experiments() if name not in NOT_THE_PAPERS}
+    specs: dict[str, Any] = {name: name for name in shipped_experiments() if name not in RUN_ELSEWHERE}
     stand_in = load_spec("semi_synthetic").as_given()
     for network in networks:
         real = {
