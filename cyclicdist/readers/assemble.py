@@ -11,23 +11,24 @@ import xarray as xr
 
 from cyclicdist.core.arrays import Bools, Floats, Ints
 from cyclicdist.errors import InputError
-from cyclicdist.readers.adjustment import Adjustment, Regressors, regress, slopes_without, sum_rows
-from cyclicdist.readers.covariates import Term, covariate_columns
-from cyclicdist.readers.depth import depth_spline, estimate_depth
+from cyclicdist.readers.checks.survey import Columns
 from cyclicdist.readers.first_pass import Scan
+from cyclicdist.readers.labels.register import Experiments, Register
 from cyclicdist.readers.names import MOST_VARIABLES
 from cyclicdist.readers.options import Options, counted, listing, option
-from cyclicdist.readers.register import Entry, Experiments, Register
 from cyclicdist.readers.rows import Rows, dense
+from cyclicdist.readers.screens.adjustment import Adjustment, Regressors, regress, slopes_without, sum_rows
+from cyclicdist.readers.screens.covariates import Term, covariate_columns
+from cyclicdist.readers.screens.depth import depth_spline, estimate_depth
+from cyclicdist.readers.screens.separation import judge_separation
+from cyclicdist.readers.screens.top import choose_top
 from cyclicdist.readers.spool import Spool
 from cyclicdist.readers.table import block_rows, row_ranges
-from cyclicdist.readers.top import choose_top
 from cyclicdist.readers.transforms import check_counts, transformed
 from cyclicdist.samples.dataset import samples_dataset
 
 _ROWS_FOR_SPLINE = 50  # beyond one for each experiment
 _FEWEST_FOR_DEPTH = 4
-_WORST_INFLATION = 20  # past this, an adjusted shift is mostly the adjustment's error
 
 
 class Assembly:
@@ -56,7 +57,23 @@ class Assembly:
                 f"Dropped {counted(sum(entry.kept for entry in lost), 'row')} with targets that are not "
                 f"among the variables: {listing(list({entry.text: None for entry in lost}))}."
             )
-            self._drop(lost)
+            kept = np.array([self.register.is_wanted(entry, left) for entry in self.register.entries])
+            self.keep_rows(lambda rows: kept[rows.entries])
+
+    def keep_rows(self, keep: Callable[[Rows], np.ndarray]) -> None:
+        """Keep the rows for which `keep` is true. Counting them again takes two passes."""
+        self.parts = self.parts.where(keep)
+        if not self.parts.sizes:
+            raise InputError(f"{self.options.notes[-1]} No rows are left.")
+        entries = self.register.entries
+        kept, self.columns = np.zeros(len(entries), int), Columns.of(np.empty((0, len(self.names))))
+        for numbers, columns in self.parts.map(
+            lambda rows: (rows.entries, Columns.of(rows.values)), "Counting"
+        ):
+            kept += np.bincount(numbers, minlength=len(entries))
+            self.columns += columns
+        for entry, count in zip(entries, kept.tolist(), strict=True):
+            entry.kept = count
 
     def measure_depth(self) -> None:
         check_counts(self.columns, self.names, self.options)
@@ -120,7 +137,14 @@ class Assembly:
         targets = np.unique(experiments.labels["target"])
         self._variance = dict(zip(targets.tolist(), found.variance.tolist(), strict=True))
         if self._terms:
-            self._judge(found, targets, experiments)
+            covariates = [term.name for term in self._terms]
+            if (
+                inseparable := judge_separation(
+                    found, covariates, targets, np.bincount(experiments.groups, sums.sizes), self.options
+                )
+            ).any():
+                kept = ~np.append(inseparable[experiments.groups], True)[experiments.of_entry]
+                self.keep_rows(lambda rows: kept[rows.entries])
 
     def samples(self, numbered: bool) -> tuple[xr.Dataset, Experiments]:
         experiments, p = self.register.experiments(self.names), len(self.names)
@@ -144,44 +168,6 @@ class Assembly:
     @property
     def _regressors(self) -> Regressors:
         return partial(_regressors, self._terms, self._spline)
-
-    def _judge(self, found: Adjustment, targets: np.ndarray, experiments: Experiments) -> None:
-        covariates = listing([term.name for term in self._terms])
-        inseparable = found.confounded | (found.inflation > _WORST_INFLATION)
-        cause = (
-            f"The effect of {covariates} cannot be separated from that of "
-            f"{listing(targets[inseparable].tolist())}, whose rows share too little of it with the controls "
-            "or with other targets."
-        )
-        if inseparable.any() and 2 * inseparable.sum() >= len(targets) - 1:
-            raise InputError(
-                f"{cause} These data cannot tell a shift from a difference in {covariates}. If you know that "
-                f"there is none, leave it out of {option('covariates')}."
-            )
-        if inseparable.any():
-            of_entry = np.append(inseparable[experiments.groups], False)[experiments.of_entry]
-            lost = [entry for entry, is_lost in zip(self.register.entries, of_entry, strict=True) if is_lost]
-            self.options.note(f"{cause} Dropped their {counted(sum(entry.kept for entry in lost), 'row')}.")
-            self._drop(lost)
-        if found.between:
-            self.options.note(
-                f"Some of {covariates} hardly varies within experiments, so its effect was learned by "
-                "comparing those with the same targets, controls included."
-            )
-        if (loose := (found.inflation > 1) & ~inseparable).any():
-            self.options.note(
-                f"Few rows tell the effect of {covariates} from that of {listing(targets[loose].tolist())}, "
-                f"so their shifts are up to {np.sqrt(1 + found.inflation[loose].max()):.1f} times less "
-                "precise."
-            )
-
-    def _drop(self, entries: list[Entry]) -> None:
-        for entry in entries:
-            entry.kept = 0
-        kept = np.array([entry.kept > 0 for entry in self.register.entries])
-        if not kept.any():
-            raise InputError(f"{self.options.notes[-1]} No rows are left.")
-        self.parts = self.parts.where(lambda rows: kept[rows.entries])
 
 
 def _by_group(experiments: Experiments) -> Bools:

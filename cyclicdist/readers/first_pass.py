@@ -12,15 +12,17 @@ from dask.delayed import Delayed
 
 from cyclicdist.errors import InputError
 from cyclicdist.progress import progress
-from cyclicdist.readers.account import dropped_rows
-from cyclicdist.readers.covariates import CovariateReader, Term
-from cyclicdist.readers.options import Options
-from cyclicdist.readers.register import Entry, Register
+from cyclicdist.readers.checks.summary_rows import titled_summaries
+from cyclicdist.readers.checks.survey import Checker, Columns, Survey
+from cyclicdist.readers.labels.account import dropped_rows
+from cyclicdist.readers.labels.register import Entry, Register
+from cyclicdist.readers.labels.unknown import explain_unknown
+from cyclicdist.readers.options import Options, counted, listing
 from cyclicdist.readers.rows import Parts, Rows, in_batches
+from cyclicdist.readers.screens.covariates import CovariateReader, Term
 from cyclicdist.readers.spool import Spool
-from cyclicdist.readers.survey import Checker, Columns, Survey
 from cyclicdist.readers.table import Block, Table
-from cyclicdist.readers.unknown import explain_unknown
+from cyclicdist.readers.transforms import RAW_COUNTS_NOTE, look_like_counts
 
 _VALUES_AFTER_A_FAULT = 5_000_000  # are searched for further causes, so that a refusal stays quick
 
@@ -45,7 +47,8 @@ class FirstPass:
         self._variables, self._wanted = set(variables), np.zeros(0, bool)
         self._covariates = [CovariateReader(name, options) for name in options.covariate_columns]
         self._columns = Columns.of(np.empty((0, len(checker.names))))
-        self._digest = hashlib.sha256()
+        self._digest, self._summaries = hashlib.sha256(), list[str]()
+        self._folded = {name.casefold() for name in (*register.reader.header, *register.reader.control)}
 
     def run(self, tables: list[Table], positions: list[list[int]]) -> Scan:
         faults, lazy, sizes = self._options.faults, list[Delayed](), list[int]()
@@ -70,10 +73,14 @@ class FirstPass:
                 sizes[i] = self._add(survey)
         except InputError as error:
             faults.add("stopped", str(error))
-        explain_unknown(self._register, tables[0], faults)
-        faults.refuse()
+        self._refuse_if_faulty(tables)
 
         sentences = dropped_rows(self._register, self._variables)
+        if self._summaries:
+            sentences.append(
+                f"Left out {counted(len(self._summaries), 'row')} of summaries of the others: "
+                f"{listing(list(dict.fromkeys(self._summaries)))}."
+            )
         if not self._columns.n:
             advice = "No rows are left. Look for an empty column, or check the targets."
             raise InputError(" ".join([*sentences, advice]))
@@ -87,6 +94,20 @@ class FirstPass:
             terms,
             self._digest.hexdigest(),
         )
+
+    def _refuse_if_faulty(self, tables: list[Table]) -> None:
+        faults, register = self._options.faults, self._register
+        for table in tables:
+            if faults and table.described is not None and table.length:  # the pass may have stopped early
+                block = table.described()
+                for number in np.unique(
+                    register.number(block)[slice(None) if block.skipped is None else ~block.skipped]
+                ):
+                    register.entries[number].seen += 1
+        explain_unknown(register, tables[0], faults)
+        if faults and not register.treatment.rescales and self._columns.n and look_like_counts(self._columns):
+            faults.add("counts", RAW_COUNTS_NOTE, counts=True)
+        faults.refuse()
 
     def _blocks(self, tables: list[Table], positions: list[list[int]]) -> Iterator[tuple[Table, Block]]:
         lengths, budget = [table.length or 0 for table in tables], _VALUES_AFTER_A_FAULT
@@ -105,6 +126,13 @@ class FirstPass:
 
     def _raw(self, block: Block) -> Rows:
         entries = self._register.number(block)
+        if block.skipped is not None:
+            entries[block.skipped] = -1
+        for i, title in (
+            {} if isinstance(entries, Delayed) else titled_summaries(block, self._folded)
+        ).items():
+            entries[i] = -1
+            self._summaries.append(title)
         if new := self._register.entries[len(self._wanted) :]:
             wanted = [
                 self._register.is_wanted(entry, self._variables) or self._refused(entry) for entry in new

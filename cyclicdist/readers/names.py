@@ -12,7 +12,6 @@ import pandas as pd
 
 from cyclicdist.errors import InputError, nearest
 from cyclicdist.readers.options import Options, listing, option
-from cyclicdist.readers.refusal import refuse
 from cyclicdist.readers.table import Table
 
 MOST_VARIABLES = 10_000
@@ -183,7 +182,7 @@ def choose_columns(
 
 def _below_heading(names: list[str], finders: list[Finder]) -> list[str]:
     """A first line that is like no column's name is a heading."""
-    if isinstance(names, Listed) and all(f.get(names[0]) is None for f in finders):
+    if names and isinstance(names, Listed) and all(f.get(names[0]) is None for f in finders):
         return (
             names if nearest(names[0], finders[0].positions) and not _HEADING.match(names[0]) else names[1:]
         )
@@ -205,15 +204,15 @@ def _kept(table: Table, finder: Finder, columns: list[str] | None, drop: list[st
     return kept
 
 
-def check_width(origin: str, names: Sequence[str], limited: bool = True) -> None:
-    """Refuse too few variables, and too many unless some are yet to be chosen."""
-    if limited and len(names) > MOST_VARIABLES:
-        refuse(
-            f"{origin} has {len(names):,} variables, and the limit is {MOST_VARIABLES:,}. Keep the targets "
-            f"and those that respond most with {option('top')}, or choose some with {option('columns')}. "
-            "Rows must be samples and columns variables.",
-            top=200,
-        )
+def too_wide(origin: str, p: int) -> str:
+    return (
+        f"{origin} has {p:,} variables, and the limit is {MOST_VARIABLES:,}. Keep the targets and those that "
+        f"respond most with {option('top')}, or choose some with {option('columns')}. "
+        "Rows must be samples and columns variables."
+    )
+
+
+def check_enough(origin: str, names: Sequence[str]) -> None:
     if len(names) < 2:
         raise InputError(
             f"A graph needs two variables or more, and {origin} gives {listing(list(names)) or 'none'}."

@@ -15,7 +15,22 @@ from cyclicdist.errors import InputError
 from cyclicdist.readers.names import GROUPING, tidy
 from cyclicdist.readers.options import Options, option
 
-MISSING = {"", "na", "n/a", "#n/a", "<na>", "null", "none", "-", ".", "?"}
+MISSING = {
+    "",
+    "na",
+    "n/a",
+    "#n/a",
+    "<na>",
+    "null",
+    "none",
+    "-",
+    ".",
+    "?",
+    "#div/0!",
+    "#value!",
+    "#ref!",
+    "#num!",
+}
 _NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,'’ ]*([eE][-+]?\d+)?")
 _GUIDES = re.compile(r"^(guide|s?gRNA)s?([-_ .]?(id|name))?$", re.IGNORECASE)
 _OTHER = {".": ",", ",": "."}

@@ -2,9 +2,10 @@
 
 import codecs
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
+from typing import Any
 
 from cyclicdist.errors import InputError, check_integer
 from cyclicdist.readers.refusal import Faults
@@ -23,6 +24,8 @@ class Options:
     sheet: str | None = None
     encoding: str | None = None
     decimal: str | None = None
+    calls: Any = None  # a DataFrame of further columns for obs, indexed by the position of the cell
+    listed_rows: Collection[int] = ()  # how many rows there may be, by a list of their targets
     notes: list[str] = field(default_factory=list)
     faults: Faults = field(default_factory=Faults)
 
@@ -74,6 +77,10 @@ class Treatment:
             if len(given := [name for name in rivals if getattr(self, name)]) > 1:
                 reason = ", which takes a logarithm of its own" if given[-1] == "counts" else ""
                 raise InputError(f"Choose one of {' and '.join(given)}{reason}.")
+
+    @property
+    def rescales(self) -> bool:
+        return bool(self.counts or self.log or self.log1p or self.arcsinh)
 
 
 def option(name: str) -> str:

@@ -9,7 +9,7 @@ import xarray as xr
 
 from cyclicdist.errors import InputError
 from cyclicdist.readers.files import is_path, read_list
-from cyclicdist.readers.guides import guide_targets_from
+from cyclicdist.readers.labels.guides import guide_targets_from
 from cyclicdist.readers.names import tidy, without
 from cyclicdist.readers.options import Options, Treatment, option
 from cyclicdist.readers.refusal import completed

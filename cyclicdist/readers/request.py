@@ -7,19 +7,21 @@ import xarray as xr
 
 from cyclicdist.core.seeds import derive_seed
 from cyclicdist.errors import InputError
-from cyclicdist.readers.account import CONTROLS_NOTE, note_controls, note_unmeasured
-from cyclicdist.readers.arrays import samples_table
 from cyclicdist.readers.assemble import Assembly
+from cyclicdist.readers.checks.inspection import inspect
+from cyclicdist.readers.checks.metadata import is_bookkeeping, note_left_out
+from cyclicdist.readers.checks.survey import Checker
 from cyclicdist.readers.first_pass import FirstPass
-from cyclicdist.readers.guides import GuideTargets
-from cyclicdist.readers.names import check_width, choose_columns
+from cyclicdist.readers.formats.arrays import samples_table
+from cyclicdist.readers.labels.account import CONTROLS_NOTE, note_controls, note_unmeasured
+from cyclicdist.readers.labels.guides import GuideTargets
+from cyclicdist.readers.labels.register import Register
+from cyclicdist.readers.names import MOST_VARIABLES, Finder, check_enough, choose_columns, too_wide
 from cyclicdist.readers.options import Options, Treatment, counted, listing, option
-from cyclicdist.readers.register import Register
 from cyclicdist.readers.spool import Spool
-from cyclicdist.readers.survey import Checker
 from cyclicdist.readers.table import Table
 from cyclicdist.readers.targets import TargetReader
-from cyclicdist.readers.transforms import look_like_counts, note_raw_counts
+from cyclicdist.readers.transforms import RAW_COUNTS_NOTE, look_like_counts
 from cyclicdist.samples.save import save_samples
 from cyclicdist.samples.statistics import experiment_labels
 from cyclicdist.storage.folder import Location
@@ -42,13 +44,16 @@ def to_samples(
 ) -> xr.Dataset:
     """The samples in `tables`, which may stand for the `earlier` samples."""
     treatment, first = request.treatment, tables[0]
-    variables, positions = choose_columns(tables, request.columns, request.drop)
-    check_width(first.origin, variables, limited=treatment.top is None)
+    drop = request.drop if earlier is not None else _with_bookkeeping(tables, request, options)
+    variables, positions = choose_columns(tables, request.columns, drop)
+    check_enough(first.origin, variables)
+    if treatment.top is None and len(variables) > MOST_VARIABLES:
+        options.faults.add("wide", too_wide(first.origin, len(variables)), top=200)
     if options.names is not None and not set(variables) <= set(options.names):
         raise InputError(f"{first.origin} names its own columns, so {option('names')} does not apply.")
     names = variables
     if treatment.counts and request.columns is not None:  # depth is taken from all the columns
-        names, positions = choose_columns(tables, None, request.drop)
+        names, positions = choose_columns(tables, None, drop)
 
     reader = TargetReader(first.header, request.control, request.guide_targets)
     register, spool = Register(reader, treatment, options.guide_column), Spool()
@@ -56,6 +61,8 @@ def to_samples(
     try:
         scan = FirstPass(register, checker, variables, spool, options).run(tables, positions)
         assembly = Assembly(scan, names, register, options)
+        if earlier is None:
+            inspect(assembly, tables, protected=() if request.columns is None else variables)
         _assemble(assembly, variables, first, spool)
         note_unmeasured(register, set(assembly.names), first, options)
         note_controls(register, options)
@@ -92,9 +99,21 @@ def reread(samples: xr.Dataset, origin: str, request: Request, options: Options)
         treatment = replace(treatment, drop_unknown=not keep)
     if request.columns is None and not (request.drop or request.store) and treatment == Treatment():
         return samples.assign_attrs(notes=options.notes + notes)
-    outdated = (CONTROLS_NOTE, "Kept ", *(["The values look like raw counts"] * treatment.counts))
+    outdated = (CONTROLS_NOTE, "Kept ", *([RAW_COUNTS_NOTE] * treatment.counts))
     options.notes[:0] = [note for note in notes if not note.startswith(outdated)]
     return to_samples([table], replace(request, guide_targets=None), options, samples)
+
+
+def _with_bookkeeping(tables: list[Table], request: Request, options: Options) -> list[str]:
+    """The columns to drop: the user's, and those that the usual tools add about each cell."""
+    named = Finder([*request.drop, *(request.columns or ())])
+    headers = (name for table in tables if not table.of_cells for name in table.header)
+    found = [
+        name for name in dict.fromkeys(headers) if name and is_bookkeeping(name) and named.get(name) is None
+    ]
+    if found and request.columns is None:
+        note_left_out(found, "such a name describes a row, and is no measurement", options)
+    return type(request.drop)([*request.drop, *found])
 
 
 def _assemble(assembly: Assembly, variables: list[str], table: Table, spool: Spool) -> None:
@@ -103,14 +122,15 @@ def _assemble(assembly: Assembly, variables: list[str], table: Table, spool: Spo
         assembly.measure_depth()
     elif look_like_counts(assembly.columns) and treatment.arcsinh is None:
         assembly.attributes["raw_counts"] = True
-        note_raw_counts(options)
-    assembly.keep_columns(variables)
+        options.note(RAW_COUNTS_NOTE)
+    present = set(assembly.names)
+    assembly.keep_columns([name for name in variables if name in present])
     screen_options = treatment.counts or treatment.keep_unknown or treatment.top is not None
     if table.of_cells or screen_options or assembly.register.has_guides or options.covariate_columns:
         _leave_out_constants(assembly)
     if treatment.top is not None:
         assembly.choose(treatment.top)
-    check_width(table.origin, assembly.names)
+    check_enough(table.origin, assembly.names)
     assembly.transform(spool if 2 * len(assembly.names) < width else None)
     assembly.adjust()
 
@@ -124,7 +144,7 @@ def _leave_out_constants(assembly: Assembly) -> None:
             f"Left out {counted(int(constant.sum()), 'column')} with the same value in every row: "
             f"{listing(names[constant].tolist())}."
         )
-        check_width("What varies", names[~constant].tolist(), limited=False)
+        check_enough("what varies", names[~constant].tolist())
         assembly.keep_columns(names[~constant].tolist())
 
 

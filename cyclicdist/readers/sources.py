@@ -10,10 +10,14 @@ import pandas as pd
 
 from cyclicdist.core.model.designs import Design
 from cyclicdist.errors import InputError
-from cyclicdist.readers.files import data_files, is_file, is_path, is_zarr, open_table, read_list
-from cyclicdist.readers.manifest import is_manifest, manifest_entries, match_files
-from cyclicdist.readers.names import Listed, tidy
+from cyclicdist.readers.files import data_files, is_file, is_path, is_zarr, object_kind, open_table
+from cyclicdist.readers.formats.tenx import matrix_in
+from cyclicdist.readers.labels.calls import read_calls, tables_beside
+from cyclicdist.readers.labels.listed import aligned, as_mask, listed_labels, named_mask
+from cyclicdist.readers.labels.manifest import is_manifest, manifest_entries, match_files
+from cyclicdist.readers.names import tidy
 from cyclicdist.readers.options import Options, option
+from cyclicdist.readers.refusal import Faults
 from cyclicdist.readers.table import Block, Table, Targets, coded
 from cyclicdist.readers.targets import as_targets
 
@@ -25,11 +29,15 @@ def open_tables(data: Any, targets: Any, options: Options) -> list[Table]:
     if not items:
         raise InputError("There is no data: the list is empty.")
     only = items[0] if len(items) == 1 and isinstance(items[0], Path) else None
-    folder = only if only and only.is_dir() and not is_zarr(only) else None
+    folder = only if only and only.is_dir() and not (is_zarr(only) or matrix_in(only)) else None
     # A sheet or a layer is the data's, not the small table's.
     plain = Options(encoding=options.encoding, notes=options.notes)
     column = tidy(targets) if isinstance(targets, str) and not is_file(targets) else None
 
+    if len(items) == 1 and not folder and object_kind(items[0]) in ("anndata", "10x"):
+        with_calls = _with_calls(items[0], targets, column, options)
+        if with_calls is not None:
+            return [with_calls]
     if only and (column or targets is None) and is_manifest(only, options.encoding):
         entries = manifest_entries(only, replace(plain, target_column=column))
         return _experiments(match_files(entries, only.parent, only, options), options)
@@ -49,7 +57,11 @@ def open_tables(data: Any, targets: Any, options: Options) -> list[Table]:
 
     own = Path(targets).expanduser() if is_path(targets) else None
     if own and not folder and len(items) == 1 and not is_manifest(own, options.encoding):
-        return [_by_row(open_table(items[0], "The data", options), read_list(own, plain))]
+        return [_by_listed_row(items[0], own, options, plain)]
+    if not any(isinstance(item, Path) for item in items) and (named := named_mask(targets)) is not None:
+        targets = named
+    if isinstance(targets, pd.Series):
+        targets = aligned(targets, items, several, options)
     if own or isinstance(targets, Mapping | pd.DataFrame):
         if not all(isinstance(item, Path) for item in items):
             raise InputError(
@@ -73,47 +85,82 @@ def _with_listed_targets(items: list[Any], targets: Any, several: bool, options:
         targets = targets.intervened if isinstance(targets, Design) else np.asarray(targets)
     if not isinstance(targets, Iterable):
         raise InputError(f"targets must be a column's name, a table, a mapping or a list, not {targets!r}.")
-    is_mask = _is_mask(targets)
-    labels = [as_targets(np.flatnonzero(entry) if is_mask else entry) for entry in targets]
+    targets = targets if isinstance(targets, np.ndarray) else list(targets)
+    if several and len(targets) != len(items):
+        raise InputError(f"There are {len(items)} experiments in the data, but targets for {len(targets)}.")
+    options = replace(options, listed_rows=() if several else (len(targets),))
+    tables = [
+        open_table(item, f"data[{e}]" if several else "The data", options) for e, item in enumerate(items)
+    ]
+    p = sum(map(bool, tables[0].header))
+    if (mask := as_mask(targets, p)) is not None:
+        if mask.shape[1] != p:
+            raise InputError(
+                f"The mask of targets has {mask.shape[1]} columns, but {tables[0].origin} has {p}."
+            )
+        targets = map(np.flatnonzero, mask)
+    labels = [as_targets(entry) for entry in targets]
     if not several:
-        tables = [_by_row(open_table(items[0], "The data", options), labels)]
-    elif len(labels) == len(items):
-        tables = _experiments(list(zip(items, labels, strict=True)), options)
-    else:
-        raise InputError(f"There are {len(items)} experiments in the data, but targets for {len(labels)}.")
-    if is_mask and (width := np.asarray(targets).shape[1]) != (p := sum(map(bool, tables[0].header))):
-        raise InputError(f"The mask of targets has {width} columns, but {tables[0].origin} has {p}.")
-    return tables
+        return [_by_row(tables[0], labels)]
+    return [
+        _one_experiment(e, table, label) for e, (table, label) in enumerate(zip(tables, labels, strict=True))
+    ]
 
 
-def _is_mask(targets: Any) -> bool:
-    """As positions, zeros and ones in three columns or more would name a target twice."""
-    if not isinstance(targets, np.ndarray) or targets.ndim != 2 or targets.dtype.kind not in "biuf":
-        return False
-    return targets.dtype == bool or (targets.shape[1] > 2 and bool(np.isin(targets, (0, 1)).all()))
+def _with_calls(data: Any, targets: Any, column: str | None, options: Options) -> Table | None:
+    """Single cells whose targets are in a table with a row for each barcode, if that is what `targets` is."""
+    sources = [targets] if isinstance(targets, pd.DataFrame) or is_file(targets) else []
+    if column and isinstance(data, Path) and object_kind(data) == "10x":
+        sources = tables_beside(data)
+    elif not sources:
+        return None
+    cells = open_table(data, "The data", Options(layer=options.layer, names=options.names)).cell_names
+    names = None if cells is None else cells()
+    for source in sources:
+        if names is not None and (found := read_calls(source, names, column, options)):
+            return open_table(data, "The data", replace(options, calls=found[0], target_column=found[1]))
+    if column:
+        raise InputError(
+            f"{data} holds no labels, and no table beside it has its barcodes and a column {column!r}. "
+            f"Give {option('targets')} the table of guide calls, such as protospacer_calls_per_cell.csv."
+        )
+    return None
+
+
+def _by_listed_row(data: Any, path: Path, options: Options, plain: Options) -> Table:
+    """A table whose rows' targets are the lines of a file."""
+    readings = listed_labels(path, plain)
+    table = open_table(data, "The data", replace(options, listed_rows=[len(labels) for labels in readings]))
+    if len(readings) == 1:
+        return _by_row(table, readings[0])
+    first = next(i for i, name in enumerate(table.header) if name)
+    scratch = open_table(
+        data, "The data", replace(options, listed_rows=[len(r) for r in readings], notes=[], faults=Faults())
+    )
+    n = sum(len(block.rows) for block in scratch.blocks([first]))
+    return _by_row(table, next((labels for labels in readings if len(labels) == n), readings[0]))
 
 
 def _experiments(pairs: list[tuple[Any, Targets]], options: Options) -> list[Table]:
     """One table for each experiment."""
     if not pairs:
         raise InputError("The table of targets lists no files.")
-
-    def labelled(e: int, table: Table, label: Targets) -> Table:
-        def blocks(positions: list[int]) -> Iterator[Block]:
-            for block in table.blocks(positions):
-                yield replace(block, codes=e, labels={e: label}, separate=True)
-
-        return replace(table, blocks=blocks)
-
     return [
-        labelled(e, open_table(item, f"data[{e}]", options), label) for e, (item, label) in enumerate(pairs)
+        _one_experiment(e, open_table(item, f"data[{e}]", options), label)
+        for e, (item, label) in enumerate(pairs)
     ]
+
+
+def _one_experiment(e: int, table: Table, label: Targets) -> Table:
+    def blocks(positions: list[int]) -> Iterator[Block]:
+        for block in table.blocks(positions):
+            yield replace(block, codes=e, labels={e: label}, separate=True)
+
+    return replace(table, blocks=blocks)
 
 
 def _by_row(table: Table, labels: list[Any]) -> Table:
     """A table whose rows' targets are listed apart."""
-    if isinstance(labels, Listed) and labels[0].casefold() in ("target", "targets"):
-        labels = labels[1:]
 
     def blocks(positions: list[int]) -> Iterator[Block]:
         n = 0

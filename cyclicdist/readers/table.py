@@ -24,6 +24,8 @@ class Block:
     labels: Mapping[int, Targets] = field(default_factory=dict)
     separate: bool = False  # whether each code is an experiment, even if another has the same targets
     annotations: Mapping[str, Any] = field(default_factory=dict)  # the guides' and covariates' (rows,) cells
+    titles: Any = None  # (rows,): what the table calls its rows
+    skipped: np.ndarray | None = None  # (rows,): those that are no samples
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +40,8 @@ class Table:
     length: int | None = None  # about how many rows, for showing progress
     of_cells: bool = False  # whether it is in a format for single cells, which lists genes never detected
     other_names: Callable[[], Mapping[str, Sequence[str]]] = dict  # that the columns go by, such as symbols
+    described: Callable[[], Block] | None = None  # every row's labels, where those come without the values
+    cell_names: Callable[[], Sequence[Any]] | None = None
 
 
 def block_rows(width: int) -> int:

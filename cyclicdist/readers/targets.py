@@ -122,9 +122,12 @@ class TargetReader:
                 pieces = [entry]
         if len(pieces) > 1:
             return [target for piece in pieces for target in self._of_guides(piece.strip())]
-        if self._is_control(entry):
-            return []
         found = self.guide_targets(entry)
+        others = [name for name in found or () if not self._is_control(name)]
+        # The pattern NEG* must not swallow the second target of NEG_STAT1.
+        is_pair = found is not None and 0 < len(others) < len(found) and not self._unknown(others)
+        if self._is_control(entry) and (entry.casefold() in self._control or not is_pair):
+            return []
         if found is None or (entry in self._columns.positions and self._unknown(found)):
             return [entry]
         return found

@@ -5,30 +5,38 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from cyclicdist.readers.depth import per_depth
+from cyclicdist.core.arrays import Floats
+from cyclicdist.readers.checks.survey import NOT_COUNTS, Columns
 from cyclicdist.readers.options import Options, Treatment, listing, option
 from cyclicdist.readers.refusal import refuse
 from cyclicdist.readers.rows import Rows, dense
-from cyclicdist.readers.survey import NOT_COUNTS, Columns
+from cyclicdist.readers.screens.depth import per_depth
+
+RAW_COUNTS_NOTE = (
+    "The values look like raw counts. Rows that were sequenced more deeply have more of every gene, which "
+    f"passes for edges, with or without a logarithm. Allow for depth with {option('counts')}."
+)
 
 _LARGEST_LOGARITHM = 25
 
 
 def transformed(treatment: Treatment, rows: Rows) -> Rows:
     """`rows` on the scale asked for. Sparse values stay sparse wherever zero stays zero."""
-    if treatment.log:
-        return replace(rows, values=np.log(dense(rows.values)))
-    if not (treatment.counts or treatment.log1p or treatment.arcsinh):
+    if not treatment.rescales:
         return rows
-    values = rows.values.astype(np.float64)
-    if rows.depth is not None:
-        values = per_depth(values, rows.depth)
-    cells = values.data if sparse.issparse(values) else values
+    values = rows.values if rows.depth is None else per_depth(rows.values, rows.depth)
+    if treatment.log or not sparse.issparse(values):
+        return replace(rows, values=rescaled(treatment, dense(values)))
+    cells = rescaled(treatment, dense(values.data)), values.indices, values.indptr
+    return replace(rows, values=sparse.csr_array(cells, shape=values.shape))
+
+
+def rescaled(treatment: Treatment, values: Floats) -> Floats:
     if treatment.arcsinh:
-        np.arcsinh(cells / treatment.arcsinh, out=cells)
-    else:
-        np.log1p(cells, out=cells)
-    return replace(rows, values=values)
+        return np.arcsinh(values / treatment.arcsinh)
+    if treatment.log:
+        return np.log(values)
+    return np.log1p(values) if treatment.log1p or treatment.counts else values
 
 
 def look_like_counts(columns: Columns) -> bool:
@@ -39,13 +47,6 @@ def look_like_counts(columns: Columns) -> bool:
     if columns.n < 20 or counted.mean() < 0.8 or not varied.any() or columns.highest[varied].max() < 4:
         return False
     return bool(np.median((columns.highest - mean)[varied] / np.sqrt(mean[varied])) > 1.75)
-
-
-def note_raw_counts(options: Options) -> None:
-    options.note(
-        "The values look like raw counts. Rows that were sequenced more deeply have more of every gene, "
-        f"which passes for edges, with or without a logarithm. Allow for depth with {option('counts')}."
-    )
 
 
 def check_counts(columns: Columns, names: list[str], options: Options) -> None:

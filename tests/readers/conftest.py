@@ -42,5 +42,5 @@ def small_blocks(monkeypatch):
     """Makes a small table take the paths of a large one."""
     monkeypatch.setattr("cyclicdist.readers.table.CHUNK_BYTES", 700)
     monkeypatch.setattr("cyclicdist.readers.spool._MEMORY_BYTES", 300)
-    monkeypatch.setattr("cyclicdist.readers.matrices._SPARSE_ENTRIES", 70)
+    monkeypatch.setattr("cyclicdist.readers.formats.matrices._SPARSE_ENTRIES", 70)
     monkeypatch.setattr("cyclicdist.samples.dataset.CHUNK_BYTES", 500)

@@ -50,6 +50,8 @@ def test_ordinary_files_read_as_the_clean_one(frame, check, tmp_path, spelling):
     assert bool(notes) == (spelling.startswith(("pandas", "R ", "cp1252")))
 
 
+# The threads of a Dask client that another test started draw random numbers meanwhile.
+@pytest.mark.filterwarnings("ignore:Do not use the `random` module")
 @given(
     st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=4, max_size=4), st.sampled_from(".,")
 )

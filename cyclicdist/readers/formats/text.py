@@ -1,29 +1,28 @@
 """Delimited text, perhaps compressed, as numbered rows of cells. The encoding and delimiter are detected."""
 
-import bz2
 import codecs
 import csv
-import gzip
 import io
-import lzma
 import re
-import zlib
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
-import charset_normalizer
+import numpy as np
 
 from cyclicdist.errors import InputError
+from cyclicdist.progress import progress
+from cyclicdist.readers.formats.compressed import DAMAGE, damaged, open_bytes
 from cyclicdist.readers.numbers import looks_numeric
 from cyclicdist.readers.options import Options, option
 
 Row = tuple[int, list[Any]]
 """A row's number, as an editor or spreadsheet shows it, and its cells."""
 
-_DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -35,11 +34,28 @@ _DELIMITERS = "\t;,| "
 _PIECE = 1 << 18
 
 
+@dataclass(frozen=True)
+class Cells:
+    """A source of rows, with what messages call it and a row of it."""
+
+    origin: str
+    unit: str
+    rows: Callable[[], Iterator[Row]]
+    delimiter: str = ""
+    file: "TextFile | None" = None
+
+
+def text_cells(path: Path, options: Options) -> Cells:
+    """The rows of a delimited text file."""
+    file = TextFile(path, options)
+    return Cells(str(path), "line", file.rows, file.delimiter, file)
+
+
 class TextFile:
-    """Can be read any number of times, and never holds more than a few lines."""
+    """Can be read any number of times, and never holds more than a run of lines."""
 
     def __init__(self, path: Path, options: Options) -> None:
-        self.path, self._options = path, options
+        self.path, self._options, self._size = path, options, 0
         self._encoding = self._detect_encoding()
         with self._text() as file:
             lines = [line for line, _ in zip(filter(str.strip, file), range(3), strict=False)]
@@ -49,46 +65,63 @@ class TextFile:
                 f"{path} is not a kind of file that can be read. Save it as CSV, Parquet or Excel."
             )
         self.delimiter = max(_DELIMITERS, key=lambda delimiter: _plausibility(lines, delimiter))
+        self.length = round(self._size / np.mean([len(line) for line in lines[1:] or ["-"]])) or None
 
     def rows(self) -> Iterator[Row]:
         """Every row but the empty ones."""
         with self._text() as file:
-            reader, line = _reader(file, self.delimiter), 1
-            try:
-                for cells in reader:
-                    if reader.line_num > line + 100:
-                        raise csv.Error("a quoted cell does not end")
-                    if any(cell.strip(" \t\xa0\x1a\ufeff") for cell in cells):
-                        yield line, cells
-                    line = reader.line_num + 1
-            except csv.Error as error:
-                raise InputError(
-                    f"{self.path}, line {line}: {error}. Look for a stray quotation mark."
-                ) from None
+            yield from self.parsed(file, 1)
 
-    @contextmanager
-    def _bytes(self) -> Iterator[Any]:
-        with self.path.open("rb") as file:
-            start = file.read(8)
-        opener = next((opener for magic, opener in _DECOMPRESSORS.items() if start.startswith(magic)), open)
+    def count_lines(self) -> int:
+        with self._text() as file:
+            return sum(1 for _ in file)
+
+    def runs(self, start: int, first: int, size: int) -> Iterator[tuple[int, Iterable[str]]]:
+        """From line `start` on, lists of `first` and then `size` lines, each with its first line's number.
+
+        From where a quoted cell may span lines, all the rest come as one iterator.
+        """
+        with self._text() as file:
+            lines = list(islice(file, start - 1, start - 1 + first))
+            while lines:
+                if any('"' in line and line.count('"') % 2 for line in lines):
+                    yield start, chain(lines, file)
+                    return
+                yield start, lines
+                start, lines = start + len(lines), list(islice(file, size))
+
+    def parsed(self, lines: Iterable[str], start: int) -> Iterator[Row]:
+        """The rows in `lines`, which begin at line `start`."""
+        reader, line = _reader(lines, self.delimiter), start
         try:
-            with opener(self.path, "rb") as file:
-                yield file
-        except (EOFError, gzip.BadGzipFile, zlib.error, lzma.LZMAError) as error:
-            raise InputError(f"{self.path} is damaged or cut short ({error}). Copy it again.") from None
+            for cells in reader:
+                if start + reader.line_num > line + 101:
+                    raise csv.Error("a quoted cell does not end")
+                if any(cell.strip(" \t\xa0\x1a\ufeff") for cell in cells):
+                    yield line, cells
+                line = start + reader.line_num
+        except csv.Error as error:
+            raise InputError(f"{self.path}, line {line}: {error}. Look for a stray quotation mark.") from None
+        except DAMAGE as error:
+            raise damaged(self.path, error) from None
+        except UnicodeError:
+            raise self._other_encoding() from None
+
+    def _other_encoding(self) -> InputError:
+        return InputError(
+            f"{self.path} is not {self._encoding} text. Give its encoding with {option('encoding')}."
+        )
 
     @contextmanager
     def _text(self) -> Iterator[io.TextIOWrapper]:
         try:
-            with self._bytes() as file:
+            with open_bytes(self.path) as file:
                 yield io.TextIOWrapper(file, self._encoding, newline="")
         except UnicodeError:
-            raise InputError(
-                f"{self.path} is not {self._encoding} text. Give its encoding with {option('encoding')}."
-            ) from None
+            raise self._other_encoding() from None
 
     def _detect_encoding(self) -> str:
-        with self._bytes() as file:
+        with open_bytes(self.path) as file, progress("Checking the encoding"):
             piece = file.read(_PIECE)
             if marked := next((name for mark, name in _MARKS.items() if piece.startswith(mark)), None):
                 return marked
@@ -99,7 +132,7 @@ class TextFile:
             decoder = codecs.getincrementaldecoder("utf-8")()
             with suppress(UnicodeDecodeError):
                 while piece:
-                    decoder.decode(piece)
+                    self._size += len(decoder.decode(piece))
                     piece = file.read(_PIECE)
                 return "utf-8"
         guess = _legacy_encoding(piece)
@@ -114,6 +147,8 @@ def _legacy_encoding(piece: bytes) -> str:
     """Western European, unless whole words are outside ASCII. A table has too little text to tell more."""
     words = b" ".join(re.findall(rb"[^,;\t\r\n]*[\x80-\xff][^,;\t\r\n]*", piece[: _PIECE // 8]))
     if re.search(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]", words):
+        import charset_normalizer
+
         best = charset_normalizer.from_bytes(words).best()
         return best.encoding if best else "latin-1"
     return "cp1252"

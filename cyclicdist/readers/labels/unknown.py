@@ -4,10 +4,10 @@ import re
 from collections.abc import Sequence
 
 from cyclicdist.errors import nearest
-from cyclicdist.readers.guides import COMMON_PATTERNS, by_pattern
-from cyclicdist.readers.options import counted, listing, option
+from cyclicdist.readers.labels.guides import COMMON_PATTERNS, by_pattern
+from cyclicdist.readers.labels.register import Entry, Register
+from cyclicdist.readers.options import listing, option
 from cyclicdist.readers.refusal import Faults
-from cyclicdist.readers.register import Entry, Register
 from cyclicdist.readers.table import Table
 from cyclicdist.readers.targets import TargetReader
 
@@ -22,7 +22,9 @@ def explain_unknown(register: Register, table: Table, faults: Faults) -> None:
     """Add the fault of unknown targets, if there are any and the user has not said what to do with them."""
     treatment = register.treatment
     unknown = [
-        e for e in register.entries if e.named.unknown and not (e.unlabelled and treatment.drop_unlabelled)
+        e
+        for e in register.entries
+        if e.seen and e.named.unknown and not (e.unlabelled and treatment.drop_unlabelled)
     ]
     if not unknown or treatment.drop_unknown or treatment.keep_unknown:
         return
@@ -31,6 +33,12 @@ def explain_unknown(register: Register, table: Table, faults: Faults) -> None:
     sentences = [f"{unknown[0].place}: the target {names[0][:60]!r} is not a variable.{hint}"]
     if len(names) > 1:
         sentences.append(f"Nor {'is' if len(names) == 2 else 'are'} {listing(names[1:])}.")
+    if table.numbered and not any(entry.named.columns for entry in register.entries):
+        sentences.append(
+            f"{table.origin} does not name its variables: give their names with {option('names')}."
+        )
+        faults.add("unknown", " ".join(sentences))
+        return
     remedies: dict[str, object] = {}
     if any(entry.unlabelled for entry in unknown):
         remedies["drop_unlabelled"] = True
@@ -41,8 +49,11 @@ def explain_unknown(register: Register, table: Table, faults: Faults) -> None:
     sentences += advice
     remedies |= reading
     left = [(entry, reader.named(entry.label).unknown) for entry in unknown if not entry.unlabelled]
-    controls = sorted({name for _, names in left for name in names if CONTROL_LIKE.search(name)})
-    controls += sorted({e.text for e, names in left if names and reading and CONTROL_LIKE.search(e.text)})
+    doubtful = (name for _, names in left for name in names)
+    controls = sorted({name for name in doubtful if CONTROL_LIKE.search(name)})
+    # A pattern may cut a control's name, such as NO_SITE_1, into pieces that say nothing.
+    cut = (entry for entry, names in left if names and not any(map(CONTROL_LIKE.search, names)))
+    controls += sorted({entry.text for entry in cut if reading and CONTROL_LIKE.search(entry.text)})
     if controls:
         remedies["control"] = patterns = _covering(controls)
         sentences.append(f"If {listing(patterns)} means no intervention, give it to {option('control')}.")
@@ -70,7 +81,8 @@ def better_reading(
         for column, header in headers:
             guide_targets = by_pattern(re.compile(pattern)) if pattern else reader.guide_targets
             other = TargetReader(header, reader.control, guide_targets)
-            found = sum(bool(named.columns) and not named.unknown for named in map(other.named, labels))
+            readings = map(other.named, labels)
+            found = sum(len(columns) for columns, rest in readings if all(map(CONTROL_LIKE.search, rest)))
             if found > most:
                 best, most = (other, column, pattern), found  # type: ignore[assignment]
     reader, column, pattern = best
@@ -78,7 +90,7 @@ def better_reading(
     if column is not None:
         options["var_names"] = column
         advice.append(
-            f"The column {column!r} of var has the targets of {counted(most, 'label')}: "
+            f"The column {column!r} of var names the targets: "
             f"name the variables by it, with {option('var_names')}."
         )
     if pattern is not None:

@@ -1,13 +1,15 @@
 """Tables with typed columns: pandas DataFrames and Parquet files."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cyclicdist.errors import InputError, import_extra
+from cyclicdist.errors import import_extra
+from cyclicdist.readers.formats.compressed import damaged
 from cyclicdist.readers.names import tidy, variable_header
 from cyclicdist.readers.numbers import NumberReader
 from cyclicdist.readers.options import Options
@@ -34,9 +36,11 @@ def frame_table(frame: pd.DataFrame, origin: str, options: Options) -> Table:
             part, place = frame.iloc[rows.start : rows.stop], f"{origin}, index"
             values = _numbers(place, part.index, part.iloc[:, positions], reader)
             described = {name: part.iloc[:, i] for name, i in annotations.items()}
-            yield labelled_block(
+            block = labelled_block(
                 place, part.index, values, None if target is None else part.iloc[:, target], described
             )
+            titles = part.index if 0 in (*positions, target) else part.iloc[:, 0]
+            yield replace(block, titles=titles if titles.dtype.kind == "O" else None)
 
     return Table(origin, variables, blocks, on_disk=False, length=len(frame))
 
@@ -51,12 +55,12 @@ def parquet_table(path: Path, options: Options) -> Table:
             with parquet.ParquetFile(path, buffer_size=1 << 16, pre_buffer=False) as file:
                 yield from file.iter_batches(size, columns=columns, use_threads=False)
         except (arrow.ArrowException, OSError) as error:
-            raise _damaged(path, error) from None
+            raise damaged(path, error) from None
 
     try:
         schema, length = parquet.read_schema(path), parquet.read_metadata(path).num_rows
     except arrow.ArrowException as error:
-        raise _damaged(path, error) from None
+        raise damaged(path, error) from None
     stored = schema.names
     first_column: list[Any] = next((part[0].to_pylist() for part in batches(_HEAD_ROWS, stored[:1])), [])
     index = [name for name in (schema.pandas_metadata or {}).get("index_columns", ()) if name in stored]
@@ -70,10 +74,14 @@ def parquet_table(path: Path, options: Options) -> Table:
 
     def blocks(positions: list[int]) -> Iterator[Block]:
         reader, chosen, start = NumberReader(options), [stored[i] for i in positions], 1
+        title = next((name for name in (*index, stored[0]) if name not in chosen), None)
         further = [stored[i] for i in {target, *annotations.values()} if i is not None]
+        title = None if title in further else title
         types = [schema.types[i] for i in positions]
         plain = all(arrow.types.is_floating(kind) or arrow.types.is_integer(kind) for kind in types)
-        for batch in batches(block_rows(len(chosen)), chosen + further):
+        for batch in batches(
+            block_rows(len(chosen)), [*chosen, *further, *([] if title is None else [title])]
+        ):
             rows, place, numbers = range(start, start + len(batch)), f"{path}, row", batch.select(chosen)
             if plain:
                 values = arrow_numbers(numbers)
@@ -81,7 +89,8 @@ def parquet_table(path: Path, options: Options) -> Table:
                 values = _numbers(place, rows, numbers.to_pandas(ignore_metadata=True), reader)
             labels = None if target is None else batch[stored[target]].to_pandas()
             described = {name: batch[stored[i]].to_pandas() for name, i in annotations.items()}
-            yield labelled_block(place, rows, values, labels, described)
+            block = labelled_block(place, rows, values, labels, described)
+            yield block if title is None else replace(block, titles=batch[title].to_pandas())
             start += len(batch)
 
     return Table(str(path), variables, blocks, length=length)
@@ -97,10 +106,6 @@ def labelled_block(
 ) -> Block:
     codes, distinct = (0, {}) if labels is None else coded_cells(labels)
     return Block(origin, rows, values, codes, distinct, annotations=annotations)
-
-
-def _damaged(path: Path, error: Exception) -> InputError:
-    return InputError(f"{path} is damaged or cut short ({error}). Copy it again.")
 
 
 def _numbers(origin: str, rows: Any, part: pd.DataFrame, reader: NumberReader) -> np.ndarray:

@@ -4,10 +4,10 @@ from collections import Counter
 from collections.abc import Collection, Iterable
 
 from cyclicdist.errors import nearest
+from cyclicdist.readers.labels.register import Entry, Register
+from cyclicdist.readers.labels.unknown import CONTROL_LIKE, better_reading
 from cyclicdist.readers.options import Options, counted, listing, option
-from cyclicdist.readers.register import Entry, Register
 from cyclicdist.readers.table import Table
-from cyclicdist.readers.unknown import CONTROL_LIKE, better_reading
 
 CONTROLS_NOTE = "Controls: "
 
@@ -61,12 +61,12 @@ def note_controls(register: Register, options: Options) -> None:
     kept = [entry for entry in register.entries if entry.kept]
     controls = [entry for entry in kept if not entry.targets]
     for entry in kept:
-        column = register.reader.lookalike(entry.label)
+        column = next(filter(None, map(register.reader.lookalike, (entry.label, *entry.named.columns))), None)
         if column is not None and not entry.targets:
             options.note(f"The label {entry.text!r} was taken to mean a control, not the column {column!r}.")
         elif column is not None and not controls:
             options.note(
-                f"The label {entry.text!r} was taken to mean the column of that name. "
+                f"The label {entry.text!r} was taken to mean the column {column!r}. "
                 f"If it means no intervention, give it to {option('control')}."
             )
     unlabelled = sum(entry.kept for entry in controls if entry.unlabelled)

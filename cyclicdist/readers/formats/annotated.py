@@ -1,7 +1,8 @@
 """AnnData and MuData, in memory or as .h5ad, .h5mu or Zarr. Sparse values stay sparse."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,15 +11,12 @@ import numpy as np
 import pandas as pd
 
 from cyclicdist.errors import InputError, import_extra
-from cyclicdist.readers.arrays import array_blocks
-from cyclicdist.readers.frames import labelled_block
-from cyclicdist.readers.matrices import stored_blocks, stored_shape
-from cyclicdist.readers.names import Finder, distinct_names, tidy
+from cyclicdist.readers.formats.arrays import array_blocks
+from cyclicdist.readers.formats.matrices import stored_blocks, stored_shape
+from cyclicdist.readers.formats.single_cell import cells_table, in_memory
+from cyclicdist.readers.names import Finder, tidy
 from cyclicdist.readers.options import Options, listing, option
 from cyclicdist.readers.table import Block, Table
-
-Frame = Mapping[str, Callable[[], pd.Series]]
-"""The columns of obs or var, each read when it is called for."""
 
 _EXPRESSION = ("rna", "gex", "gene expression", "gene_expression", "expression")
 
@@ -35,7 +33,7 @@ def anndata_table(data: Any, origin: str, options: Options) -> Table:
                 str(name): partial(_matched, other.obs[name].copy, other.obs_names, data.obs_names)
                 for name in other.obs
             }
-    obs |= _in_memory(data.obs)
+    obs |= in_memory(data.obs)
     chosen = _layer(origin, list(data.layers), layer, data.X is not None, data.raw is not None)
     owner = data.raw if chosen == "raw/X" else data
     matrix = data.layers[chosen.partition("/")[2]] if chosen.startswith("layers/") else owner.X
@@ -46,8 +44,9 @@ def anndata_table(data: Any, origin: str, options: Options) -> Table:
             return stored_blocks(getattr(matrix, "group", matrix), origin, positions)
         return array_blocks(matrix, origin, positions)
 
-    var = _in_memory(owner.var)
-    return cells_table(origin, obs, owner.var_names, var, blocks, data.n_obs, options, data.isbacked)
+    var = in_memory(owner.var)
+    table = cells_table(origin, obs, owner.var_names, var, blocks, data.n_obs, options)
+    return replace(table, on_disk=data.isbacked, cell_names=lambda: data.obs_names)
 
 
 def anndata_file_table(path: Path, options: Options) -> Table:
@@ -79,46 +78,11 @@ def anndata_file_table(path: Path, options: Options) -> Table:
         with open_group(path) as root:
             yield from stored_blocks(root[prefix + chosen], origin, positions)
 
-    return cells_table(origin, obs, names, columns, blocks, n, options)
+    def cell_names() -> pd.Series:
+        with open_group(path) as root:
+            return _index(root[f"{prefix}obs"])
 
-
-def cells_table(
-    origin: str,
-    obs: Frame,
-    names: Sequence[Any],
-    var: Frame,
-    blocks: Callable[[list[int]], Iterator[Block]],
-    n: int,
-    options: Options,
-    on_disk: bool = True,
-) -> Table:
-    """A matrix of cells by genes, whose rows are described by `obs` and whose columns by `var`."""
-
-    def column(frame: Frame, name: str, what: str) -> pd.Series:
-        return list(frame.values())[Finder(frame).require(name, origin, what)]()
-
-    def named_by(cells: pd.Series) -> list[str]:
-        return [tidy(cell) or tidy(name) for cell, name in zip(cells, names, strict=True)]
-
-    def other_names() -> dict[str, list[str]]:
-        found = {name: read() for name, read in var.items()}
-        return {name: named_by(cells) for name, cells in found.items() if cells.dtype.kind in "OUST"}
-
-    header = [tidy(name) for name in names]
-    if options.var_names is not None:
-        header = named_by(column(var, options.var_names, "var column"))
-    labels = None if options.target_column is None else column(obs, options.target_column, "obs column")
-    annotations = {name: column(obs, name, "obs column") for name in options.annotations}
-
-    def labelled(positions: list[int]) -> Iterator[Block]:
-        for block in blocks(positions):
-            rows = slice(block.rows[0], block.rows[-1] + 1)
-            described = {name: cells.iloc[rows] for name, cells in annotations.items()}
-            own = None if labels is None else labels.iloc[rows]
-            yield labelled_block(block.origin, block.rows, block.values, own, described)
-
-    header = distinct_names(header, options)
-    return Table(origin, header, labelled, on_disk=on_disk, length=n, of_cells=True, other_names=other_names)
+    return replace(cells_table(origin, obs, names, columns, blocks, n, options), cell_names=cell_names)
 
 
 @contextmanager
@@ -167,10 +131,6 @@ def _layer(origin: str, layers: list[str], wanted: str | None, has_X: bool, has_
             f"{origin} has no X. Choose one of its layers, {listing(list(keys))}, with {option('layer')}."
         )
     return "X"
-
-
-def _in_memory(frame: pd.DataFrame) -> dict[str, Callable[[], pd.Series]]:
-    return {str(name): partial(frame.__getitem__, name) for name in frame.columns}
 
 
 def _matched(read: Callable[[], pd.Series], theirs: pd.Index, ours: pd.Index) -> pd.Series:

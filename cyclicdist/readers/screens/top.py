@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from cyclicdist.core.arrays import Bools, Floats
-from cyclicdist.readers.adjustment import Sums, regress
+from cyclicdist.readers.screens.adjustment import Sums, regress
 
 _FAMILY_ERROR = 0.05  # the chance that any gene is chosen for a shift that is only noise
 _MANY = 20  # scores, whose median shows how far they spread without any response

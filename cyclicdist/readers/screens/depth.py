@@ -15,8 +15,8 @@ from scipy import sparse
 
 from cyclicdist.core.arrays import Bools, Floats, Ints
 from cyclicdist.core.resources import require_memory
+from cyclicdist.readers.checks.survey import Columns
 from cyclicdist.readers.rows import Parts, Rows, add_sums, dense, group_sums
-from cyclicdist.readers.survey import Columns
 
 # A gene's variance is about μ(1 + φμ). The first guess at φ, and the least that is believed:
 _USUAL_EXCESS, _LEAST_EXCESS = 0.1, 0.005

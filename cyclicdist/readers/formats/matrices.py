@@ -1,6 +1,6 @@
 """Matrices in HDF5 or Zarr, dense or sparse, read a run of rows at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -18,14 +18,21 @@ def stored_shape(matrix: Any) -> tuple[int, int]:
 
 def stored_blocks(matrix: Any, origin: str, positions: list[int]) -> Iterator[Block]:
     """Blocks of an HDF5 or Zarr array, or of a group that holds a sparse matrix."""
-    read = {"csr_matrix": _csr_runs, "csc_matrix": _csc_runs}.get(
-        matrix.attrs.get("encoding-type"), _dense_runs
-    )
+    if not hasattr(matrix, "keys"):
+        return run_blocks(_dense_runs(matrix, positions), origin)
+    if matrix.attrs.get("encoding-type") == "csc_matrix":
+        return run_blocks(_csc_runs(matrix, positions), origin)
+    return run_blocks(csr_runs(matrix, positions, stored_shape(matrix)), origin)
+
+
+def run_blocks(runs: Iterable[Any], origin: str) -> Iterator[Block]:
+    """Consecutive `runs` of rows, cut into blocks."""
     start = 0
-    for run in read(matrix, positions):
-        size = (sparse_block_rows if sparse.issparse(run) else block_rows)(len(positions))
+    for run in runs:
+        size = (sparse_block_rows if sparse.issparse(run) else block_rows)(run.shape[1])
         for rows in row_ranges(run.shape[0], size):
-            yield Block(f"{origin}, index", range(start, start + len(rows)), run[rows.start : rows.stop])
+            values = run if len(rows) == run.shape[0] else run[rows.start : rows.stop]
+            yield Block(f"{origin}, index", range(start, start + len(rows)), values)
             start += len(rows)
 
 
@@ -49,8 +56,8 @@ def _dense_runs(matrix: Any, positions: list[int]) -> Iterator[np.ndarray]:
         yield run
 
 
-def _csr_runs(matrix: Any, positions: list[int]) -> Iterator[sparse.csr_array]:
-    (n, width), pointers, start = matrix.attrs["shape"], matrix["indptr"][:].astype(np.int64), 0
+def csr_runs(matrix: Any, positions: list[int], shape: tuple[int, int]) -> Iterator[sparse.csr_array]:
+    (n, width), pointers, start = shape, matrix["indptr"][:].astype(np.int64), 0
     everything = positions == list(range(width))
     while start < n:
         stop = max(start + 1, int(np.searchsorted(pointers, pointers[start] + _SPARSE_ENTRIES, "right")) - 1)

@@ -1,0 +1,1 @@
+"""Rows, columns and values that are not what they seem."""

@@ -1,0 +1,79 @@
+"""Finding the header among the first rows of text or of a sheet, below any title or comments."""
+
+from collections import Counter
+from typing import Any
+
+from cyclicdist.errors import InputError
+from cyclicdist.readers.formats.text import Cells, Row
+from cyclicdist.readers.names import counts_rows, given_names, tidy
+from cyclicdist.readers.numbers import looks_numeric
+from cyclicdist.readers.options import Options, option
+
+_HEAD_CELLS = 50_000
+
+
+def _head(source: Cells) -> list[Row]:
+    """The first rows, tidied."""
+    head: list[Row] = []
+    size = 0
+    for number, cells in source.rows():
+        head.append((number, [tidy(cell) for cell in cells]))
+        size += len(cells)
+        if len(head) >= 200 or (len(head) >= 12 and size > _HEAD_CELLS):
+            break
+    if not head:
+        raise InputError(f"{source.origin} is empty.")
+    return head
+
+
+def is_comment(cells: list[Any]) -> bool:
+    return str(cells[0]).startswith("# ") and not any(map(looks_numeric, cells[1:]))
+
+
+def split_header(source: Cells, options: Options) -> tuple[list[str], list[Row]]:
+    """The column names, and the first rows below them."""
+    head = _head(source)
+    position, named = _find_header([cells for _, cells in head], options.target_column)
+    number, header = head[position]
+    if not named and options.names is not None:
+        return given_names(source.origin, len(header), options.names), head[position:]
+    # Columns with no names are headed 0, 1, 2, ... by pandas.
+    if not named and not counts_rows([cell for cell in header if cell]):
+        raise InputError(
+            f"{source.origin} has no header above its numbers, which begin at {source.unit} {number}. "
+            f"Add a row of column names, or give them with {option('names')}."
+        )
+    data = [row for row in head[position + 1 :] if not is_comment(row[1])]
+    if not data:
+        raise InputError(f"{source.origin} has a header but no rows of data.")
+    surplus = Counter(len(cells) for _, cells in data).most_common(1)[0][0] - len(header)
+    # NumPy writes the header as a comment, and R's write.table leaves the row names out of it.
+    if header[0] == "#" and surplus == -1:
+        return header[1:], data
+    if surplus == 1 and _has_row_names([cells for _, cells in data]):
+        return ["", *header], data
+    return [header[0].removeprefix("# "), *header[1:]], data
+
+
+def _find_header(rows: list[list[str]], target_column: str | None) -> tuple[int, bool]:
+    """The position of the header and True, or else that of the first numbers and False."""
+    filled = [sum(map(bool, cells)) for cells in rows]
+    numeric = [sum(map(looks_numeric, cells)) for cells in rows]
+    later = slice(len(rows) // 2, None)
+    wide = [i for i in range(len(rows)) if 2 * filled[i] > max(filled[later])]
+    first_data = next((i for i in wide if 2 * numeric[i] > max(numeric[later])), len(rows))
+    wanted = (target_column or "").casefold()
+    with_targets = [i for i in wide if wanted and wanted in map(str.casefold, rows[i])]
+    candidates = with_targets or [i for i in wide if i < first_data]
+    if not candidates:
+        return first_data, False
+    return max(candidates, key=lambda i: (not is_comment(rows[i]), filled[i] - numeric[i])), True
+
+
+def _has_row_names(rows: list[list[str]]) -> bool:
+    """Whether rows are longer than the header for a name in front, rather than for a delimiter at the end."""
+    first = [cells[0] for cells in rows]
+    names = len(set(first)) == len(first) and all(
+        cell.isdecimal() or not looks_numeric(cell) for cell in first
+    )
+    return names and (any(cells[-1] for cells in rows) or counts_rows(first))

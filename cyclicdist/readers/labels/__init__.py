@@ -1,0 +1,1 @@
+"""Which experiment each row belongs to."""

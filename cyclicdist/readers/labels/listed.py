@@ -1,0 +1,77 @@
+"""Targets that are given apart from the data, in order: as lines of a file, a Series or a mask."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cyclicdist.errors import InputError
+from cyclicdist.readers.files import open_cells
+from cyclicdist.readers.names import tidy
+from cyclicdist.readers.options import Options
+
+
+def listed_labels(path: Path, options: Options) -> list[list[str]]:
+    """The ways to read a file of labels: without its empty lines, or with them as controls."""
+    source = open_cells(path, options)
+    rows = {number: [tidy(cell) for cell in cells] for number, cells in source.rows()}
+    if not rows:
+        raise InputError(f"{path} is empty.")
+    lines = {number: source.delimiter.join(filter(None, cells)) for number, cells in rows.items()}
+    first, last = min(lines), max(lines)
+    filled = rows[first] if len(rows) == 1 else list(lines.values())
+    headed = filled[0].casefold() in ("target", "targets")
+    end = last if source.file is None else source.file.count_lines()
+    every = [lines.get(number, "") for number in range(first + 1 if headed else 1, end + 1)]
+    # An editor may have added one empty line at the end.
+    readings = [filled[headed:], every, *([every[:-1]] if end > last else [])]
+    return list({len(labels): labels for labels in reversed(readings)}.values())[::-1]
+
+
+def aligned(targets: pd.Series, items: list[Any], several: bool, options: Options) -> Any:
+    """A Series in the order of the rows, or of the files, that its index names."""
+    if several:
+        names = [{item.name, item.stem, str(item)} for item in items if isinstance(item, Path)]
+        by_name = len(names) == len(items) and all(own & set(targets.index) for own in names)
+        return targets.to_dict() if by_name and targets.index.is_unique else targets
+    rows = items[0].index if isinstance(items[0], pd.DataFrame) else getattr(items[0], "obs_names", None)
+    if rows is None or rows.equals(targets.index):
+        return targets
+    shared = rows.isin(targets.index) if rows.nlevels == targets.index.nlevels else np.zeros(1, bool)
+    # Rows that are merely numbered may have been renumbered, so their order is all that they say.
+    renumbered = rows.equals(pd.RangeIndex(len(rows))) and len(rows) == len(targets)
+    if shared.all() and targets.index.is_unique and rows.is_unique and not renumbered:
+        options.note("The targets were matched to the rows by their index, since they are in another order.")
+        return targets.reindex(rows)
+    either_numbered = renumbered or targets.index.equals(pd.RangeIndex(len(rows)))
+    if shared.any() and not (either_numbered and not (shared.all() and rows.is_unique)):
+        raise InputError(
+            "The index of the targets is not that of the data. To match them by index, give "
+            "targets.loc[data.index], and to match them by order, targets.to_numpy()."
+        )
+    return targets
+
+
+def as_mask(targets: Any, p: int) -> np.ndarray | None:
+    """`targets` as rows of zeros and ones, unless they are names or positions."""
+    if not isinstance(targets, np.ndarray):
+        lengths = {len(entry) if isinstance(entry, list | tuple | np.ndarray) else -1 for entry in targets}
+        if len(lengths) != 1 or min(lengths) < 1:
+            return None
+        try:
+            targets = np.array(targets)
+        except ValueError:
+            return None
+    if targets.ndim != 2 or targets.dtype.kind not in "biuf" or not np.isin(targets, (0, 1)).all():
+        return None
+    # As positions, three or more would name a target twice, and two of two would leave nothing to observe.
+    return targets if targets.dtype == bool or targets.shape[1] > 2 or targets.shape[1] == p else None
+
+
+def named_mask(targets: Any) -> pd.Series | None:
+    """Each row's targets, from a DataFrame of zeros and ones with a column for each target."""
+    if not isinstance(targets, pd.DataFrame) or not targets.isin([0, 1, False, True]).all(axis=None):
+        return None
+    names = np.array([tidy(name) for name in targets.columns], object)
+    return pd.Series([tuple(names[row]) for row in targets.to_numpy(bool)], targets.index)

@@ -1,0 +1,1 @@
+"""The statistics of reading a screen: depth, covariates, and the choice of variables."""
