@@ -10,12 +10,13 @@ from numpy.typing import ArrayLike
 
 from cyclicdist.core.arrays import Bools, Floats, as_effects
 from cyclicdist.core.model.designs import Design
-from cyclicdist.core.model.moments import covariance, precision, system
 from cyclicdist.core.model.sampling import check_solvable
 from cyclicdist.core.resources import one_blas_thread
 from cyclicdist.errors import InputError
 from cyclicdist.samples.dataset import CHUNK_BYTES, design_mask
 from cyclicdist.samples.statistics import VARIABLES, measured_only, variable_labels
+
+_CACHED_VALUES = 10_000  # small matrices are worked on together, but no more than stay in the cache
 
 
 def precisions(B: ArrayLike, design: Design | ArrayLike) -> xr.DataArray:
@@ -38,7 +39,7 @@ def precisions(B: ArrayLike, design: Design | ArrayLike) -> xr.DataArray:
     >>> precisions([[0, 0.5], [0, 0]], [[False, True]]).values.tolist()
     [[[1.0, -0.5], [-0.5, 1.25]]]
     """
-    return _matrices(precision, B, design_mask(design))
+    return _matrices(_precision, B, design_mask(design))
 
 
 def covariances(B: ArrayLike, design: Design | ArrayLike) -> xr.DataArray:
@@ -63,7 +64,7 @@ def covariances(B: ArrayLike, design: Design | ArrayLike) -> xr.DataArray:
     """
     intervened = design_mask(design)
     check_solvable(as_effects(B, p=intervened.shape[1]), intervened)
-    return _matrices(covariance, B, intervened)
+    return _matrices(_covariance, B, intervened)
 
 
 def likelihood_terms(B: ArrayLike, stats: xr.Dataset) -> xr.DataArray:
@@ -117,40 +118,54 @@ def model_errors(B: Floats, truth: Floats, intervened: Bools) -> Floats:
 
     These are the blocks of `precisions`, `covariances` and `likelihood_terms`, for use inside a task.
     """
-    errors, size = [], experiments_per_task(len(B))
+    errors, size = np.empty((len(intervened), 2)), max(1, _CACHED_VALUES // B.size)
     with np.errstate(all="ignore"):  # an estimate may be singular, or huge
-        for block in np.split(intervened, range(size, len(intervened), size)):
-            gaps = _stack(precision, B, block) - _stack(precision, truth, block)
-            population = np.zeros(block.shape), _stack(covariance, truth, block), block
-            excess = _terms(B, *population) - _terms(truth, *population)
-            errors.append(np.column_stack([np.square(gaps).sum(axis=(1, 2)), excess]))
-    return np.concatenate(errors)
+        for block in (slice(start, start + size) for start in range(0, len(intervened), size)):
+            M, true_M = _systems(B, intervened[block]), _systems(truth, intervened[block])
+            true_cov = _covariance(true_M)
+            errors[block, 0] = np.square(_precision(M) - _precision(true_M)).sum(axis=(1, 2))
+            errors[block, 1] = _loss(M, true_cov) - _loss(true_M, true_cov)
+    return errors
 
 
 def experiments_per_task(p: int) -> int:
     return max(1, CHUNK_BYTES // (8 * p * p))
 
 
-def _matrices(matrix: Callable[[Floats, Bools], Floats], B: ArrayLike, intervened: Bools) -> xr.DataArray:
+def _matrices(matrix: Callable[[Floats], Floats], B: ArrayLike, intervened: Bools) -> xr.DataArray:
     p = intervened.shape[1]
     masks = da.from_array(intervened, chunks=(experiments_per_task(p), p))
     task = partial(_stack, matrix, as_effects(B, p=p))
     values = masks.map_blocks(task, new_axis=2, chunks=(*masks.chunks, (p,)), meta=np.empty((0, 0, 0)))
     labels = variable_labels(B[B.dims[0]].values.tolist() if isinstance(B, xr.DataArray) else None, p)
     coords = {"variable": labels, "variable2": labels}
-    return xr.DataArray(values, coords, VARIABLES["cov"][0], name=matrix.__name__)
+    return xr.DataArray(values, coords, VARIABLES["cov"][0], name=matrix.__name__.lstrip("_"))
 
 
-def _stack(matrix: Callable[[Floats, Bools], Floats], B: Floats, intervened: Bools) -> Floats:
-    with one_blas_thread():
-        return np.array([matrix(B, targets) for targets in intervened])
+@one_blas_thread()
+def _stack(matrix: Callable[[Floats], Floats], B: Floats, intervened: Bools) -> Floats:
+    return matrix(_systems(B, intervened))
 
 
+@one_blas_thread()
 def _terms(B: Floats, means: Floats, cov: Floats, intervened: Bools) -> Floats:
-    terms = np.empty(len(means))
-    with one_blas_thread():
-        for e, targets in enumerate(intervened):
-            M = system(B, targets)
-            trace = np.vdot(M @ cov[e], M) + np.square(M @ means[e]).sum()
-            terms[e] = trace - 2 * np.linalg.slogdet(M).logabsdet
-    return terms
+    M = _systems(B, intervened)
+    return _loss(M, cov) + np.square(M @ means[..., None]).sum(axis=(1, 2))
+
+
+def _systems(B: Floats, intervened: Bools) -> Floats:
+    """M = I − U_e B for each experiment of a block, as (experiments, p, p)."""
+    return np.eye(len(B)) - ~intervened[..., None] * B
+
+
+def _precision(M: Floats) -> Floats:
+    return M.swapaxes(1, 2) @ M
+
+
+def _covariance(M: Floats) -> Floats:
+    A = np.linalg.inv(M)
+    return A @ A.swapaxes(1, 2)
+
+
+def _loss(M: Floats, second_moments: Floats) -> Floats:
+    return (M @ second_moments * M).sum(axis=(1, 2)) - 2 * np.linalg.slogdet(M).logabsdet
