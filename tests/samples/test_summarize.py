@@ -62,6 +62,7 @@ def test_memory_does_not_grow_with_n(B, design, monkeypatch):
         tracemalloc.stop()
         return most
 
+    peak(1000)  # whatever the first computation imports would count against it
     assert peak(1_000_000) < 1.5 * peak(100_000)
 
 
