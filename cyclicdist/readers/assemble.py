@@ -16,7 +16,7 @@ from cyclicdist.readers.first_pass import Scan
 from cyclicdist.readers.labels.register import Experiments, Register
 from cyclicdist.readers.names import MOST_VARIABLES
 from cyclicdist.readers.options import Options, counted, listing, option
-from cyclicdist.readers.rows import Rows, dense
+from cyclicdist.readers.rows import Rows, dense, of_entries
 from cyclicdist.readers.screens.adjustment import Adjustment, Regressors, regress, slopes_without, sum_rows
 from cyclicdist.readers.screens.covariates import Term, covariate_columns
 from cyclicdist.readers.screens.depth import depth_spline, estimate_depth
@@ -58,7 +58,7 @@ class Assembly:
                 f"among the variables: {listing(list({entry.text: None for entry in lost}))}."
             )
             kept = np.array([self.register.is_wanted(entry, left) for entry in self.register.entries])
-            self.keep_rows(lambda rows: kept[rows.entries])
+            self.keep_rows(partial(of_entries, kept))
 
     def keep_rows(self, keep: Callable[[Rows], np.ndarray]) -> None:
         """Keep the rows for which `keep` is true. Counting them again takes two passes."""
@@ -144,7 +144,7 @@ class Assembly:
                 )
             ).any():
                 kept = ~np.append(inseparable[experiments.groups], True)[experiments.of_entry]
-                self.keep_rows(lambda rows: kept[rows.entries])
+                self.keep_rows(partial(of_entries, kept))
 
     def samples(self, numbered: bool) -> tuple[xr.Dataset, Experiments]:
         experiments, p = self.register.experiments(self.names), len(self.names)

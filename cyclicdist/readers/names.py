@@ -29,6 +29,8 @@ _INDEX_NAMES = {"index", "level_0", "row", "rownames", "row.names", "id", "#"}
 
 def tidy(cell: Any) -> str:
     """A cell as text, without stray spaces or invisible marks. A missing value is empty, and 3.0 is "3"."""
+    if type(cell) is str and cell.isascii() and cell.isprintable() and " " not in cell:
+        return cell
     if isinstance(cell, bytes):
         cell = cell.decode(errors="replace")
     if not isinstance(cell, str):

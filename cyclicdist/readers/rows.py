@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypeVar
 
 import dask
@@ -59,7 +60,7 @@ class Parts:
 
     def where(self, keep: Callable[[Rows], np.ndarray]) -> "Parts":
         """Only the rows for which `keep` is true. Counting them takes a pass."""
-        kept = self.then(lambda rows: rows.where(keep(rows)))
+        kept = self.then(partial(_where, keep))
         sizes = list(kept.map(lambda rows: len(rows.entries), "Counting rows"))
         lazy = [part for part, size in zip(kept.lazy, sizes, strict=True) if size]
         return replace(self, lazy=lazy, sizes=list(filter(None, sizes)))
@@ -68,6 +69,15 @@ class Parts:
         """One pass: `function` of each part, in order."""
         call = dask.delayed(function, name="pass", traverse=False)
         return in_batches([call(part) for part in self.lazy], self.local, description)
+
+
+def _where(keep: Callable[[Rows], np.ndarray], rows: Rows) -> Rows:
+    return rows.where(keep(rows))
+
+
+def of_entries(kept: np.ndarray, rows: Rows) -> np.ndarray:
+    """Whether each row's entry is `kept`."""
+    return kept[rows.entries]
 
 
 def in_batches(tasks: Sequence[Delayed], local: bool, description: str) -> Iterator[Any]:
@@ -85,16 +95,28 @@ def dense(values: Any) -> Floats:
 
 
 def group_sums(groups: np.ndarray, values: Any) -> tuple[np.ndarray, Any]:
-    """The `groups` (n,) that occur, and the sum of each one's rows. Sparse `values` give sparse sums."""
+    """The `groups` (n,) that occur, and the sum of each one's rows.
+
+    Sparse rows seldom overlap, so they are passed on as they are, for `add_sums` to add.
+    """
+    if sparse.issparse(values):
+        return groups, values
     present, inverse = np.unique(groups, return_inverse=True)
     members = sparse.csr_array((np.ones(len(groups)), (inverse, np.arange(len(groups)))))
     return present, members @ values
 
 
-def add_sums(total: Floats, present: np.ndarray, sums: Any) -> None:
+def add_sums(total: Floats, groups: np.ndarray, sums: Any) -> None:
     """Add what `group_sums` gave to `total`, which has a row for every group."""
     if sparse.issparse(sums):
-        cells = sums.tocoo()
-        total[present[cells.row], cells.col] += cells.data
+        cells = np.repeat(groups * total.shape[1], np.diff(sums.indptr)) + sums.indices
+        np.add.at(total.reshape(-1), cells, sums.data)
     else:
-        total[present] += sums
+        total[groups] += sums
+
+
+def with_values(values: Any, function: Callable[[Floats], Floats]) -> Any:
+    """`function`, which must keep zero at zero, of each value. Sparse values stay sparse."""
+    if not sparse.issparse(values):
+        return function(dense(values))
+    return sparse.csr_array((function(dense(values.data)), values.indices, values.indptr), shape=values.shape)

@@ -34,6 +34,8 @@ def open_tables(data: Any, targets: Any, options: Options) -> list[Table]:
     plain = Options(encoding=options.encoding, notes=options.notes)
     column = tidy(targets) if isinstance(targets, str) and not is_file(targets) else None
 
+    if (named := named_mask(targets)) is not None:
+        targets = named
     if len(items) == 1 and not folder and object_kind(items[0]) in ("anndata", "10x"):
         with_calls = _with_calls(items[0], targets, column, options)
         if with_calls is not None:
@@ -58,8 +60,6 @@ def open_tables(data: Any, targets: Any, options: Options) -> list[Table]:
     own = Path(targets).expanduser() if is_path(targets) else None
     if own and not folder and len(items) == 1 and not is_manifest(own, options.encoding):
         return [_by_listed_row(items[0], own, options, plain)]
-    if not any(isinstance(item, Path) for item in items) and (named := named_mask(targets)) is not None:
-        targets = named
     if isinstance(targets, pd.Series):
         targets = aligned(targets, items, several, options)
     if own or isinstance(targets, Mapping | pd.DataFrame):

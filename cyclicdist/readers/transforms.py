@@ -1,15 +1,15 @@
 """The scale on which values are fitted, and whether they look like raw counts."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
-from scipy import sparse
 
 from cyclicdist.core.arrays import Floats
 from cyclicdist.readers.checks.survey import NOT_COUNTS, Columns
 from cyclicdist.readers.options import Options, Treatment, listing, option
 from cyclicdist.readers.refusal import refuse
-from cyclicdist.readers.rows import Rows, dense
+from cyclicdist.readers.rows import Rows, dense, with_values
 from cyclicdist.readers.screens.depth import per_depth
 
 RAW_COUNTS_NOTE = (
@@ -25,10 +25,8 @@ def transformed(treatment: Treatment, rows: Rows) -> Rows:
     if not treatment.rescales:
         return rows
     values = rows.values if rows.depth is None else per_depth(rows.values, rows.depth)
-    if treatment.log or not sparse.issparse(values):
-        return replace(rows, values=rescaled(treatment, dense(values)))
-    cells = rescaled(treatment, dense(values.data)), values.indices, values.indptr
-    return replace(rows, values=sparse.csr_array(cells, shape=values.shape))
+    values = dense(values) if treatment.log else values
+    return replace(rows, values=with_values(values, partial(rescaled, treatment)))
 
 
 def rescaled(treatment: Treatment, values: Floats) -> Floats:

@@ -15,7 +15,7 @@ from cyclicdist.readers.checks.metadata import metadata_columns
 from cyclicdist.readers.checks.strays import Stray, locate, missing_codes, outliers
 from cyclicdist.readers.checks.summary_rows import untitled_footer
 from cyclicdist.readers.options import counted, option
-from cyclicdist.readers.rows import Parts, Rows, dense
+from cyclicdist.readers.rows import Parts, Rows, dense, of_entries
 from cyclicdist.readers.table import Table
 from cyclicdist.readers.transforms import look_like_counts, rescaled
 
@@ -51,9 +51,9 @@ def _leave_out_footer(assembly: Assembly) -> None:
             "no label, and hold the means or sums of the rest."
         )
         parts = assembly.parts
-        shortened = replace(parts, lazy=parts.lazy[-1:]).then(lambda rows: rows.where(slice(-size)))
+        shortened = replace(parts, lazy=parts.lazy[-1:]).then(partial(Rows.where, keep=slice(-size)))
         assembly.parts = replace(parts, lazy=[*parts.lazy[:-1], *shortened.lazy])
-        assembly.keep_rows(lambda rows: np.ones(len(rows.entries), bool))
+        assembly.keep_rows(partial(of_entries, np.ones_like(unlabelled)))
 
 
 def _leave_out_metadata(assembly: Assembly, protected: Collection[str]) -> None:

@@ -77,7 +77,7 @@ def parquet_table(path: Path, options: Options) -> Table:
         title = next((name for name in (*index, stored[0]) if name not in chosen), None)
         further = [stored[i] for i in {target, *annotations.values()} if i is not None]
         title = None if title in further else title
-        types = [schema.types[i] for i in positions]
+        types = [schema.field(i).type for i in positions]
         plain = all(arrow.types.is_floating(kind) or arrow.types.is_integer(kind) for kind in types)
         for batch in batches(
             block_rows(len(chosen)), [*chosen, *further, *([] if title is None else [title])]
@@ -98,7 +98,7 @@ def parquet_table(path: Path, options: Options) -> Table:
 
 def arrow_numbers(batch: Any) -> np.ndarray:
     """Arrow's columns of numbers as one array, with NaN for a null."""
-    return np.array([column.to_numpy(zero_copy_only=False) for column in batch.columns]).T
+    return np.array([column.to_numpy(zero_copy_only=False) for column in batch.columns]).T.copy()
 
 
 def labelled_block(

@@ -74,7 +74,11 @@ def read_calls(
 
 def _frame(source: Any, options: Options) -> pd.DataFrame:
     if isinstance(source, pd.DataFrame):
-        return source if isinstance(source.index, pd.RangeIndex) else source.reset_index(names="(index)")
+        return (
+            source
+            if isinstance(source.index, pd.RangeIndex)
+            else source.reset_index(names=[f"level {k}" for k in range(source.index.nlevels)])
+        )
     cells = open_cells(Path(source).expanduser(), Options(encoding=options.encoding))
     rows = [[tidy(cell) for cell in row] for _, row in cells.rows()]
     width = max(map(len, islice(rows, 100)), default=0)

@@ -13,12 +13,13 @@ import numpy as np
 
 from cyclicdist.core.arrays import Bools, Floats, Ints
 from cyclicdist.core.resources import require_memory
-from cyclicdist.readers.rows import Parts, Rows, add_sums, dense, group_sums
+from cyclicdist.readers.rows import Parts, Rows, add_sums, dense, group_sums, with_values
 
 Regressors = Callable[[Rows], Any]
 """Gives the sparse (n, k) regressors of some rows."""
 
 _WITHIN_SHARE = 0.05  # of its variance, which a combination of regressors needs within experiments
+_FEW_REGRESSORS = 32  # are multiplied faster dense
 _ROUNDING = 1e-9
 
 
@@ -137,6 +138,12 @@ def slopes_without(
 
 
 def _tally(experiments: Ints, regressors: Regressors, squares: bool, rows: Rows) -> tuple[Any, ...]:
-    own, z, y = experiments[rows.entries], regressors(rows), rows.values.astype(np.float64, copy=False)
+    own, z, y = experiments[rows.entries], regressors(rows), with_values(rows.values, np.asarray)
+    z = dense(z) if z.shape[1] <= _FEW_REGRESSORS else z
     by_experiment = [group_sums(own, values) for values in (np.ones(len(own)), z, y)]
-    return *by_experiment, dense(z.T @ z), dense(z.T @ y), group_sums(own, y**2) if squares else None
+    return (
+        *by_experiment,
+        dense(z.T @ z),
+        dense(z.T @ y),
+        group_sums(own, with_values(y, np.square)) if squares else None,
+    )

@@ -16,7 +16,7 @@ from scipy import sparse
 from cyclicdist.core.arrays import Bools, Floats, Ints
 from cyclicdist.core.resources import require_memory
 from cyclicdist.readers.checks.survey import Columns
-from cyclicdist.readers.rows import Parts, Rows, add_sums, dense, group_sums
+from cyclicdist.readers.rows import Parts, Rows, add_sums, dense, group_sums, with_values
 
 # A gene's variance is about μ(1 + φμ). The first guess at φ, and the least that is believed:
 _USUAL_EXCESS, _LEAST_EXCESS = 0.1, 0.005
@@ -36,14 +36,14 @@ class Depth:
     reference: Floats  # (columns,): the counts expected at depth 1
     excess: Floats  # (columns,): φ
     left_out: sparse.csr_array  # (groups, columns): 1 at a group's targets and responding genes
+    heavy: Ints  # the most abundant genes
     log_centre: float
     log_spread: float
 
     def measure(self, rows: Rows) -> Rows:
         """`rows`, which have all the columns, with their depth."""
         left_out, spread = self.left_out[self.groups[rows.entries]], self.excess * self.reference
-        heavy = np.argsort(-self.reference, kind="stable")[:_HEAVY]
-        weights = 1 / (1 + spread)
+        heavy, weights = self.heavy, 1 / (1 + spread)
         weights[heavy] = 0
         found = np.maximum(rows.values @ weights - left_out.multiply(rows.values) @ weights, 0) + _PSEUDOCOUNT
         expected = (
@@ -116,14 +116,14 @@ def estimate_depth(
     omitted = sparse.csr_array((np.ones(len(genes)), genes, pointers), shape=(G, p))
     centre = logs.sum() / n
     spread = np.sqrt(max(log_squares.sum() / n - centre**2, 1e-4))
-    return Depth(groups, reference, excess, omitted, float(centre), float(spread))
+    return Depth(groups, reference, excess, omitted, voters[:_HEAVY], float(centre), float(spread))
 
 
 def _tally(groups: Ints, weights: Floats, expected: float, rows: Rows) -> tuple[Any, Any, Floats]:
     depth = (rows.values @ weights + _PSEUDOCOUNT) / (expected + _PSEUDOCOUNT)
     by_cell = np.column_stack([np.ones(len(depth)), depth, np.log(depth), np.log(depth) ** 2])
-    own, values = groups[rows.entries], rows.values.astype(np.float64)
-    return group_sums(own, values), group_sums(own, by_cell), (1 / depth) @ values**2
+    own, values = groups[rows.entries], with_values(rows.values, np.asarray)
+    return group_sums(own, values), group_sums(own, by_cell), (1 / depth) @ with_values(values, np.square)
 
 
 def _excess(residual: Floats, counts: Floats, sizes: Floats, depths: Floats, weights: Floats) -> Floats:
