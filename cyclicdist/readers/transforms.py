@@ -18,6 +18,7 @@ RAW_COUNTS_NOTE = (
 )
 
 _LARGEST_LOGARITHM = 25
+_FEW_FRACTIONAL = 0.2  # of the columns
 
 
 def transformed(treatment: Treatment, rows: Rows) -> Rows:
@@ -54,6 +55,12 @@ def check_counts(columns: Columns, names: list[str], options: Options) -> None:
         refuse(
             f"The values are not whole numbers, and none exceeds {columns.highest.max():.3g}. {NOT_COUNTS}"
         )
-    if fractional.any():
-        which = listing([names[j] for j in np.flatnonzero(fractional)])
-        options.note(f"These columns were taken as counts, though they are not whole numbers: {which}.")
+    if not fractional.any():
+        return
+    odd = [names[j] for j in np.flatnonzero(fractional)]
+    if fractional.mean() <= _FEW_FRACTIONAL:
+        refuse(
+            f"Unlike the other columns, {listing(odd)} held fractions, which are not counts. If a point marks "
+            f"thousands there, set {option('decimal')}. Otherwise round them, or use {option('drop')}."
+        )
+    options.note(f"These columns were taken as counts, though they are not whole numbers: {listing(odd)}.")

@@ -65,6 +65,8 @@ def test_raw_counts_are_noticed_and_other_values_are_not_taken_for_them(tmp_path
     for values in (np.log1p(X), X - 1):
         with pytest.raises(cd.InputError, match="needs raw counts"):
             cd.read(values, targets, counts=True)
+    with pytest.raises(cd.InputError, match="'5' held fractions"):
+        cd.read(X * [1, 1, 1, 1, 1, 1.001], targets, counts=True)
 
 
 def test_top_finds_the_responses_and_its_other_choices_show_none(tmp_path):

@@ -64,11 +64,15 @@ def by_pattern(pattern: re.Pattern[str]) -> GuideTargets:
 def _by_table(pairs: Iterable[tuple[Any, Any]]) -> GuideTargets:
     table: dict[str, list[str]] = {}
     for guide, target in pairs:
+        if not tidy(guide):
+            continue
         labels = [tidy(label) for label in (target if isinstance(target, list | tuple) else [target])]
         if table.setdefault(tidy(guide), labels) != labels:
             raise InputError(
                 f"The guide {tidy(guide)!r} is listed with different targets. Join them, as a+b."
             )
+    if not table:
+        raise InputError(f"The table given to {option('guide_targets')} lists no guides.")
     finder, targets = Finder(table), list(table.values())
     return lambda guide: None if (i := finder.get(guide)) is None else targets[i]
 
