@@ -12,6 +12,7 @@ from .fitting.graph import to_networkx as to_networkx
 from .fitting.predict import log_likelihood as log_likelihood
 from .fitting.predict import predict as predict
 from .fitting.predict import total_effects as total_effects
+from .fitting.responses import responses as responses
 from .fitting.storage import load as load
 from .fitting.storage import save as save
 from .readers.read import read as read

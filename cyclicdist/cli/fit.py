@@ -8,16 +8,16 @@ from typing import Any
 import click
 
 from cyclicdist.cli.reading import read_from_flags, reading_options
-from cyclicdist.core.registry import DATA_TUNINGS, ESTIMATORS, FOLDS, NOISES, TUNINGS
+from cyclicdist.core.registry import DATA_TUNINGS, ESTIMATORS, NOISES
 
 
 @click.command()
 @click.argument("data", nargs=-1, required=True)
 @click.option("--out", required=True, metavar="DIR", help="Folder or URL for the results.")
 @reading_options
-@click.option("--estimator", type=click.Choice(list(ESTIMATORS)), default="adaptive", show_default=True)
+@click.option("--estimator", type=click.Choice(list(ESTIMATORS)), default="auto", show_default=True)
 @click.option("--noise", type=click.Choice(list(NOISES)), default="free", show_default=True)
-@click.option("--tuning", type=click.Choice(DATA_TUNINGS), default="auto", show_default=True)
+@click.option("--tuning", type=click.Choice(DATA_TUNINGS), help="How to choose λ.  [default: auto]")
 @click.option("--lam", type=click.FloatRange(0), metavar="NUMBER", help="Use this λ and do not tune it.")
 @click.option(
     "--forbidden", metavar="FILE|CAUSE,EFFECT", multiple=True, help="Edges that are known to be absent."
@@ -34,7 +34,7 @@ def fit(
     out: str,
     estimator: str,
     noise: str,
-    tuning: str,
+    tuning: str | None,
     lam: float | None,
     forbidden: tuple[str, ...],
     required: tuple[str, ...],
@@ -44,25 +44,27 @@ def fit(
     """Learn a causal graph from your own data.
 
     DATA is a table (CSV, TSV, Parquet, Excel), several files or a folder of them, an AnnData file, or a
-    sample store. DIR receives edges.csv, fit.zarr, graph.graphml and report.html.
+    sample store. DIR receives edges.csv, responses.csv, fit.zarr, graph.graphml and report.html.
     """
     import cyclicdist as cd
-    from cyclicdist.cli.fit_summary import print_fit_summary, stages
+    from cyclicdist.cli.fit_summary import print_fit_summary
     from cyclicdist.core.estimation.options import Options, check_options
+    from cyclicdist.fitting.fit import settle_estimator
+    from cyclicdist.progress import progress
     from cyclicdist.report.fit import check_output_folder, write_fit_outputs
 
-    check_options(estimator, Options(noise, tuning=tuning, lam=lam))
+    estimator = settle_estimator(estimator, noise, lam=lam, tuning=tuning)
+    check_options(estimator, Options(noise, tuning=tuning or "auto", lam=lam))
     check_output_folder(out)
     known = {"forbidden": _edges(forbidden, "--forbidden"), "required": _edges(required, "--required")}
-    with stages() as stage:
-        stage("Reading")
-        samples = read_from_flags(data, **reading)
-        stage(f"Summarizing {samples.sizes['sample']:,} rows of {samples.sizes['variable']:,} variables")
-        stats = cd.summarize(samples, folds=FOLDS if TUNINGS[tuning].needs_folds else None).compute()
-        stage(f"Fitting {estimator}")
-        with warnings.catch_warnings(action="ignore", category=UserWarning):  # the summary prints them
-            result = cd.fit(stats, estimator, lam=lam, tuning=tuning, noise=noise, **known)
-        stage("Writing")
+    click.echo("Reading...", err=True)
+    samples = read_from_flags(data, **reading)
+    click.echo(
+        f"Fitting {samples.sizes['sample']:,} rows of {samples.sizes['variable']:,} variables...", err=True
+    )
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # the summary prints them
+        result = cd.fit(samples, estimator, lam=lam, tuning=tuning, noise=noise, **known)
+    with progress("Writing"):
         write_fit_outputs(result, out, fdr)
     print_fit_summary(result, out, fdr)
 

@@ -1,12 +1,9 @@
 """What `cyclicdist fit` shows in the terminal."""
 
 import textwrap
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 
 import click
 import xarray as xr
-from rich.console import Console
 
 from cyclicdist.fitting.graph import edges, loops
 
@@ -14,21 +11,10 @@ _SHOWN = 8
 _SUMMARY_FDR = 0.1
 
 
-@contextmanager
-def stages() -> Iterator[Callable[[str], None]]:
-    """Shows the current stage: beside a spinner in a terminal, and as a line in a log."""
-    console = Console(stderr=True)
-    if not console.is_terminal:
-        yield lambda stage: click.echo(f"{stage}...", err=True)
-        return
-    with console.status("") as status:
-        yield status.update
-
-
 def print_fit_summary(fit: xr.Dataset, out: str, fdr: float | None) -> None:
     table, groups = edges(fit, fdr), loops(fit, fdr)
     click.echo(
-        f"Fitted {fit.attrs['estimator']} (λ = {float(fit['lam']):.3g}) to {int(fit['counts'].sum()):,} "
+        f"Fitted {fit.attrs['estimator']} to {int(fit['counts'].sum()):,} "
         f"rows of {fit.sizes['variable']} variables, in {fit.sizes['experiment']} experiments."
     )
     certain = f"{len(edges(fit, fdr or _SUMMARY_FDR))} at a false discovery rate of {fdr or _SUMMARY_FDR:g}"

@@ -35,6 +35,8 @@ class Registry(Mapping[str, T]):
 
 
 ESTIMATORS: "Registry[type[Estimator]]" = Registry(
+    auto="cyclicdist.core.estimators.auto:Auto",
+    robust="cyclicdist.core.estimators.robust:Robust",
     llc="cyclicdist.core.estimators.llc:LLC",
     init="cyclicdist.core.estimators.init:Init",
     loc="cyclicdist.core.estimators.loc:Loc",

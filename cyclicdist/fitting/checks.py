@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cyclicdist.core.arrays import Floats
-from cyclicdist.core.model.moments import Moments
+from cyclicdist.core.screen.moments import ScreenMoments
 from cyclicdist.errors import InputError
 from cyclicdist.readers.options import listing, option
 
@@ -14,13 +14,13 @@ from cyclicdist.readers.options import listing, option
 _COLLINEAR = 1e-8
 
 
-def check_statistics(moments: Moments, names: Sequence[Any]) -> None:
+def check_statistics(moments: ScreenMoments, names: Sequence[Any]) -> None:
     """Refuse data with no interventions, or with constant or collinear columns.
 
     Knockouts are constant, and few rows are collinear, by their nature. Neither is refused.
     """
     labels = np.array([str(name) for name in names], dtype=object)
-    if not moments.intervened[moments.counts > 0].any():
+    if not moments.intervened.any():
         raise InputError(
             "The data has no interventions, and without them cause cannot be told from effect. "
             f"Check that {option('targets')} names the variables that were intervened on."
@@ -40,31 +40,32 @@ def check_statistics(moments: Moments, names: Sequence[Any]) -> None:
         )
 
 
-def _constant(moments: Moments, rows: np.ndarray) -> np.ndarray:
+def _constant(moments: ScreenMoments, rows: np.ndarray) -> np.ndarray:
     """(p,): whether a variable has one value in all the (E, p) `rows` that are counted for it."""
     counted = rows > 0
-    varies = (counted & (np.einsum("eii->ei", moments.cov) > 0)).any(axis=0)
+    varies = (counted & (moments.variances > 0)).any(axis=0)
     highest = np.where(counted, moments.means, -np.inf).max(axis=0)
     lowest = np.where(counted, moments.means, np.inf).min(axis=0)
     return ~varies & (highest == lowest) & (rows.sum(axis=0) > 1)
 
 
-def _collinear(moments: Moments, measured: np.ndarray) -> list[int]:
+def _collinear(moments: ScreenMoments, measured: np.ndarray) -> list[int]:
     """Variables that are tied by a linear relation, among the `measured` (p,)."""
-    shares = moments.counts / moments.n
-    cov: Floats = np.tensordot(shares, moments.cov, 1)
-    freedom = moments.n - int(np.count_nonzero(shares))
+    n = int(moments.counts.sum())
+    shares = moments.counts / n
+    cov: Floats = moments.scatter.sum(axis=0) / n
+    degrees = n - moments.E
     # Large shifts make everything look collinear, so they count only when the experiments are too small.
-    if freedom <= 2 * moments.p:
+    if degrees <= 2 * moments.p:
         gaps = moments.means - shares @ moments.means
-        cov, freedom = cov + (shares * gaps.T) @ gaps, moments.n - 1
+        cov, degrees = cov + (shares * gaps.T) @ gaps, n - 1
     tested = np.flatnonzero(measured & (cov.diagonal() > 0))
     spread = np.sqrt(cov.diagonal()[tested])
     correlation = cov[np.ix_(tested, tested)] / np.outer(spread, spread)
-    if freedom <= 2 * moments.p:
+    if degrees <= 2 * moments.p:
         # With so few rows only a copy of a column stands out from chance.
         copies = np.argwhere(np.triu(np.abs(correlation), 1) > 1 - _COLLINEAR)
-        return tested[copies[0]].tolist() if len(copies) and freedom >= 10 else []
+        return tested[copies[0]].tolist() if len(copies) and degrees >= 10 else []
     try:
         np.linalg.cholesky(correlation - _COLLINEAR * np.eye(len(tested)))
     except np.linalg.LinAlgError:

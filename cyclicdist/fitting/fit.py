@@ -17,6 +17,7 @@ from cyclicdist.core.resources import one_blas_thread, require_memory
 from cyclicdist.errors import InputError, check_choice
 from cyclicdist.fitting.data import Source, UserData
 from cyclicdist.fitting.describe import describe, solver_values
+from cyclicdist.fitting.responses import response_dataset
 from cyclicdist.fitting.variables import fit_dataset
 from cyclicdist.progress import progress
 from cyclicdist.readers.knowledge import read_knowledge
@@ -30,64 +31,107 @@ _THREADS_PAY_FROM = 400  # below this p, waking BLAS's threads costs more than t
 
 def fit(
     stats: Source,
-    estimator: str = "adaptive",
+    estimator: str = "auto",
     *,
     lam: float | None = None,
-    tuning: str = "auto",
+    tuning: str | None = None,
     noise: str = "free",
-    solver: str = "fast",
-    start: ArrayLike | str = "zero",
+    solver: str | None = None,
+    start: ArrayLike | str | None = None,
     radius: float | None = None,
     forbidden: Any = None,
     required: Any = None,
     seed: int = 0,
     client: "Client | None" = None,
 ) -> xr.Dataset:
-    """Estimate B, with standard errors and checks. `fit["B"]` has dimensions (effect, cause).
+    """Estimate the network, with intervals, q-values and checks.
 
     Parameters
     ----------
-    stats : statistics from `summarize` or `from_covariances`. Samples, or a store's path, are summarised.
-    estimator : "adaptive", "llc", "init", "loc" or "unconstr".
-    lam : the penalty's weight, on the scale of the paper's objectives. By default it is tuned.
-        For "adaptive" it is a temperature, at which E·√(log p / n) gives the posterior mean.
-    tuning : "auto" (an information criterion that aims at least error), "bic", "cv" or "theory".
-    noise : "free" for unknown intercepts, variances and interventions, or "unit" for the paper's model.
-    solver : "fast", or "reference" for the paper's algorithms.
-    start : "zero", "random" (the paper's bad start, drawn from `seed`), a (p, p) matrix, or an earlier fit.
-        `loc` is centred on a given matrix, and otherwise on a tuned `init`, or `llc` under free noise.
-    radius : the radius of `loc`'s ball, in Frobenius norm. By default it is tuned.
-    forbidden, required : edges that are known to be absent, or present. Give (cause, effect) pairs of names,
-        a (p, p) mask of booleans laid out like B, or a file of either. A forbidden entry is exactly zero and
-        is not tested. A required one is not penalised.
-    client : spreads the experiments over this Dask client's workers.
+    stats : xarray.Dataset or path
+        Samples from `read` or `simulate`, a sample store, or statistics from `summarize` or
+        `from_covariances`. Give a large screen as samples, which are reduced only as far as is needed.
+    estimator : {"auto", "robust", "adaptive", "llc", "init", "loc", "unconstr"}
+        "robust" trusts only what the interventions did. "adaptive" also reads covariance as causal, which
+        is far more accurate if that holds. "auto" tests whether it does, and chooses. Given any of `lam`,
+        `tuning`, `solver`, `start` or unit noise, it is "adaptive". The other four are the paper's.
+    lam : float, optional
+        The penalty's weight, on the scale of the paper's objectives. By default it is tuned. For "adaptive"
+        it is a temperature, at which E·√(log p / n) gives the posterior mean.
+    tuning : {"auto", "bic", "cv", "theory"}, optional
+        How λ is chosen. The default, "auto", aims at least error.
+    noise : {"free", "unit"}
+        Unknown intercepts, variances and interventions, or the paper's standard normal ones.
+    solver : {"fast", "reference"}, optional
+        "reference" is the paper's algorithms.
+    start : {"zero", "random"}, (p, p) array_like or a fit, optional
+        Where the solver starts. "random" is the paper's bad start. `loc` is centred on a given matrix, and
+        otherwise on a tuned `init`, or `llc` under free noise.
+    radius : float, optional
+        The radius of `loc`'s ball, in Frobenius norm. By default it is tuned.
+    forbidden, required : list of (cause, effect), (p, p) bool array laid out like B, or path, optional
+        Edges that are known to be absent, or present. A forbidden entry is exactly zero and is not tested.
+        A required one is not penalised.
+    seed : int
+        For a random start, and for the sampler in "robust". The same seed gives the same fit.
+    client : distributed.Client, optional
+        Spreads the work over this client's workers.
+
+    Returns
+    -------
+    xarray.Dataset
+        `B` (effect, cause) holds the direct effects, and `support` marks the edges. Each variable has a
+        `long_name`. The attribute `estimator` names the one used, `reason` says why, and `warnings` lists
+        every reason for doubt.
+
+    See Also
+    --------
+    edges : The edges as a table.
+    responses : What each intervention did, with no model of the network.
 
     Examples
     --------
     >>> import cyclicdist as cd
     >>> B = cd.random_graph("regular", p=8, d=2, seed=0)
-    >>> samples = cd.simulate(B, cd.make_design("binary", p=8), n=60_000, seed=0)
-    >>> bool(abs(cd.fit(cd.summarize(samples))["B"] - B).max() < 0.05)
-    True
+    >>> fit = cd.fit(cd.simulate(B, cd.make_design("binary", p=8), n=60_000, seed=0))
+    >>> fit.attrs["estimator"], bool(abs(fit["B"] - B).max() < 0.05)
+    ('adaptive', True)
     """
     if tuning == "oracle":
         raise InputError('tuning="oracle" needs the true B, so it is for sweeps. Use "auto", or fit_path.')
+    estimator = settle_estimator(estimator, noise, lam=lam, tuning=tuning, solver=solver, start=start)
+    tuning, solver = "auto" if tuning is None else tuning, "fast" if solver is None else solver
     check_choice("tuning", tuning, DATA_TUNINGS)
     options = Options(noise, solver, tuning, _lam(lam), radius=_radius(radius), seed=seed)
     check_options(estimator, options)
     data = UserData(stats, TUNINGS[tuning].needs_folds, client)
     options = _with_matrices(options, data.labels, start, forbidden, required)
+    method = make_estimator(estimator, data, options)
+    data.reduce(method.needs_moments)
     with _threads(data.p), progress("Fitting"):
-        estimate = make_estimator(estimator, data, options).estimate()
+        estimate = method.estimate()
         values, warnings = describe(estimate)
+        shifts = response_dataset(data)
 
-    result = fit_dataset(data.labels, values).assign_coords(data.experiment_labels)
+    result = fit_dataset(data.labels, values).merge(shifts).assign_coords(data.experiment_labels)
     for dim, scores in (("lam_tried", estimate.scores), ("radius_tried", estimate.radius_scores)):
         if scores:
             result.coords[dim] = sorted(scores)
+    for outcome, finding in estimate.checks:
+        result.attrs.setdefault(f"checks_{outcome}", []).append(finding)
     return result.assign_attrs(
-        _provenance(estimate), tuning=tuning if lam is None else "given", warnings=[*data.notes, *warnings]
+        _provenance(estimate),
+        tuning=estimate.estimator.options.tuning if lam is None else "given",
+        controls=next((note for note in data.notes if note.startswith("Controls: ")), ""),
+        warnings=[*(note for note in data.notes if not note.startswith("Controls: ")), *warnings],
     )
+
+
+def settle_estimator(estimator: str, noise: str, **given: object) -> str:
+    """Options that only the likelihood has are a choice of it."""
+    if estimator == "auto" and (noise != "free" or any(value is not None for value in given.values())):
+        return "adaptive"
+    return estimator
 
 
 def fit_path(
@@ -128,7 +172,7 @@ def _threads(p: int) -> AbstractContextManager[None]:
 
 
 def _with_matrices(
-    options: Options, labels: np.ndarray, start: ArrayLike | str, forbidden: Any, required: Any
+    options: Options, labels: np.ndarray, start: ArrayLike | str | None, forbidden: Any, required: Any
 ) -> Options:
     """`options` with those that are read against the data's variables."""
     options = replace(options, knowledge=read_knowledge(forbidden, required, labels.tolist()))

@@ -36,7 +36,7 @@ def edges(fit: xr.Dataset, fdr: float | None = None) -> pd.DataFrame:
     columns |= {name: fit[name].values[listed] for name in ("standard_error", "lower", "upper", "q_value")}
     table = pd.DataFrame(columns | in_loop | {"determined": ~fit["undetermined"].values[listed]})
     certainty = np.nan_to_num(np.abs(table["lower"] + table["upper"]) / table["standard_error"])
-    return table.iloc[np.argsort(-certainty, kind="stable")].reset_index(drop=True)
+    return table.iloc[np.lexsort((-certainty, table["q_value"].round(12)))].reset_index(drop=True)
 
 
 def loops(fit: xr.Dataset, fdr: float | None = None) -> list[list[Any]]:

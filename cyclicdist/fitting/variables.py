@@ -8,6 +8,7 @@ import xarray as xr
 from cyclicdist.errors import InputError
 
 _EDGE = ("effect", "cause")
+_RESPONSE = ("intervention", "variable")
 _VARIABLE_AXES = (*_EDGE, "variable", "variable2")
 
 VARIABLES = {
@@ -19,11 +20,11 @@ VARIABLES = {
     "iterations": ((), "iterations at this λ"),
     "converged": ((), "whether the solver met its tolerance"),
     # The rest come with `fit`, and not with `fit_path`.
-    "standard_error": (_EDGE, "standard error of the unpenalised refit"),
+    "standard_error": (_EDGE, "standard error of the weight, were the edge present"),
     "lower": (_EDGE, "lower end of the 95% interval"),
     "upper": (_EDGE, "upper end of the 95% interval"),
     "q_value": (_EDGE, "least false discovery rate at which the edge is listed"),
-    "inclusion": (_EDGE, "posterior probability of an edge (adaptive only)"),
+    "inclusion": (_EDGE, "posterior probability of an edge (adaptive and robust)"),
     "undetermined": (_EDGE, "whether the design alone leaves the entry undetermined"),
     "forbidden": (_EDGE, "whether the entry was held at zero (when any edge was forbidden or required)"),
     "required": (_EDGE, "whether the entry went unpenalised (when any edge was forbidden or required)"),
@@ -41,6 +42,14 @@ VARIABLES = {
     "radius_score": (("radius_tried",), "tuning score (when loc's radius was tuned)"),
     "intervened": (("experiment", "variable"), "whether the experiment sets the variable"),
     "counts": (("experiment",), "number of samples"),
+    "moved": (("variable",), "whether any experiment moved the variable; if not, its effects are unknown"),
+    "spread": (("variable",), "standard deviation within the experiments that leave the variable alone"),
+    "response": (_RESPONSE, "shift of the mean, by any path"),
+    "response_error": (_RESPONSE, "standard error of the shift"),
+    "response_q_value": (_RESPONSE, "least false discovery rate at which the shift counts as real"),
+    "own_shift": (("experiment",), "shift of the experiment's one target, in its standard deviations"),
+    "own_shift_error": (("experiment",), "standard error of that shift"),
+    "disagreement": (("experiment",), "gap to the experiments with the same targets; sampling alone gives 1"),
 }
 
 
@@ -68,4 +77,6 @@ def aligned(fit: xr.Dataset, *needed: str) -> xr.Dataset:
         raise InputError(
             "This needs a whole fit, and not a selection of its variables. Select from the result."
         )
-    return fit.sel(dict.fromkeys(axes, names)).transpose("experiment", *axes, ..., missing_dims="ignore")
+    return fit.sel(dict.fromkeys(axes, names)).transpose(
+        "experiment", "intervention", *axes, ..., missing_dims="ignore"
+    )

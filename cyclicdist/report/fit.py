@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from cyclicdist.analysis.plots import MOST_NAMED, heatmap, log_ticks
 from cyclicdist.errors import InputError
 from cyclicdist.fitting.graph import edges, loops
+from cyclicdist.fitting.responses import responses
 from cyclicdist.fitting.storage import check_replaceable, save
 from cyclicdist.report.gaps import EXPLANATION, gap_table
 from cyclicdist.report.graphml import graphml_bytes
@@ -26,7 +27,7 @@ def check_output_folder(folder: str | PathLike[str]) -> None:
     """Refuse to overwrite files of our names, unless an earlier fit wrote them."""
     opened = Folder(folder)
     check_replaceable(opened.locate(STORE))
-    taken = {"edges.csv", "graph.graphml", "report.html"}.intersection(opened.names())
+    taken = {"edges.csv", "responses.csv", "graph.graphml", "report.html"}.intersection(opened.names())
     if taken and not opened.names(STORE):
         raise InputError(
             f"{folder} already has a {min(taken)} that is not from a fit. Choose another folder."
@@ -56,6 +57,8 @@ def write_fit_outputs(fit: xr.Dataset, folder: str | PathLike[str], fdr: float |
         most_rows=MOST_ROWS,
     )
     files = {"edges.csv": csv_bytes(table), "graph.graphml": graphml_bytes(names, table), "report.html": page}
+    if "response" in fit:
+        files["responses.csv"] = csv_bytes(responses(fit))
     write_files(folder, files)
 
 

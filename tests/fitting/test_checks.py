@@ -4,7 +4,7 @@ import pytest
 
 import cyclicdist as cd
 from cyclicdist.fitting.checks import check_statistics
-from cyclicdist.samples.statistics import to_moments
+from cyclicdist.samples.screen import screen_moments
 
 
 @pytest.fixture
@@ -15,7 +15,7 @@ def frame():
 
 
 def check_samples(samples):
-    check_statistics(to_moments(cd.summarize(samples))[0], samples["variable"].values)
+    check_statistics(screen_moments(samples), samples["variable"].values)
 
 
 @pytest.mark.parametrize(

@@ -45,7 +45,7 @@ def test_llc_is_exact_under_confounding_and_gives_the_noise_covariance():
     expected = np.where(np.fliplr(np.eye(8)), np.nan, noise_cov)
     assert fit["noise_covariance"].values == pytest.approx(expected, abs=1e-5, nan_ok=True)
     with pytest.warns(UserWarning, match="contradict independent noise.*llc"):
-        cd.fit(stats)
+        cd.fit(stats, "adaptive")
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)

@@ -32,10 +32,12 @@ class Estimate:
     radius_scores: Mapping[float, float] = field(default_factory=dict)
     inclusion: Floats | None = None
     reason: str = ""  # why this estimator was used, if another chose it
+    checks: Sequence[tuple[str, str]] = ()  # behind that choice: each one's outcome and finding
     state: Any = None  # whatever else its estimator needs to describe it
+    description: "Description | None" = None  # if it has been made already
 
     def describe(self) -> "Description":
-        return self.estimator.describe(self)
+        return self.description or self.estimator.describe(self)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +65,7 @@ class Estimator(ABC):
     noises: ClassVar[tuple[str, ...] | None] = None  # the noise models that it supports; None is all
     solvers: ClassVar[tuple[str, ...]] = ("fast",)
     takes: ClassVar[tuple[str, ...]] = ()  # which of the options lam, start and radius it has a use for
+    needs_moments: ClassVar[bool] = True  # each experiment's covariance, and not just a screen's statistics
     correlated_noise_under: ClassVar[tuple[str, ...]] = ()  # noise models with which it allows confounding
 
     def __init__(self, data: Data, options: Options) -> None:

@@ -1,0 +1,96 @@
+"""LLC's equations: a target that is cut from its causes, and still varies, is an instrument.
+
+They are false for an intervention that leaves its target's causes in place, and biased by measurement
+noise. So they are used only for targets whose means do not serve, and only if the cut can be seen.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cyclicdist.core.arrays import Floats, Ints
+from cyclicdist.core.screen.shifts import MOVED_FROM, Shifts
+
+_LEAST_SPARE_ROWS = 5
+_MOST_LEAK = 0.15  # the share of a pair's covariance that may outlast a cut
+
+
+class CovarianceEquations(NamedTuple):
+    """Rows r with (I − B)r ≈ 0 where the experiment leaves a variable alone, in standardised variables."""
+
+    values: Floats  # (K, p): covariances with the whitened targets
+    experiments: Ints  # (K,)
+    slopes: Floats  # (p, p): of variable i on variable j where j is set and i is not
+    precisions: Floats  # (p, p): of those slopes, for unit noise
+
+
+def covariance_equations(shifts: Shifts) -> CovarianceEquations:
+    moments, p = shifts.moments, shifts.moments.p
+    single = moments.intervened.sum(axis=1) == 1
+    served = shifts.moved[single & (moments.unmeasured == 0)].any(axis=0)
+    ends = np.cumsum(moments.intervened.sum(axis=1))
+    values, experiments = [np.empty((0, p))], []
+    slopes, precisions = np.zeros((p, p)), np.zeros((p, p))
+    for e in np.flatnonzero((moments.intervened & ~served).any(axis=1) & (moments.unmeasured == 0)):
+        targets = np.flatnonzero(moments.intervened[e])
+        rows = moments.target_cov[ends[e] - len(targets) : ends[e]] / np.outer(
+            shifts.scale[targets], shifts.scale
+        )
+        varying = rows[np.arange(len(targets)), targets] > 1e-12
+        rows, targets = rows[varying], targets[varying]
+        if not len(targets) or moments.counts[e] < len(targets) + _LEAST_SPARE_ROWS:
+            continue
+        spectrum, axes = np.linalg.eigh(rows[:, targets])
+        kept = spectrum > 1e-10 * spectrum[-1]
+        whitening = axes[:, kept] / np.sqrt(spectrum[kept])
+        values.append(whitening.T @ rows)
+        experiments += [e] * kept.sum()
+        weights = np.outer(~moments.intervened[e], moments.counts[e] / (whitening**2).sum(axis=1))
+        slopes[:, targets] += weights * (whitening @ values[-1]).T
+        precisions[:, targets] += weights
+    slopes /= np.maximum(precisions, 1e-300)
+    return CovarianceEquations(np.vstack(values), np.array(experiments, dtype=np.int64), slopes, precisions)
+
+
+class Leak(NamedTuple):
+    """The share of a pair's covariance that outlasts an intervention on one of the two."""
+
+    share: float
+    error: float
+    bias: float  # how far below one noise alone would put it, were nothing cut
+
+
+def leak(shifts: Shifts, equations: CovarianceEquations) -> Leak | None:
+    """Few pairs cause each other, so under hard interventions one of a pair's two slopes is usually zero.
+
+    None if no pair both covaries when left alone, and has each of its variables set in turn.
+    """
+    moments, tested = shifts.moments, (equations.precisions > 0) & (equations.precisions.T > 0)
+    if not tested.any():
+        return None
+    cov = moments.residual_cov(np.zeros((moments.p, moments.p)))
+    correlation = np.nan_to_num(cov / np.outer(shifts.scale, shifts.scale))
+    clear = np.abs(correlation) * np.sqrt(moments.degrees_of_freedom.min() / 2) > MOVED_FROM
+    i, j = np.nonzero(np.triu(tested & clear, 1))
+    if not len(i):
+        return None
+    shares = np.array([equations.slopes[i, j], equations.slopes[j, i]]) / correlation[i, j]
+    noise = np.minimum(equations.precisions[i, j], equations.precisions[j, i]) ** -0.5 / np.abs(
+        correlation[i, j]
+    )
+    weights = 1 / (noise**2 + 0.1**2)
+    bias = np.average(noise, weights=weights) / np.sqrt(np.pi)  # of the lesser of two Gaussians
+    return Leak(_weighted_median(shares.min(axis=0), weights), weights.sum() ** -0.5, bias)
+
+
+def cuts_are_seen(shifts: Shifts, equations: CovarianceEquations) -> bool:
+    """Whether the leak could well be none, and could not be all."""
+    found = leak(shifts, equations)
+    return found is not None and found.share < min(
+        _MOST_LEAK + 2 * found.error, 1 - found.bias - 3 * found.error
+    )
+
+
+def _weighted_median(values: Floats, weights: Floats) -> float:
+    order = np.argsort(values)
+    return float(values[order][np.searchsorted(weights[order].cumsum(), weights.sum() / 2)])

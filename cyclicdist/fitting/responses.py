@@ -1,0 +1,83 @@
+"""`responses`: what each intervention did to each variable."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from cyclicdist.core.screen.responses import guide_checks
+from cyclicdist.core.screen.responses import responses as measure
+from cyclicdist.errors import InputError
+from cyclicdist.fitting.data import Source, UserData
+from cyclicdist.fitting.variables import fit_dataset
+from cyclicdist.samples.statistics import experiment_labels
+
+_COLUMNS = {"shift": "response", "standard_error": "response_error", "q_value": "response_q_value"}
+
+
+def responses(samples: Source) -> pd.DataFrame:
+    """What each intervention did to the mean of each variable, by any path.
+
+    This needs no model of the network, and covers targets that were not measured. Shifts are from the
+    controls, or if there are none from the median experiment. Their errors allow for drift between
+    experiments, and for guides that disagree by more than their strengths explain.
+
+    Parameters
+    ----------
+    samples : xarray.Dataset or path
+        Samples from `read` or `simulate`, a sample store, statistics from `summarize`, or a fit.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each target and variable, the most certain first. The columns are `target` (several are
+        joined by "+"), `variable`, `shift` and `standard_error` in the data's units, and `q_value`, the
+        least false discovery rate at which the shift counts as real.
+
+    Examples
+    --------
+    >>> import cyclicdist as cd
+    >>> design = cd.make_design("single", p=2, guides=3, controls=6)
+    >>> screen = cd.simulate([[0, 0], [0.8, 0]], design, n=6000, seed=0, scenario="screen")
+    >>> table = cd.responses(screen).query("q_value < 0.01")
+    >>> sorted(zip(table["target"], table["variable"]))
+    [('0', 0), ('0', 1), ('1', 1)]
+    """
+    if isinstance(samples, xr.Dataset) and "B" in samples:
+        if "response" not in samples:
+            raise InputError("This fit holds no responses. Pass the samples that it was made from.")
+        found = samples
+    else:
+        data = UserData(samples)
+        if data.screen.controls.all():
+            raise InputError("The data has no interventions, so there is nothing to respond to.")
+        found = response_dataset(data)
+    targets, variables = found["intervention"].values, found["variable"].values
+    table = pd.DataFrame(
+        {"target": np.repeat(targets, len(variables)), "variable": np.tile(variables, len(targets))}
+        | {
+            column: found[name].transpose("intervention", "variable").values.ravel()
+            for column, name in _COLUMNS.items()
+        }
+    )
+    certainty = (table["shift"] / table["standard_error"]).abs().to_numpy()
+    return table.iloc[np.argsort(-certainty, kind="stable")].reset_index(drop=True)
+
+
+def response_dataset(data: UserData) -> xr.Dataset:
+    """The variables of a fit that tell what the interventions did, and whether they worked."""
+    found = measure(data.shifts, data.whole.attrs.get("candidates"))
+    values: dict[str, Any] = dict(zip(_COLUMNS.values(), found[1:], strict=True))
+    values["spread"] = data.shifts.scale
+    for name, known in guide_checks(data.shifts)._asdict().items():
+        values[name] = data.by_experiment(known, np.nan)
+    return fit_dataset(data.labels, values).assign_coords(intervention=_target_names(data, found.experiments))
+
+
+def _target_names(data: UserData, experiments: np.ndarray) -> np.ndarray:
+    """From the design, since the reader's labels would outlive a selection of the variables."""
+    screen = data.screen
+    unmeasured = experiment_labels(data.whole).get("unmeasured", np.full(data.whole.sizes["experiment"], ""))
+    parts = ([*data.labels[screen.intervened[e]], unmeasured[screen.experiments[e]]] for e in experiments)
+    return np.array(["+".join(str(part) for part in names if part != "") for names in parts], dtype=object)
