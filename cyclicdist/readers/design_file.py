@@ -11,10 +11,11 @@ from cyclicdist.core.model.designs import Design, make_design
 from cyclicdist.errors import InputError, nearest
 from cyclicdist.readers.files import open_cells, read_list
 from cyclicdist.readers.formulas import FORMULA_STARTS
-from cyclicdist.readers.names import MOST_VARIABLES, Finder, Listed, tidy
+from cyclicdist.readers.names import Finder, Listed, tidy
 from cyclicdist.readers.options import Options, listing
 from cyclicdist.readers.targets import TargetReader
 
+MOST_VARIABLES = 2000
 HEADING = re.compile(r"(gene|protein|name|variable|symbol|target)s?([ _](name|symbol|id)s?)?", re.IGNORECASE)
 
 Label = tuple[str, str]

@@ -60,7 +60,7 @@ def check_counts(columns: Columns, names: list[str], options: Options) -> None:
     odd = [names[j] for j in np.flatnonzero(fractional)]
     if fractional.mean() <= _FEW_FRACTIONAL:
         refuse(
-            f"Unlike the other columns, {listing(odd)} held fractions, which are not counts. If a point marks "
-            f"thousands there, set {option('decimal')}. Otherwise round them, or use {option('drop')}."
+            f"Unlike the other columns, {listing(odd)} held fractions, which are not counts. If a point "
+            f"marks thousands there, set {option('decimal')}. Otherwise round them, or use {option('drop')}."
         )
     options.note(f"These columns were taken as counts, though they are not whole numbers: {listing(odd)}.")
