@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from cyclicdist.core.arrays import Floats, as_effects
+from cyclicdist.core.arrays import Bools, Floats, as_effects
 from cyclicdist.core.model.designs import DESIGNS, Design, make_design
 from cyclicdist.core.model.graphs import GRAPHS
 from cyclicdist.core.model.moments import Moments
@@ -19,6 +19,13 @@ Functions = Mapping[str, Callable[..., Any]]
 
 NETWORK = "network"  # the graph's name when the truth comes from a file
 FIT_DETAILS = ("lam", "radius", "lam_at_end", "iterations", "converged")
+
+
+class OwnEstimate(NamedTuple):
+    B: Floats
+    support: Bools
+    inclusion: Floats | None
+    details: dict[str, float]
 
 
 @dataclass(frozen=True)
@@ -55,17 +62,23 @@ class Extensions:
     def graph(self, name: str, p: int, d: int, eta: float, seed: int) -> Floats:
         return as_effects(self.graphs[name](p, d, eta, seed), f"The graph {name!r}", p)
 
-    def estimate(
-        self, name: str, whole: Moments, folds: list[Moments]
-    ) -> tuple[Floats, Floats | None, dict[str, float]]:
-        """B and, if a dataset is returned, its evidence for each edge and what else it says of the fit."""
+    def estimate(self, name: str, whole: Moments, folds: list[Moments]) -> OwnEstimate:
+        """B, and whatever else a returned dataset says of the fit."""
         fit, what = self.estimators[name](_statistics(whole, folds)), f"The estimate of {name!r}"
         if not isinstance(fit, xr.Dataset):
-            return as_effects(fit, what, whole.p), None, {}
-        B, evidence = as_effects(fit["B"], what, whole.p), None
-        if "inclusion" in fit:
-            evidence = fit["inclusion"].transpose("effect", "cause").sel(cause=fit["effect"].values).values
-        return B, evidence, {key: float(fit[key]) for key in FIT_DETAILS if key in fit}
+            B = as_effects(fit, what, whole.p)
+            return OwnEstimate(B, B != 0, None, {})
+        B = as_effects(fit["B"], what, whole.p)
+        support, inclusion = (_by_pair(fit[key]) if key in fit else None for key in ("support", "inclusion"))
+        details = {key: float(fit[key]) for key in FIT_DETAILS if key in fit}
+        return OwnEstimate(B, (B if support is None else support) != 0, inclusion, details)
+
+
+def _by_pair(values: xr.DataArray) -> np.ndarray:
+    """Laid out as `as_effects` lays out B."""
+    if set(values.dims) != {"effect", "cause"}:
+        return values.values
+    return values.transpose("effect", "cause").sel(cause=values["effect"].values).values
 
 
 def _statistics(whole: Moments, folds: list[Moments]) -> xr.Dataset:

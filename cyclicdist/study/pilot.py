@@ -4,7 +4,9 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
+from cyclicdist.core.arrays import Floats
 from cyclicdist.core.model.network import Network, Pilot
 from cyclicdist.core.model.scenarios import OwnNoise
 from cyclicdist.errors import InputError
@@ -17,7 +19,7 @@ LISTING_RATE = 0.1
 
 
 def read_pilot(path: Path) -> Network:
-    """The edges that the fit lists, with its weights, its noise and its experiments' targets."""
+    """The edges that the fit lists, with its weights, its noise, and its experiments' targets and depths."""
     fit = aligned(load(path), "intercept")
     names, listed = pd.Index(fit["effect"].values), edges(fit, LISTING_RATE)
     if listed.empty:
@@ -41,9 +43,22 @@ def read_pilot(path: Path) -> Network:
         )
     # The intercepts take over from the edges that are left out, so that each variable keeps its level.
     levels = np.linalg.lstsq(identity - fit["B"].values, intercept, rcond=0)[0]
-    noise = OwnNoise((identity - B) @ levels, np.sqrt(variance))
+    noise = OwnNoise((identity - B) @ levels, np.sqrt(variance), _depths(fit))
     targets = dict.fromkeys(tuple(np.flatnonzero(row).tolist()) for row in fit["intervened"].values)
     pilot = Pilot(noise, [row for row in targets if row], list(fit.attrs.get("warnings", ())))
     effects, causes = np.nonzero(B)
     weights = B[effects, causes]
     return Network(len(names), names.tolist(), effects, causes, weights, np.zeros(len(weights)), pilot)
+
+
+def _depths(fit: xr.Dataset) -> Floats | None:
+    """(p,): how far a target's own guides lowered it on average. Other variables get the targets' median."""
+    if "own_shift" not in fit:
+        return None
+    shifts = fit["own_shift"].values
+    measured = fit["intervened"].values & np.isfinite(shifts)[:, None]
+    if not measured.any():
+        return None
+    guides = measured.sum(axis=0)
+    depths = -np.nan_to_num(shifts) @ measured / np.maximum(guides, 1)
+    return np.where(guides > 0, depths, np.median(depths[guides > 0]))

@@ -6,7 +6,9 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from cyclicdist.core.model.departures import is_screen
+import numpy as np
+
+from cyclicdist.core.model.departures import USUAL_DEPTH, is_screen, parse_departures
 from cyclicdist.core.model.designs import Design
 from cyclicdist.core.model.network import Network
 from cyclicdist.core.resources import format_bytes, require_memory
@@ -20,6 +22,8 @@ from cyclicdist.study.records import Cell, Record
 from cyclicdist.study.settings import Setting, digest, expand, place
 from cyclicdist.study.spec import Spec
 from cyclicdist.study.task import Task
+
+_DENSE = ("init", "robust", "auto")  # estimators whose B has few zeros
 
 
 @dataclass(frozen=True)
@@ -47,18 +51,24 @@ class Plan:
         mended = sum(not task.estimators for task in self.tasks)
         lines = [
             self.network and f"Network: {self.network}.",
-            *self._cautions(),
+            *self._assumptions(),
             f"{cells}: {self.cells - self.to_compute:,} done, {self.to_compute:,} to compute{retried}.",
             self.to_compute and f"Disk needed: about {disk}.",
             mended and f"Damaged sample stores to make again: {mended:,}.",
         ]
         return "\n".join(str(line) for line in lines if line)
 
-    def _cautions(self) -> Iterator[str]:
+    def _assumptions(self) -> Iterator[str]:
         pilot = self.network.pilot if self.network else None
         for warning in pilot.warnings if pilot else ():
             yield f"The study takes the fit as true, though the fit says: {warning}"
-        if self.spec.noise == "unit" and (pilot or any(map(is_screen, self.spec.scenario))):
+        screens = [parse_departures(name) for name in self.spec.scenario if is_screen(name)]
+        if pilot and any(screen.depth is None for screen in screens):
+            if (depths := pilot.noise.depths) is None:
+                yield f"The fit has no own_shift, so guides get a depth of {USUAL_DEPTH:g} spreads."
+            else:
+                yield f"Guides have the pilot's depths, with a median of {np.median(depths):.2g} spreads."
+        if self.spec.noise == "unit" and (pilot or screens):
             yield 'These data lack the unit noise that the estimators will assume. Consider noise = "free".'
 
 
@@ -144,6 +154,6 @@ def _tasks(
 
 
 def _record_bytes(setting: Setting, estimator: str) -> int:
-    """About 11 bytes for each stored weight. Only `init` gives a dense estimate."""
+    """About 11 bytes for each stored weight."""
     edges = setting.p * setting.d
-    return 700 + 11 * (edges + (setting.p**2 if estimator == "init" else min(setting.p**2, 5 * edges)))
+    return 700 + 11 * (edges + (setting.p**2 if estimator in _DENSE else min(setting.p**2, 5 * edges)))

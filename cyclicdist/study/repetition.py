@@ -51,8 +51,8 @@ class Repetition:
         drawn = self.drawn
         if estimator in self.extensions.estimators:
             watch = Stopwatch()
-            B, evidence, values = self.extensions.estimate(estimator, drawn.moments, drawn.folds)
-            support, values["seconds"] = B != 0, watch.seconds
+            B, support, evidence, values = self.extensions.estimate(estimator, drawn.moments, drawn.folds)
+            values["seconds"] = watch.seconds
         else:
             _, estimate, seconds = self._estimate(estimator)
             B, support, evidence = estimate.B, estimate.support, estimate.inclusion

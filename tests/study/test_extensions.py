@@ -41,6 +41,17 @@ def test_own_estimator_graph_and_design_run_beside_ours(run, out):
     np.testing.assert_array_equal(found.truth, ring(4, 2, 0.5, None))
 
 
+def test_a_returned_datasets_support_and_inclusion_say_what_its_edges_are(run):
+    def dense(stats):
+        sure, pair = ring(4, 1, 0, None), ("effect", "cause")
+        fit = {"B": (pair, 1 - np.eye(4)), "support": (pair, sure > 0), "inclusion": (pair, sure)}
+        return xr.Dataset(fit).transpose()
+
+    own = {"estimators": {"dense": dense}, "graphs": {"ring": ring}}
+    results = run(own=own, p=4, estimators=["dense"], graph="ring", repetitions=1)
+    assert [results[name].item() for name in ("precision", "recall", "aupr")] == [1, 1, 1]
+
+
 def test_an_estimator_cannot_change_what_the_others_see(run, tmp_path):
     def vandal(stats):
         stats["cov"].values[:] = 0

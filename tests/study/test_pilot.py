@@ -47,6 +47,17 @@ def test_the_truth_has_the_listed_edges_the_noise_and_the_targets_of_the_fit(pla
     np.testing.assert_allclose(stats["means"][-4:].mean("experiment"), cd.predict(fit)["means"], atol=0.03)
 
 
+@pytest.mark.parametrize(("scenario", "depths"), [("screen", [0.2, -1, 5, 0.2]), ("screen+depth=3", [3] * 4)])
+def test_guides_have_the_pilots_depths_unless_one_is_given(plan, fit, out, scenario, depths):
+    shifts = [-0.1, -0.3, 1, np.nan, -5, -5, np.nan, np.nan]  # Akt was never a target
+    keys = {"design": "single", "guides": 50, "controls": 50, "samples": "zarr", "n": 50_000}
+    plan(fit.assign(own_shift=("experiment", shifts)), scenario=scenario, **keys)
+    stats = cd.summarize(next((out / "samples").iterdir())).compute()
+    means = stats["means"].values.reshape(5, 50, 4).mean(axis=1)
+    spread = np.sqrt(stats["cov"].values[-50:].mean(axis=0).diagonal())
+    np.testing.assert_allclose((means[4] - means[:4].diagonal()) / spread, depths, rtol=0.15, atol=0.03)
+
+
 def test_a_folder_is_tied_to_the_fits_noise(plan, fit, computed):
     plan()
     plan()

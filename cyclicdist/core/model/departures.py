@@ -9,13 +9,14 @@ from math import inf
 from cyclicdist.errors import InputError, check_choice
 
 SCREEN = "screen"
+USUAL_DEPTH = 2.0
 
 
 @dataclass(frozen=True)
 class Departures:
     """Sizes are in spreads: a variable's spread is its standard deviation among untouched cells."""
 
-    depth: float = 2.0  # how far the average guide lowers its target
+    depth: float | None = None  # how far the average guide lowers its target; else a pilot's, or USUAL_DEPTH
     soft: float = 0.0  # the share of its causes' influence that a target keeps
     hidden: float = 0.0  # the number of unmeasured causes that reach every variable
     measured: float = 0.0  # noise that is read with a variable, and does not reach its effects
@@ -28,7 +29,7 @@ class Departures:
 
 # What each word sets, unless a strength follows it.
 _WORDS: dict[str, dict[str, float]] = {
-    "depth": {"depth": 2.0},
+    "depth": {"depth": USUAL_DEPTH},
     "soft": {"soft": 1.0},
     "partial": {"soft": 0.5},
     "hidden": {"hidden": 3},

@@ -39,8 +39,7 @@ class Network:
     def content(self) -> bytes:
         """Equal for two files exactly when they give the same truths."""
         arrays = [self.effects, self.causes, self.weights, self.signs]
-        if self.pilot:  # the intercepts are computed, so their last bits vary by CPU
-            arrays += [array.astype(np.float32) for array in self.pilot.noise]
+        arrays += self.pilot.noise.arrays if self.pilot else []
         return repr([self.p, *(array.tolist() for array in arrays)]).encode()
 
     def __str__(self) -> str:

@@ -66,7 +66,7 @@ class Sampler:
         digest.update(self._effects.toarray().astype("<f4").tobytes())
         digest.update(self.intervened.tobytes())
         if self.noise is not None:
-            digest.update(np.array(self.noise, "<f4").tobytes())
+            digest.update(np.array(self.noise.arrays).tobytes())
         return digest.hexdigest()
 
     @property

@@ -30,6 +30,12 @@ class OwnNoise(NamedTuple):
 
     intercept: Floats  # (p,)
     scale: Floats  # (p,) standard deviations
+    depths: Floats | None = None  # (p,): how many of its spreads a screen's guides lower each variable by
+
+    @property
+    def arrays(self) -> list[Floats]:
+        """In single precision, to be hashed: they are computed, so their last bits vary by CPU."""
+        return [array.astype("<f4") for array in self if array is not None]
 
 
 class Gaussian(NamedTuple):

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cyclicdist.core.arrays import Bools, Floats, Ints
-from cyclicdist.core.model.departures import Departures
+from cyclicdist.core.model.departures import USUAL_DEPTH, Departures
 from cyclicdist.core.model.scenarios import Gaussian, OwnNoise
 from cyclicdist.core.seeds import derive_seed
 
@@ -38,7 +38,10 @@ class Screen:
         self.intervened, self.seed, self.departures, self.p = intervened, seed, departures, len(B)
         rng = np.random.default_rng(derive_seed(seed, "screen"))
         drawn = OwnNoise(rng.standard_normal(self.p), rng.lognormal(0, _LOG_SCALE_SPREAD, self.p))
-        intercept, self.scale = noise or drawn
+        intercept, self.scale, own_depths = noise or drawn
+        self.depths: Floats | float = USUAL_DEPTH if own_depths is None else own_depths
+        if departures.depth is not None:
+            self.depths = departures.depth
         plate_effects = rng.standard_normal((len(PLATE_SHARES), self.p))
         loadings = _HIDDEN_LOADING * rng.standard_normal((int(departures.hidden), self.p)).T
 
@@ -52,7 +55,7 @@ class Screen:
         departures, targets = self.departures, np.flatnonzero(self.intervened[e])
         rng = np.random.default_rng(derive_seed(self.seed, "guide", e))
         is_dud, strays = rng.random(2) < (departures.duds, departures.off_target)
-        depths = departures.depth * self.spread * rng.uniform(0.5, 1.5, self.p)
+        depths = self.depths * self.spread * rng.uniform(0.5, 1.5, self.p)
         drift = departures.drift * self.spread * rng.standard_normal(self.p)
         plate, stray = int(rng.integers(len(PLATE_SHARES))), np.zeros(self.p)
         if is_dud:
