@@ -55,7 +55,7 @@ class FirstPass:
         pending: dict[int, Delayed] = {}
         try:
             for table, block in self._blocks(tables, positions):
-                raw = self._raw(block)
+                raw = self._raw(block, table.of_cells)
                 if isinstance(block.values, Delayed):
                     # A Dask array is checked where its chunks are.
                     fill = dask.delayed(
@@ -124,15 +124,14 @@ class FirstPass:
                 if block is None:
                     raise InputError(f"{table.origin} has no rows of data.")
 
-    def _raw(self, block: Block) -> Rows:
+    def _raw(self, block: Block, of_cells: bool) -> Rows:
         entries = self._register.number(block)
         if block.skipped is not None:
             entries[block.skipped] = -1
-        for i, title in (
-            {} if isinstance(entries, Delayed) else titled_summaries(block, self._folded)
-        ).items():
-            entries[i] = -1
-            self._summaries.append(title)
+        if not (of_cells or isinstance(entries, Delayed)):
+            for i, title in titled_summaries(block, self._folded).items():
+                entries[i] = -1
+                self._summaries.append(title)
         if new := self._register.entries[len(self._wanted) :]:
             wanted = [
                 self._register.is_wanted(entry, self._variables) or self._refused(entry) for entry in new

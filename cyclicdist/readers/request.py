@@ -86,18 +86,24 @@ def to_samples(
 
 def reread(samples: xr.Dataset, origin: str, request: Request, options: Options) -> xr.Dataset:
     """Our own `samples`, as they are unless the request changes them."""
-    for name, role in options.annotations.items():
+    if options.guide_column is not None and "guide" not in samples.coords:
         raise InputError(
-            f"{origin} holds samples, which have no column {name!r}. Give {option(role)} with the original "
-            "data."
+            f"{origin} holds samples with no guides. Give {option('guides')} with the original data."
         )
-    notes, table = list(samples.attrs.get("notes", [])), samples_table(samples, origin)
+    options = replace(options, guide_column=None)
+    notes, table = (
+        list(samples.attrs.get("notes", [])),
+        samples_table(samples, origin, options.covariate_columns),
+    )
     treatment = replace(request.treatment, drop_unknown=False, keep_unknown=False, drop_unlabelled=False)
     if "unmeasured" in samples.coords:
         keep = not request.treatment.drop_unknown
         request = replace(request, treatment=replace(request.treatment, keep_unknown=keep))
         treatment = replace(treatment, drop_unknown=not keep)
-    if request.columns is None and not (request.drop or request.store) and treatment == Treatment():
+    changed = (
+        request.columns is not None or request.drop or options.covariate_columns or treatment != Treatment()
+    )
+    if not (changed or request.store):
         return samples.assign_attrs(notes=options.notes + notes)
     outdated = (CONTROLS_NOTE, "Kept ", *([RAW_COUNTS_NOTE] * treatment.counts))
     options.notes[:0] = [note for note in notes if not note.startswith(outdated)]
@@ -152,6 +158,9 @@ def _continued(samples: xr.Dataset, earlier: xr.Dataset, treatment: Treatment) -
     """`samples` with what is known of the same experiments in the `earlier` ones."""
     labels = experiment_labels(earlier)
     carried = {key: ("experiment", labels[key]) for key in ("guide", "adjustment_variance") if key in labels}
+    if "adjustment_variance" in carried and "adjustment_variance" in samples.coords:
+        both = labels["adjustment_variance"] + samples["adjustment_variance"].values
+        carried["adjustment_variance"] = "experiment", both
     kept = ("candidates", *(() if treatment.counts else ("raw_counts",)))
     return samples.assign_coords(carried).assign_attrs(
         {key: earlier.attrs[key] for key in kept if key in earlier.attrs}

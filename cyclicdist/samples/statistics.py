@@ -14,6 +14,7 @@ from cyclicdist.core.model.designs import Design, as_intervened
 from cyclicdist.core.model.moments import Moments
 from cyclicdist.core.resources import require_memory
 from cyclicdist.errors import InputError
+from cyclicdist.progress import dask_progress
 
 VARIABLES = {
     "counts": (("experiment",), "number of samples"),
@@ -88,9 +89,24 @@ def from_covariances(
 ) -> xr.Dataset:
     """Sufficient statistics from second moments, taking the means to be zero.
 
-    `cov` is (E, p, p), `intervened` is (E, p) booleans, and `counts` is (E,) sample sizes, or one size for
-    every experiment. `cov` is not copied.
+    Parameters
+    ----------
+    cov : (E, p, p) array
+        Each experiment's second moments. It is not copied.
+    intervened : (E, p) array of bool, or Design
+        Whether each experiment sets each variable.
+    counts : int or (E,) array
+        The number of samples in every experiment, or in each.
+    names : list of p str, optional
+        The variables' names. By default they are the labels of `cov`, or numbers.
 
+    Returns
+    -------
+    xarray.Dataset
+        `counts`, `means`, `cov` and `intervened`, as `summarize` gives them.
+
+    Examples
+    --------
     >>> stats = from_covariances([np.eye(2), np.eye(2)], [[True, False], [False, True]], [50, 50])
     >>> stats["cov"].dims
     ('experiment', 'variable', 'variable2')
@@ -145,7 +161,8 @@ def to_moments(
     require_memory(2 * lazy_bytes, "Holding the covariances")
     arrays = [stats[key].transpose(*VARIABLES[key][0]).data for key in wanted]
     if lazy_bytes:
-        arrays = dask.compute(*map(_uncopied, arrays), scheduler=scheduler)
+        with dask_progress("Summarizing"):
+            arrays = dask.compute(*map(_uncopied, arrays), scheduler=scheduler)
     values = dict(zip(wanted, map(np.ascontiguousarray, arrays), strict=True))
     mask: Bools = as_intervened(values["intervened"])
     whole = Moments(values["counts"], values["means"], values["cov"], mask)

@@ -21,14 +21,25 @@ from cyclicdist.storage.formats import check_format
 
 
 def summarize(samples: xr.Dataset | Location, *, folds: int | None = None) -> xr.Dataset:
-    """Lazy sufficient statistics of `samples`: a dataset from `simulate` or `read`, or a store's path.
+    """Lazy sufficient statistics of `samples`. Memory does not grow with their number.
 
-    The result holds `counts` (experiment), `means` and `intervened` (experiment, variable), and `cov`
-    (experiment, variable, variable2), about the mean and with divisor `counts`. With `folds`, the same pass
-    also gives `fold_counts`, `fold_means` and `fold_cov`, dealing each experiment's rows out in turn.
+    Parameters
+    ----------
+    samples : xarray.Dataset, path or URL
+        From `simulate` or `read`, or a sample store. A selection or transformation of them is respected.
+    folds : int, optional
+        Also summarize so many folds, for cross-validation, dealing each experiment's rows out in turn.
 
-    A selection or transformation of the samples is respected. Memory does not grow with their number.
+    Returns
+    -------
+    xarray.Dataset
+        `counts` (experiment), `means` and `intervened` (experiment, variable), and `cov` (experiment,
+        variable, variable2), about the mean and with divisor `counts`. With `folds`, `fold_counts`,
+        `fold_means` and `fold_cov` have the further dimension fold. The samples' notes pass on, and so do
+        their coordinates `target`, `guide`, `unmeasured` and `adjustment_variance`.
 
+    Examples
+    --------
     >>> import cyclicdist as cd
     >>> B = cd.random_graph("regular", p=4, d=1, seed=0)
     >>> samples = cd.simulate(B, cd.make_design("single", p=4), n=402, seed=0)

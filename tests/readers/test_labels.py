@@ -165,3 +165,10 @@ def test_a_transcriptome_by_ensembl_ids_is_read_by_the_command_in_its_refusal(tm
     message, samples = follow_the_refusal(tmp_path / "a.h5ad", "guide")
     assert all(flag in message for flag in ("--top 200", "--var-names symbol", "--counts"))
     assert samples["target"].values.tolist() == ["", "G7", "G7", "G8"] and samples.sizes["variable"] == 202
+
+
+def test_a_mean_of_each_group_is_left_out_and_a_repeated_title_is_a_name(frame, check):
+    means = frame.groupby("target", as_index=False).mean().set_axis(["Mean"] * 4)
+    assert (
+        "Left out 4 rows" in check(cd.read(pd.concat([frame.set_axis(["Total"] * 60), means]), "target"))[0]
+    )

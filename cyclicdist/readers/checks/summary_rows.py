@@ -1,6 +1,7 @@
 """Rows that summarize the others, such as a spreadsheet's Mean and SD, and would pass for controls."""
 
 import re
+from collections import Counter
 from collections.abc import Collection
 from typing import Any
 
@@ -35,9 +36,15 @@ def titled_summaries(block: Block, variables: Collection[str]) -> dict[int, str]
     if block.titles is not None:
         titles = np.asarray(block.titles, object).tolist()
         found = {i: title.strip() for i, title in enumerate(titles) if is_summary(title)}
-        # A short title that many rows share, or beside a label, is more likely a name: SD rats, or well N.
-        if len(found) > _LONGEST_FOOTER or (block.labels and not block.separate):
-            found = {i: title for i, title in found.items() if _unlabelled(block, i) or len(title) > 3}
+        # Beside a label, a title that is short or repeated is more likely a name: SD rats, or Total RNA.
+        codes, one_file = np.broadcast_to(block.codes, len(titles)), block.separate or not block.labels
+        repeats = Counter((title, codes[i]) for i, title in found.items())
+        found = {
+            i: title
+            for i, title in found.items()
+            if (not one_file and block.labels[codes[i]] == "")
+            or (repeats[title, codes[i]] == 1 and (one_file or len(title) > 3))
+        }
     if not block.separate:
         for code, label in block.labels.items():
             rows = np.flatnonzero(block.codes == code).tolist() if is_summary(label) else []
@@ -60,7 +67,3 @@ def untitled_footer(last: Rows, unlabelled: Bools, columns: Columns) -> int:
         gaps = np.abs(np.vstack([footer, footer / n]) - means)[:, slack > 0] / slack[slack > 0]
         errors[size] = gaps.max(axis=1).min()
     return min(errors, key=errors.__getitem__)
-
-
-def _unlabelled(block: Block, i: int) -> bool:
-    return bool(block.labels) and block.labels[int(np.broadcast_to(block.codes, len(block.rows))[i])] == ""

@@ -1,6 +1,6 @@
 """Tables that are bare numbers: NumPy, SciPy and Dask arrays, .npy files, and our own samples."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -49,9 +49,16 @@ def npy_table(path: Path, options: Options) -> Table:
     return Table(str(path), header, blocks, options.names is None, length=n)
 
 
-def samples_table(samples: xr.Dataset, origin: str) -> Table:
-    """A dataset of samples, which brings its own experiments."""
+def samples_table(samples: xr.Dataset, origin: str, covariates: Sequence[str] = ()) -> Table:
+    """A dataset of samples, which brings its own experiments. Covariates are coordinates along `sample`."""
     X, codes = sample_arrays(samples)
+    for name in covariates:
+        if name not in samples.variables or samples[name].dims != ("sample",):
+            raise InputError(
+                f"{origin} holds samples, with no coordinate {name!r} along sample. "
+                f"Give {option('covariates')} with the original data."
+            )
+    columns = {name: samples[name].values for name in covariates}
     intervened = as_intervened(samples["intervened"].transpose(*DIMENSIONS["intervened"]))
     unmeasured = experiment_labels(samples).get("unmeasured", [""] * len(intervened))
     labels: dict[int, Targets] = {
@@ -63,7 +70,8 @@ def samples_table(samples: xr.Dataset, origin: str) -> Table:
 
     def blocks(positions: list[int]) -> Iterator[Block]:
         for block, part in zip(_lazy_blocks(X[:, positions], origin), codes.to_delayed(), strict=True):
-            yield replace(block, codes=part, labels=labels, separate=True)
+            own = {name: cells[block.rows] for name, cells in columns.items()}
+            yield replace(block, codes=part, labels=labels, separate=True, annotations=own)
 
     names = samples["variable"].values
     return Table(origin, [tidy(name) for name in names], blocks, names.dtype.kind in "iu", False)

@@ -56,6 +56,8 @@ def parquet_table(path: Path, options: Options) -> Table:
                 yield from file.iter_batches(size, columns=columns, use_threads=False)
         except (arrow.ArrowException, OSError) as error:
             raise damaged(path, error) from None
+        finally:  # Arrow would keep a page of every column, which the fit has better use for
+            arrow.default_memory_pool().release_unused()
 
     try:
         schema, length = parquet.read_schema(path), parquet.read_metadata(path).num_rows
