@@ -50,8 +50,6 @@ def test_ordinary_files_read_as_the_clean_one(frame, check, tmp_path, spelling):
     assert bool(notes) == (spelling.startswith(("pandas", "R ", "cp1252")))
 
 
-# The threads of a Dask client that another test started draw random numbers meanwhile.
-@pytest.mark.filterwarnings("ignore:Do not use the `random` module")
 @given(
     st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=4, max_size=4), st.sampled_from(".,")
 )
@@ -170,4 +168,4 @@ def test_memory_is_bounded_at_ten_times_the_size(tmp_path, monkeypatch):
         assert stats["counts"].sum() == n
         return most
 
-    assert peak(40_000) < 1.5 * peak(4_000)
+    assert peak(600_000) < 1.5 * peak(60_000)

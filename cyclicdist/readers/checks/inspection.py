@@ -25,6 +25,7 @@ _RESPONSE_SHARE = 0.2  # of an experiment's rows: so many far values are what th
 _RARE = 0.005  # of all the rows: more far values than that are not slips
 
 
+@np.errstate(over="ignore", invalid="ignore")  # the very values that are looked for may be huge
 def inspect(assembly: Assembly, tables: Sequence[Table], protected: Collection[str]) -> None:
     """The `protected` columns were asked for by name."""
     table, treatment = tables[0], assembly.treatment

@@ -46,6 +46,7 @@ class Columns:
         lowest, highest = values.min(axis=0).astype(np.float64), values.max(axis=0).astype(np.float64)
         return cls(n, lowest, highest, values.sum(axis=0, dtype=np.float64), whole)
 
+    @np.errstate(over="ignore", invalid="ignore")
     def __add__(self, other: "Columns") -> "Columns":
         return Columns(
             self.n + other.n,
