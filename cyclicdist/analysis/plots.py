@@ -1,4 +1,4 @@
-"""Figures, drawn without pyplot's global state."""
+"""Curves of a study's results, drawn without pyplot's global state."""
 
 import textwrap
 from itertools import cycle, product
@@ -11,7 +11,6 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from numpy.typing import ArrayLike
 
 from cyclicdist.analysis.labels import describe, fixed_settings, label, plain, value_label
 from cyclicdist.analysis.settings import (
@@ -23,11 +22,9 @@ from cyclicdist.analysis.settings import (
     natural_axis,
 )
 from cyclicdist.analysis.summaries import average, fit_slope, has_slope
-from cyclicdist.core.arrays import as_effects
 
 FLOOR = "known_support_bound"
 MOST_PANELS = 24
-MOST_NAMED = 60
 LOGARITHMIC = ("error", "theta_error", "excess_likelihood", "lam", "radius", "iterations", "seconds", FLOOR)
 # Okabe and Ito's colours, with a marker each for print in grey.
 STYLES = {
@@ -98,60 +95,6 @@ def plot(
     if len(filled) > len(shown):
         title += f" (the first {len(shown)} of {len(filled)} panels)"
     figure.suptitle(textwrap.fill(plain(title, 200), 72 * min(columns, 2)), fontsize=10)
-    return figure
-
-
-def heatmap(B: ArrayLike | xr.Dataset, *, title: str = "", figure: Any = None) -> Figure:
-    """Draw a matrix of effects, with a row for each effect and a column for each cause.
-
-    Parameters
-    ----------
-    B : (p, p) array_like or xarray.Dataset
-        The matrix, or a fit. Labelled variables are named on the axes.
-    title : str, optional
-        Shown above it.
-    figure : matplotlib Figure or SubFigure, optional
-        Where to draw. For a window or a notebook, pass ``matplotlib.pyplot.figure(layout="constrained")``.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
-        Its `savefig` writes a file.
-
-    Examples
-    --------
-    >>> heatmap([[0, 0.5], [-0.3, 0]]).axes[0].get_xlabel()
-    'cause'
-    """
-    given = B["B"] if isinstance(B, xr.Dataset) else B
-    names = None
-    if isinstance(given, xr.DataArray) and set(given.dims) == {"effect", "cause"}:
-        given = given.transpose("effect", "cause")
-        names = [plain(name, 24) for name in given["cause"].values]
-    matrix = as_effects(given)
-    p = len(matrix)
-    side = float(np.clip(2.5 + 0.13 * p, 4, 8) + 0.06 * max(map(len, names))) if names else 4.5
-    figure = figure or Figure(figsize=(side + 1, side), layout="constrained")
-    ax = figure.subplots()
-    reach = float(np.abs(matrix).max()) or 1.0
-    colours = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
-    if p <= 200:
-        drawn = ax.imshow(matrix, interpolation="nearest", **colours)
-    else:  # a cell would be smaller than a pixel, so each edge is a dot, the strongest on top
-        effects, causes = np.nonzero(matrix)
-        order = np.argsort(np.abs(matrix[effects, causes]))
-        effects, causes = effects[order], causes[order]
-        drawn = ax.scatter(
-            causes, effects, 6, matrix[effects, causes], linewidths=0, rasterized=True, **colours
-        )
-        ax.set(xlim=(-0.5, p - 0.5), ylim=(p - 0.5, -0.5), aspect="equal")
-    for axis, rotation in ((ax.xaxis, 90), (ax.yaxis, 0)):
-        if names and p <= MOST_NAMED:
-            axis.set_ticks(range(p), names, rotation=rotation, fontsize=9 if p <= 25 else 7)
-        else:
-            axis.set_major_locator(ticker.MaxNLocator(6, integer=True))
-    ax.set(xlabel="cause", ylabel="effect", title=plain(title, 80))
-    figure.colorbar(drawn, ax=ax, shrink=0.7, pad=0.03, label="direct effect")
     return figure
 
 

@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from cyclicdist.analysis.plots import MOST_NAMED, heatmap, log_ticks
+from cyclicdist.analysis.matrix_plot import MOST_NAMED, heatmap
+from cyclicdist.analysis.plots import log_ticks
 from cyclicdist.errors import InputError
 from cyclicdist.fitting.graph import edges, loops
 from cyclicdist.fitting.responses import responses
