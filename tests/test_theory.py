@@ -30,6 +30,40 @@ def test_llc_rate_with_no_edges_and_with_a_gap():
     assert theory.llc_rate(B, cd.make_design("single", 8, missing=1), 1000).value == np.inf
 
 
+@pytest.mark.parametrize(("repeats", "largest_term"), [(1, 2), (2, 1)])
+def test_llc_rate_worked_by_hand(repeats, largest_term):
+    # 0 → 2 ← 1, so d = 2 and ‖B‖ = 0.6. The worst T_i is [[1, 0.48], [0, 1]], once for each repeat.
+    B, design = [[0, 0, 0], [0, 0, 0], [0.48, 0.36, 0]], cd.make_design([[0], [1], [2]] * repeats, 3)
+    p, d, E, eta, kappa = 3, 2, 3 * repeats, 0.4, repeats
+    rho, R_tilde = np.sqrt(repeats) * (np.sqrt(0.48**2 + 4) - 0.48) / 2, 1.48 * repeats
+    union = E * np.log(np.e * kappa * p / 0.01)
+    terms = [1, p**2 / (R_tilde**2 * eta**4), p * d / ((rho + 1) ** 2 * eta**4 * rho**4)]
+    rate = theory.llc_rate(B, design, 500, delta=0.01)
+    assert rate.value == pytest.approx(R_tilde**2 / (rho**4 * eta**4) * p * d * union / 500)
+    assert np.argmax(terms) == largest_term and rate.least_n == pytest.approx(max(terms) * union)
+    least = int(rate.least_n)
+    assert [theory.llc_rate(B, design, n, delta=0.01).applies for n in (least, least + 1)] == [False, True]
+
+
+@pytest.mark.parametrize(
+    ("kind", "p", "eta", "largest"),
+    [("binary", 3, 0.5, 16), ("binary", 5, 0.5, 36), ("binary", 16, 0.1, 10_000), ("binary", 32, 0.4, 1024)],
+)
+def test_two_step_rate_worked_by_hand(kind, p, eta, largest):
+    """`largest` is E² ∨ η⁻⁴ ∨ p², and each of the three has its turn."""
+    design = cd.make_design(kind, p)
+    rate, E = theory.two_step_rate(design, 700, 2, eta, delta=0.01), design.E
+    assert rate.least_n == pytest.approx(largest * p**2 * 9 * E**3 / eta**4 * np.log(np.e * p * E * 100))
+    assert rate.value == pytest.approx(p * 3 * E**2 / (eta**8 * 700) * np.log(p * E * 100))
+
+
+def test_lower_rate_worked_by_hand():
+    design = cd.make_design("binary", 12)  # E = 8, and the indices 4 and 11 differ in all four bits
+    assert theory.lower_rate(design, 2000, 3).value == pytest.approx(12 * 3 * 8 / (4 * 2000) * np.log(2))
+    assert [theory.lower_rate(design, n, 3).applies for n in (1597, 1598)] == [False, True]  # 2304 log 2
+    assert not theory.lower_rate(design, 10**6, 4).applies
+
+
 def test_llc_constants_bound_the_sparse_singular_values():
     p = 6
     B, design = cd.random_graph("regular", p, 2, seed=1), cd.make_design("binary", p)

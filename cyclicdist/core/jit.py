@@ -1,22 +1,63 @@
 """The one place that holds the Numba options.
 
 Numba's cache misses a change to a callee in another file, so a kernel calls only kernels beside it.
+
+Every user waits once for each kernel to compile. Plain loops over arrays that the caller has allocated take a
+tenth of the time that array expressions, slice assignments and NumPy's functions do.
 """
 
+import threading
 from collections.abc import Callable
+from contextlib import suppress
+from functools import update_wrapper
 from typing import Any, TypeVar, cast
-
-import numba
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# Reordered sums vectorise. The flags that assume away NaN and infinity stay off.
-_OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    # Reordered sums vectorise. The flags that assume away NaN and infinity stay off.
+    "fastmath": {"reassoc", "contract", "nsz"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
+_making = threading.Lock()
 
 
 def kernel(function: F) -> F:
     """Compile `function` on first use, and keep the result on disk if anywhere is writable."""
-    try:
-        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:
-        return cast(F, numba.njit(**_OPTIONS)(function))
+    return cast(F, _Kernel(function))
+
+
+class _Kernel:
+    """Stands for a Numba function, so that Numba is imported only by a process that runs one."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        update_wrapper(self, function)
+        self.py_func, self._dispatcher = function, None
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return (self._dispatcher or self.dispatcher)(*args, **kwargs)
+
+    def __reduce__(self) -> str:
+        return self.py_func.__qualname__
+
+    @property
+    def dispatcher(self) -> Any:
+        with _making:
+            if self._dispatcher is None:
+                import numba
+
+                from cyclicdist.core.jit_cache import keep_on_disk
+
+                dispatcher = numba.njit(**_OPTIONS)(self.py_func)
+                # Nowhere is writable, or NUMBA_DISABLE_JIT has left a plain function.
+                with suppress(RuntimeError, OSError, AttributeError):
+                    keep_on_disk(dispatcher)
+                self._dispatcher = dispatcher
+        return self._dispatcher
+
+    @property
+    def _numba_type_(self) -> Any:
+        """How Numba sees it when another kernel calls it."""
+        return self.dispatcher._numba_type_

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from cyclicdist.core.inference.completion import complete_covariance
 from cyclicdist.core.model.moments import system
 from cyclicdist.core.model.steady_state import steady_state
 from cyclicdist.core.registry import ESTIMATORS
@@ -46,7 +47,10 @@ def predict(
     noise_cov = np.diag(fit["noise_variance"].values)
     estimator = ESTIMATORS.get(fit.attrs["estimator"])
     if estimator and fit.attrs["noise"] in estimator.correlated_noise_under:
-        noise_cov = np.where(np.isnan(fit["noise_covariance"]), noise_cov, fit["noise_covariance"])
+        noise_cov = fit["noise_covariance"].values.copy()
+        never_alone = np.flatnonzero(np.isnan(noise_cov.diagonal()))
+        noise_cov[never_alone, never_alone] = fit["noise_variance"].values[never_alone]
+        noise_cov = complete_covariance(noise_cov)
     set_mean, set_spread = settings[targets].T
     state = steady_state(B, fit["intercept"].values, noise_cov, targets, set_mean, np.diag(set_spread**2))
     return xr.Dataset(

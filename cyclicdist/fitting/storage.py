@@ -2,6 +2,7 @@
 
 import json
 
+import numpy as np
 import xarray as xr
 import zarr
 
@@ -23,14 +24,38 @@ def load(store: Location) -> xr.Dataset:
     folder = Folder(store)
     _check_mark(folder)
     try:
-        arrays = zarr.open_group(folder.url, mode="r").array_values()
-        if all(array.nchunks_initialized == array.nchunks for array in arrays):
-            return xr.load_dataset(folder.url, engine="zarr")
+        arrays = list(zarr.open_group(folder.url, mode="r").array_values())
+        gaps = [array for array in arrays if array.nchunks_initialized < array.nchunks]
+        if not any(map(_written_by_save, gaps)):
+            fit = xr.load_dataset(folder.url, engine="zarr")
+            if not gaps or _coherent(fit):
+                return fit
     except (RuntimeError, ValueError):
         pass
     raise InputError(
         f"The fit at {folder} is damaged: some of its files are missing or truncated. Fit again."
     )
+
+
+def _written_by_save(array: zarr.Array) -> bool:
+    """`save` writes every chunk, under a flat name. xarray leaves out any of only 0, false or NaN."""
+    return array.metadata.encode_chunk_key((0,) * array.ndim).startswith("c.")
+
+
+def _coherent(fit: xr.Dataset) -> bool:
+    """Whether a fit agrees with itself, as it would not if a lost chunk had been read as 0, false or NaN."""
+    checks = [index.is_unique for index in fit.indexes.values()]
+    checks += [np.isfinite(fit[name]).all() for name in ("B", "intercept", "noise_variance") if name in fit]
+    checks += [fit[name].any() for name in ("counts",) if name in fit]
+    if "q_value" in fit:
+        checks += [
+            len({bool(fit[name].isnull().all()) for name in ("standard_error", "lower", "upper", "q_value")})
+            == 1,
+            fit["support"].any() or not ((fit["q_value"] < 1e-6) & (fit["B"] != 0)).any(),
+            fit["intervened"].any() or fit["undetermined"].any(),
+            (fit["stable"] == (fit["spectral_radius"] < 1)).all(),
+        ]
+    return all(checks)
 
 
 def check_replaceable(store: Location) -> None:

@@ -26,6 +26,8 @@ def read_knowledge(forbidden: Any, required: Any, names: Sequence[Any]) -> Knowl
     >>> read_knowledge([("a", "b")], None, ["a", "b"]).forbidden.tolist()
     [[False, False], [True, False]]
     """
+    if forbidden is None and required is None:
+        return None
     banned, needed = _Edges("forbidden", names).read(forbidden), _Edges("required", names).read(required)
     np.fill_diagonal(banned, False)  # true of every graph, so it says nothing
     for i in np.flatnonzero(needed.diagonal()).tolist():

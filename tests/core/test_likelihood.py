@@ -6,8 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cyclicdist as cd
-from cyclicdist.core.inference.information import expected_hessian
 from cyclicdist.core.likelihood.determinant import LogDeterminant
+from cyclicdist.core.likelihood.hessian import expected_hessian, observed_hessian
+from cyclicdist.core.likelihood.scatter import StoredScatter, SummedScatter
 from cyclicdist.core.model.moments import Moments, population_moments
 from cyclicdist.core.registry import NOISES
 from cyclicdist.core.shards import LocalShards
@@ -97,7 +98,43 @@ def test_the_smoothed_precision_penalty(kind):
     exact = experiments[0] @ abs(cd.precisions(B, cd.Design(intervened)).values).sum(axis=(1, 2))
     assert precision_penalty.penalty(experiments, B)[0] == pytest.approx(exact)
     assert precision_penalty.smoothed(experiments, duals, B, 0.3, 1e9)[0] == pytest.approx(0.3 * exact)
-    low, (_, gradient), high = (
-        precision_penalty.smoothed(experiments, duals, B + t * direction, 0.3, 3.0) for t in (-1e-6, 0, 1e-6)
+
+    def by_definition(B):
+        rho = 3.0 * np.where(intervened[:, :, None] & intervened[:, None, :], 5, 1)
+        shifted = abs(rho * cd.precisions(B, cd.Design(intervened)).values + duals.Y)
+        huber = np.where(shifted < 0.3, shifted**2 / 2, 0.3 * (shifted - 0.15)) / rho
+        return experiments.weights @ huber.sum(axis=(1, 2))
+
+    value, gradient = precision_penalty.smoothed(experiments, duals, B, 0.3, 3.0)
+    low, middle, high = (by_definition(B + t * direction) for t in (-1e-6, 0, 1e-6))
+    assert value == pytest.approx(middle)
+    assert np.vdot(gradient, direction) == pytest.approx((high - low) / 2e-6, rel=1e-5)
+    updated = precision_penalty.next_duals(experiments, duals, B, 0.3, 3.0, 4.0, 1e-3)
+    assert updated.value == pytest.approx(precision_penalty.smoothed(experiments, updated, B, 0.3, 4.0)[0])
+
+
+@pytest.mark.parametrize("noise", ["unit", "free"])
+def test_the_observed_hessian_far_from_the_model(noise):
+    rng, chosen = np.random.default_rng(0), ~np.eye(5, dtype=bool)
+    _, moments = some_samples(cd.make_design("binary", 5).intervened, rng)
+    loss, B = NOISES[noise](moments, LocalShards(moments)), 0.3 * rng.normal(size=(5, 5)) * chosen
+    steps = 1e-6 * np.eye(25).reshape(25, 5, 5)[chosen.ravel()]
+    differences = np.array([(loss(B + step)[1] - loss(B - step)[1])[chosen] / 2e-6 for step in steps])
+    assert observed_hessian(loss, B, chosen) == pytest.approx(np.tril(differences), abs=1e-6)
+
+
+def test_noise_variances_take_no_determinant(monkeypatch):
+    draws, moments = some_samples(np.array([[True, False]]), np.random.default_rng(0))
+    loss = NOISES["free"](moments, LocalShards(moments))
+    monkeypatch.delattr(LogDeterminant, "__call__")
+    assert loss.noise(np.array([[0, 0], [0.5, 0]]))[1][1] == pytest.approx((draws[0] @ [-0.5, 1]).var())
+
+
+def test_the_two_ways_to_hold_the_scatter_agree():
+    rng = np.random.default_rng(0)
+    _, moments = some_samples(rng.random((9, 12)) < np.linspace(0.1, 0.9, 12), rng)
+    stored, summed = (
+        kind(moments.weights, moments.cov, moments.intervened) for kind in (StoredScatter, SummedScatter)
     )
-    assert np.vdot(gradient, direction) == pytest.approx((high[0] - low[0]) / 2e-6, rel=1e-5)
+    chosen = rng.random((12, 12)) < 0.1
+    assert summed.columns(chosen) == pytest.approx(stored.columns(chosen))

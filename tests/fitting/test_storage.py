@@ -1,4 +1,6 @@
 import json
+import shutil
+import warnings
 
 import pytest
 import xarray as xr
@@ -51,3 +53,17 @@ def test_a_fit_keeps_the_labels_of_its_experiments(simulated, tmp_path):
     cd.save(cd.fit(stats, "llc"), tmp_path)
     fit = cd.load(tmp_path)
     assert fit["experiment"].values.tolist() == [7, 3, 5, 9] and fit["guide"].sel(experiment=5) == "c"
+
+
+@pytest.mark.parametrize("lost", [None, "B", "support", "q_value", "counts", "intervened", "effect"])
+def test_a_copy_by_xarray_opens_unless_it_is_damaged(fit, tmp_path, lost):
+    cd.save(fit, tmp_path / "fit.zarr")
+    with warnings.catch_warnings(action="ignore"):
+        xr.open_zarr(tmp_path / "fit.zarr").to_zarr(tmp_path / "copy.zarr")
+    assert not (tmp_path / "copy.zarr/undetermined/c").exists()  # all false, so Zarr left it out
+    if lost:
+        shutil.rmtree(tmp_path / "copy.zarr" / lost / "c")
+        with pytest.raises(cd.InputError, match="damaged"):
+            cd.load(tmp_path / "copy.zarr")
+    else:
+        xr.testing.assert_identical(cd.load(tmp_path / "copy.zarr"), fit)

@@ -13,15 +13,17 @@ from cyclicdist.core.estimation.data import Data
 from cyclicdist.core.estimation.estimator import Description, Estimate, Estimator
 from cyclicdist.core.estimation.options import Options
 from cyclicdist.core.inference import caveats
-from cyclicdist.core.inference.confounding import independence_p_value, noise_covariance
-from cyclicdist.core.inference.likelihood_refit import likelihood_refit
+from cyclicdist.core.inference.confounding import WARNING_LEVEL, independence_p_value, noise_covariance
+from cyclicdist.core.inference.likelihood_refit import better_refit, likelihood_refit
 from cyclicdist.core.inference.uncertainty import Refit, edge_uncertainty
 from cyclicdist.core.likelihood.loss import Likelihood
 from cyclicdist.core.model.designs import separations
-from cyclicdist.core.registry import TUNINGS
+from cyclicdist.core.registry import ESTIMATORS, TUNINGS
 from cyclicdist.core.solution import Solution
 from cyclicdist.core.tuning.rule import Choice, TuningRule
 from cyclicdist.errors import InputError
+
+_HEAVY = 2.0  # times the typical λ
 
 
 class PenalisedEstimator(Estimator):
@@ -32,6 +34,7 @@ class PenalisedEstimator(Estimator):
 
     takes: ClassVar[tuple[str, ...]] = ("lam", "start")
     search_from = 1.8  # where a search for λ begins, as a multiple of the typical λ
+    starts_from_llc = False
 
     @classmethod
     def check(cls, options: Options) -> None:
@@ -151,8 +154,9 @@ class PenalisedEstimator(Estimator):
         """(p,) effective numbers of parameters in each row."""
         return np.count_nonzero(solution.B, axis=1).astype(float)
 
-    def lam_surcharge(self, lam: float, parameters: float) -> float:
-        """What automatic tuning adds to its criterion, for a λ that is unlikely in advance."""
+    @property
+    def least_useful_lam(self) -> float:
+        """Below this the error is known to grow, so automatic tuning does not look there."""
         return 0.0
 
     def on_other_data(self) -> "Callable[[Data], PenalisedEstimator]":
@@ -163,7 +167,19 @@ class PenalisedEstimator(Estimator):
 
     def refit(self, B: Floats) -> Refit:
         """The fit without a penalty, on which the intervals rest."""
-        return likelihood_refit(self.loss, B, self.knowledge)
+        refit = likelihood_refit(self.loss, B, self.knowledge)
+        if (
+            self.starts_from_llc
+            or independence_p_value(self.loss, refit.B * self.loss.units) >= WARNING_LEVEL
+        ):
+            return refit
+        # Dependent residuals may only mean a local optimum.
+        return better_refit(self.loss, refit, self.llc_start(), self.knowledge)
+
+    def llc_start(self) -> Floats:
+        """llc's tuned estimate, which is a safe start because its problem is convex."""
+        llc = ESTIMATORS["llc"](self.data, replace(self.options, lam=None, tuning="auto", start=None))
+        return self._standardised(llc.estimate().B)
 
     def undetermined(self) -> Bools:
         """The rows of B with a possible cause that is never intervened on while they are left alone."""
@@ -171,10 +187,12 @@ class PenalisedEstimator(Estimator):
         return ((separated == 0) & allowed).any(axis=1, keepdims=True) & allowed
 
     def dependence_warnings(self, p_value: float) -> list[str]:
-        return caveats.dependence(p_value, " A local optimum is another cause: compare with adaptive.")
+        return caveats.dependence(p_value, may_be_trapped=not self.starts_from_llc)
 
     def describe(self, estimate: Estimate) -> Description:
-        loss, refit = self.loss, self.refit(estimate.B / self.loss.units)
+        # A heavy penalty hides edges and shrinks the rest, which is a poor place for the refit to start from.
+        loss, heavy = self.loss, estimate.lam > _HEAVY * self.typical_lam
+        refit = self.refit(self.solve(self.typical_lam, None).B if heavy else estimate.B / loss.units)
         undetermined, covariance = self.undetermined(), noise_covariance(loss, estimate.B)
         p_value = independence_p_value(loss, refit.B * loss.units)
         return Description(

@@ -3,13 +3,10 @@
 from dataclasses import replace
 from functools import cached_property
 
-import numpy as np
-
 from cyclicdist.core.arrays import Floats
 from cyclicdist.core.estimation.estimator import Estimate
 from cyclicdist.core.estimation.penalised import PenalisedEstimator
 from cyclicdist.core.estimators.llc import LLC
-from cyclicdist.core.inference import caveats
 from cyclicdist.core.solution import Solution
 from cyclicdist.core.solvers.mean_field import MeanField, fit_mean_field
 from cyclicdist.core.solvers.pilot import pilot_estimate
@@ -23,6 +20,7 @@ class Adaptive(PenalisedEstimator):
 
     name = "adaptive"
     search_from = 1.0
+    starts_from_llc = True
 
     @property
     def typical_lam(self) -> float:
@@ -45,9 +43,7 @@ class Adaptive(PenalisedEstimator):
     def degrees_of_freedom(self, solution: Solution, lam: float) -> Floats:
         return solution.state.degrees_of_freedom.sum(axis=1)
 
-    def lam_surcharge(self, lam: float, parameters: float) -> float:
-        """Under the model the typical λ is best, so leaving it must gain more than the score's noise."""
-        return 8 * np.sqrt(parameters + 1) * abs(np.log(max(lam / self.typical_lam, _COLDEST)))
-
-    def dependence_warnings(self, p_value: float) -> list[str]:
-        return caveats.dependence(p_value)
+    @property
+    def least_useful_lam(self) -> float:
+        """Trusting the data more than the posterior does only adds error, though a score may not show it."""
+        return self.typical_lam

@@ -50,7 +50,7 @@ class Loc(LikelihoodLasso):
         radius, ball = self._radius, None
         if radius is not None and np.isfinite(radius):
             ball = Ball(self.start, radius, self.loss.units**2)
-        return self.descend(lam, warm.B if warm else self.start, ball)
+        return self.descend(lam, warm or self.start, ball)
 
     def estimate(self) -> Estimate:
         choice = self.choose()
@@ -81,10 +81,12 @@ class Loc(LikelihoodLasso):
 
 
 def _in_each_ball(loc: Loc, lam: float) -> list[Solution]:
-    """The solution with no ball, then in each tighter one. Distances are in standardised units."""
+    """The solution with no ball, then in each tighter one."""
     solutions = [loc.descend(lam, loc.start)]
-    distance = float(np.linalg.norm(solutions[0].B - loc.start))
-    for share in _TIGHT_RADII:
-        ball = Ball(loc.start, share * distance, np.ones_like(loc.start))
-        solutions.append(loc.descend(lam, solutions[-1].B, ball))
+    # A radius is in the data's units. Where the fit is free of those, a ball that binds would bring them in.
+    if not loc.loss.standardises:
+        distance = float(np.linalg.norm(solutions[0].B - loc.start))
+        for share in _TIGHT_RADII:
+            ball = Ball(loc.start, share * distance, np.ones_like(loc.start))
+            solutions.append(loc.descend(lam, solutions[-1], ball))
     return solutions

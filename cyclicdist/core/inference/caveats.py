@@ -3,20 +3,34 @@
 from cyclicdist.core.arrays import Bools, Ints
 from cyclicdist.core.inference.confounding import WARNING_LEVEL
 
+REFIT_FAILED = (
+    "The refit without a penalty did not converge, so there are no intervals or q-values. Either the data "
+    "are too few for so many edges, or they do not follow the model."
+)
+TRAPPED = (
+    "This estimate is only a local optimum: a refit that began at llc's estimate fits the data far better. The "
+    "intervals and q-values are that refit's. Use adaptive, or give llc's fit as the start."
+)
+
 
 def convergence(converged: bool, iterations: int) -> list[str]:
     if converged:
         return []
-    return [f"The solver did not converge in {iterations} iterations. Try a larger lam."]
+    return [
+        f"The solver did not converge: it gave up after {iterations} iterations, being too slow "
+        "to finish. Do not rely on this estimate. The usual causes are data that do not follow the model, "
+        "and too small a lam."
+    ]
 
 
-def dependence(p_value: float, other_cause: str = "") -> list[str]:
+def dependence(p_value: float, may_be_trapped: bool = False) -> list[str]:
     if not p_value < WARNING_LEVEL:
         return []
     return [
         f"The residuals contradict independent noise (p ≤ {max(p_value, 1e-12):.0e}), which points to "
         "hidden confounders or imperfect interventions. Edges may be spurious, and intervals too narrow. "
-        "The estimator llc, with free noise, stays consistent under hidden confounders." + other_cause
+        "The estimator llc, with free noise, stays consistent under hidden confounders."
+        + (" A local optimum is another cause: compare with adaptive." if may_be_trapped else "")
     ]
 
 
@@ -42,3 +56,13 @@ def sample_size(counts: Ints, intervened: Bools) -> list[str]:
 
 def range_of_lam(at_end: bool) -> list[str]:
     return ["The best λ lies at an end of the range that was searched."] if at_end else []
+
+
+def weak_instruments(weak: Bools, selected: Bools) -> list[str]:
+    if not weak.any():
+        return []
+    return [
+        f"The instruments are weak for {weak.sum()} entries, {(weak & selected).sum()} of them edges of the "
+        "fit: the interventions barely move those causes, or move them only together with others. Their "
+        "weights may be far off, and their intervals are wide and only approximate."
+    ]

@@ -5,75 +5,109 @@ from scipy.linalg import lapack
 
 from cyclicdist.core.arrays import Bools, Floats
 from cyclicdist.core.estimation.knowledge import Knowledge
-from cyclicdist.core.inference.information import expected_hessian
+from cyclicdist.core.inference import caveats
 from cyclicdist.core.inference.uncertainty import Refit
 from cyclicdist.core.likelihood.curvature import PairMetric, pair_metric, unexplained_share
+from cyclicdist.core.likelihood.hessian import expected_hessian
 from cyclicdist.core.likelihood.loss import Likelihood
 from cyclicdist.core.model.designs import separations
+from cyclicdist.core.solvers.quasi_newton import Curvature
 
 _MOST_PAIRS = 3000  # the refit's Hessian is dense: this many pairs take 290 MB
+_NOTABLE = 0.25  # the least z² of an entry that is freed
 _RIDGE = 1e-7
+_SELECTION_ROUNDS = 4  # of freeing the entries that the refit shows to be missing
+_MOST_HESSIANS, _STEPS_A_HESSIAN = 12, 30
+_NEGLIGIBLE, _MATERIAL = 5e-6, 1.0  # gains in the log-likelihood
+_STALE = 0.1  # a Hessian is made again once an entry, or the logarithm of a noise variance, has moved so far
 
 
 def likelihood_refit(loss: Likelihood, B: Floats, knowledge: Knowledge) -> Refit:
-    freed = (
-        (_notable_pairs(loss, B, knowledge) | knowledge.required)
-        & knowledge.allowed
-        & (loss.row_weights > 0)[:, None]
-    )
-    refit, freed_inverse = _refit(loss, np.where(freed, B, 0.0), freed)
-    # The coupling shrinks with the curvatures. Left whole, it would overstate a pair's flatness and so its z.
-    (diagonal, coupling), share = (
-        pair_metric(loss, refit).holding(knowledge.forbidden),
-        unexplained_share(loss, freed * (1 - _RIDGE)),
-    )
-    metric = PairMetric(diagonal * share, coupling * np.sqrt(share * share.T))
-    centre = np.where(freed, refit, -metric.solve(loss(refit)[1]))
-    inverse_hessian = metric.diagonal.T / metric.determinant
-    separated = separations(loss.moments.intervened[loss.moments.counts > 0]) > 0
-    inverse_hessian[~(separated | separated.T | knowledge.forbidden.T)] = np.nan
-    inverse_hessian[freed] = freed_inverse
-    return Refit(refit, freed, centre, inverse_hessian)
-
-
-def _notable_pairs(loss: Likelihood, B: Floats, knowledge: Knowledge) -> Bools:
-    """The pairs with an entry above half a standard error, or the largest of them if there are too many.
-
-    Entries that plainly belong, though too large a penalty has kept them out, count too.
-    """
-    curvature, kappa = pair_metric(loss, B).diagonal, loss.kappa
-    wanted = kappa * loss(B)[1] ** 2 / curvature * knowledge.allowed
-    size = kappa * curvature * B**2 + wanted * (wanted > 4 * np.log(len(B)) + 4)
-    size = np.maximum(size, size.T)
-    least = (
-        np.partition(size.ravel(), -2 * _MOST_PAIRS)[-2 * _MOST_PAIRS] if size.size > 2 * _MOST_PAIRS else 0
-    )
-    return size > max(least, 0.25)
-
-
-def _refit(loss: Likelihood, B: Floats, freed: Bools) -> tuple[Floats, Floats]:
-    """Fisher scoring on the freed entries. Also returns the diagonal of the inverse Hessian."""
-    if not freed.any():
-        return B, np.empty(0)
-    hessian = expected_hessian(loss, B, freed)
-    ridge = _RIDGE * np.maximum(hessian.diagonal(), _RIDGE)
-    hessian.flat[:: len(hessian) + 1] += ridge
-    factor, failed = lapack.dpotrf(hessian.T, lower=False, overwrite_a=True)
-    if failed:
-        return B, np.full(freed.sum(), np.nan)
-
-    value, gradient = loss(B)
-    negligible = 1e-5 * loss.moments.E / loss.moments.n
-    for _ in range(30):
-        step = np.zeros_like(B)
-        step[freed] = -lapack.dpotrs(factor, gradient[freed])[0]
-        trials = ((B + length * step, *loss(B + length * step)) for length in 0.25 ** np.arange(8))
-        better = next((trial for trial in trials if trial[1] < value - negligible), None)
-        if better is None:
+    """An entry that is not freed gets one Newton step, which allows for its row and its reverse."""
+    possible = knowledge.allowed & (loss.row_weights > 0)[:, None]
+    curvature, plain = (
+        pair_metric(loss, B).diagonal,
+        4 * np.log(len(B)) + 4,
+    )  # a z² that no absent edge reaches
+    # Entries that plainly belong, though the penalty has kept them out, count too.
+    wanted = loss.kappa * loss(B)[1] ** 2 / curvature * possible
+    size = np.where(knowledge.required, np.inf, loss.kappa * curvature * B**2 + wanted * (wanted > plain))
+    for _ in range(_SELECTION_ROUNDS):
+        freed = (_largest_pairs(size) | knowledge.required) & possible
+        B, freed_inverse, converged = _maximise(loss, np.where(freed, B, 0.0), freed)
+        centre, inverse_hessian = _one_step(loss, B, freed, knowledge)
+        wanted = np.nan_to_num(loss.kappa * centre**2 / inverse_hessian) * (possible & ~freed)
+        if not converged or wanted.max() <= plain or freed.sum() >= 2 * _MOST_PAIRS - 2:
             break
-        B, value, gradient = better
+        size = size + wanted * (wanted > plain)
+    inverse_hessian[freed] = freed_inverse
+    if not converged:
+        return Refit(B, freed, centre, np.full(B.shape, np.nan), warnings=[caveats.REFIT_FAILED])
+    return Refit(B, freed, np.where(freed, B, centre), inverse_hessian)
+
+
+def better_refit(loss: Likelihood, refit: Refit, start: Floats, knowledge: Knowledge) -> Refit:
+    """`refit`, unless one from another `start` beats it by more than all its parameters could by chance."""
+    if not np.isfinite(loss(start)[0]):
+        return refit
+    other = likelihood_refit(loss, start, knowledge)
+    if other.warnings or loss.kappa * (loss(refit.B)[0] - loss(other.B)[0]) <= other.freed.sum():
+        return refit
+    return other._replace(warnings=[caveats.TRAPPED])
+
+
+def _largest_pairs(size: Floats) -> Bools:
+    size, most = np.maximum(size, size.T), 2 * _MOST_PAIRS
+    return size > max(np.partition(size.ravel(), -most)[-most] if size.size > most else 0, _NOTABLE)
+
+
+def _one_step(loss: Likelihood, B: Floats, freed: Bools, knowledge: Knowledge) -> tuple[Floats, Floats]:
+    """The estimate and inverse Hessian that each entry outside `freed` would have if its pair were freed."""
+    diagonal, coupling = pair_metric(loss, B).holding(knowledge.forbidden)
+    share = unexplained_share(loss, freed * (1 - _RIDGE))
+    # The coupling shrinks with the curvatures. Left whole, it would overstate a pair's flatness and so its z.
+    inverse = PairMetric(diagonal * share, coupling * np.sqrt(share * share.T)).inverse()
+    separated = separations(loss.moments.intervened[loss.moments.counts > 0]) > 0
+    directed = separated | separated.T | knowledge.forbidden.T
+    return -inverse.times(loss(B)[1]), np.where(directed, inverse.diagonal, np.nan)
+
+
+def _maximise(loss: Likelihood, B: Floats, freed: Bools) -> tuple[Floats, Floats, bool]:
+    """The refit, the diagonal of its inverse Hessian on the freed entries, and whether it converged."""
+    if not freed.any():
+        return B, np.empty(0), True
+    for _ in range(_MOST_HESSIANS):
+        hessian = expected_hessian(loss, B, freed)
+        ridge = _RIDGE * np.maximum(hessian.diagonal(), _RIDGE)
+        hessian.flat[:: len(hessian) + 1] += ridge
+        factor, failed = lapack.dpotrf(hessian.T, lower=False, overwrite_a=True)
+        if failed:
+            return B, np.full(freed.sum(), np.nan), True
+        before, (B, gain, settled) = B, _score(loss, B, freed, factor)
+        variances = np.log(loss.noise_variances(B) / loss.noise_variances(before))
+        stale = max(np.abs(B - before).max(), np.abs(variances).max()) > _STALE
+        # Along a direction that the data leave flat, B can drift for ever and gain nothing.
+        converged = gain < _MATERIAL or (settled and not stale)
+        if converged:
+            break
 
     inverse_factor = lapack.dtrtri(factor, overwrite_c=True)[0]
     inverse = np.einsum("ab,ab->a", inverse_factor, inverse_factor)
     # Where the ridge is all that bounds an entry, the data do not.
-    return B, np.where(inverse * ridge < 1e-3, inverse, np.nan)
+    return B, np.where(inverse * ridge < 1e-3, inverse, np.nan), converged
+
+
+def _score(loss: Likelihood, B: Floats, freed: Bools, factor: Floats) -> tuple[Floats, float, bool]:
+    """Fisher scoring with one Cholesky `factor`, which L-BFGS corrects. Gives the gain, and if it ceased."""
+    first = value, gradient = loss(B)
+    curvature = Curvature(lambda vector: lapack.dpotrs(factor, vector)[0], size=10)
+    for _ in range(_STEPS_A_HESSIAN):
+        step = np.zeros_like(B)
+        step[freed] = curvature.descent(gradient[freed])
+        trials = ((B + length * step, *loss(B + length * step)) for length in 0.25 ** np.arange(8))
+        better = next((trial for trial in trials if loss.kappa * (value - trial[1]) > _NEGLIGIBLE), None)
+        if better is None:
+            break
+        curvature.learn((better[0] - B)[freed], (better[2] - gradient)[freed])
+        B, value, gradient = better
+    return B, loss.kappa * (first[0] - value), better is None

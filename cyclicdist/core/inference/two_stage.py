@@ -1,36 +1,114 @@
-"""Two-stage least squares on each row's selected causes, which stays valid under confounding."""
+"""Instrumental-variable intervals for each row of B, which stay valid under confounding.
+
+A refit of the selected causes alone is overconfident, since the lasso may have picked a cause for its noise,
+or in the place of one like it. So the causes that it left out join the refit too, held by a Gaussian prior of
+the size of a typical entry of B. With strong instruments the prior hardly counts, nor does the selection.
+
+Many weak instruments bias two-stage least squares towards plain regression. The refit is therefore by
+limited-information maximum likelihood, which takes the instruments' share of the noise out of G_i.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import pinvh
+from scipy.linalg import eigvalsh
 
-from cyclicdist.core.arrays import Floats
+from cyclicdist.core.arrays import Bools, Floats, Ints
 from cyclicdist.core.estimation.knowledge import Knowledge
+from cyclicdist.core.inference import caveats
 from cyclicdist.core.inference.uncertainty import Refit
+from cyclicdist.core.likelihood.instruments import two_stage_equations
 from cyclicdist.core.likelihood.loss import Likelihood
-from cyclicdist.core.solvers.equations import equation_counts, llc_grams
-from cyclicdist.core.solvers.row_lasso import gram_columns, gram_diagonal
+from cyclicdist.core.solvers.equations import equation_counts
+from cyclicdist.core.solvers.row_lasso import Grams, gram_columns, make_grams
+
+_MOST_RIVALS = 64  # causes that join a row's refit without being selected, which bounds its cost
+_MOST_COLUMN_ENTRIES = 20_000_000  # of the S_i that are held at once: 160 MB
+_WEAK = 10.0  # an instrument with a smaller concentration parameter is weak, by Staiger and Stock's rule
+_SINGULAR = 1e-9
+
+
+class _Columns(NamedTuple):
+    """Of a symmetric (p, p) matrix."""
+
+    chosen: Floats  # (m, p)
+    diagonal: Floats  # (p,)
 
 
 def two_stage_refit(loss: Likelihood, B: Floats, knowledge: Knowledge) -> Refit:
-    grams, freed = llc_grams(loss, lambda function, *args: function(*args)), B != 0
-    refit, centre, inverse = np.zeros_like(B), np.zeros_like(B), np.zeros_like(B)
-    for i, row in enumerate(freed):
-        causes = np.flatnonzero(row)
-        columns = gram_columns(grams, i, np.r_[i, causes])
-        target, columns = columns[0], columns[1:]
-        block = columns[:, causes]
-        block_inverse = pinvh(block, rtol=1e-10) if len(causes) else block
-        refit[i, causes] = block_inverse @ target[causes]
-        diagonal = gram_diagonal(grams, i)
-        left = diagonal - np.einsum("aj,aj->j", columns, block_inverse @ columns)
-        inverse[i] = 1 / np.where((left > 1e-8 * diagonal) & (diagonal > 1e-12), left, np.nan)
-        centre[i] = (target - refit[i, causes] @ columns) * inverse[i]
-        determined = np.einsum("ab,ba->a", block_inverse, block) > 1 - 1e-6
-        centre[i, causes] = refit[i, causes]
-        inverse[i, causes] = np.where(determined, block_inverse.diagonal(), np.nan)
+    moments, p, allowed = loss.moments, len(B), knowledge.allowed
+    # Whatever the noise model: the paper's equations have a further error, which grows with the weights.
+    equations = two_stage_equations(loss.shards, loss.origin, loss.scale)
+    grams = make_grams(equations.rows, moments.weights, moments.intervened, equations.intercept)
+    selected, noise = (B != 0) | knowledge.required, loss.residuals(B).mean_squares
+    # 1/n, the least sampling variance, keeps the prior open when nothing is selected.
+    prior_variance = (B**2).sum() / max(allowed.sum(), 1) + 1 / moments.n
+    ridges = np.where(selected, 0.0, noise[:, None] / (2 * loss.kappa * prior_variance))
+    joined = selected | np.array([_rivals(grams, i, selected[i], allowed[i]) for i in range(p)])
+
+    centre, variance, strength = np.zeros((3, p, p))
+    for rows in np.array_split(np.arange(p), 1 + joined.sum() * p // _MOST_COLUMN_ENTRIES):
+        chosen = (joined | np.eye(p, dtype=bool)) & np.isin(np.arange(p), rows)[:, None]
+        for i, j, scatter in loss.scatter_columns(chosen):
+            G, S = (
+                _Columns(gram_columns(grams, i, j), grams.diagonals[i]),
+                _Columns(scatter, loss.diagonals[i]),
+            )
+            centre[i], variance[i], strength[i] = _refit_row(i, j, G, S, ridges[i], loss.row_samples[i])
 
     # With hardly more equations than chosen causes, and too few for all, other choices would fit as well.
-    inverse[
-        equation_counts(loss) < np.minimum(knowledge.allowed.sum(axis=1), 3 * (freed.sum(axis=1) + 1))
-    ] = np.nan
-    return Refit(refit, freed, centre, inverse * loss.equation_variances(refit)[:, None] / 2)
+    variance[equation_counts(loss) < np.minimum(allowed.sum(axis=1), 3 * (selected.sum(axis=1) + 1))] = np.nan
+    weak = allowed & np.isfinite(variance) & (strength < _WEAK)
+    refit = np.where(selected & np.isfinite(variance) & ~weak, centre, B)
+    return Refit(
+        refit,
+        selected,
+        centre,
+        variance * noise[:, None] / 2,
+        cautions=caveats.weak_instruments(weak, selected),
+    )
+
+
+def _rivals(grams: Grams, i: int, selected: Bools, allowed: Bools) -> Bools:
+    """(p,): the possible causes of i that its equations least tell from i itself and its selected causes."""
+    rivals = allowed & ~selected
+    if rivals.sum() > _MOST_RIVALS:
+        j, diagonal = np.r_[i, np.flatnonzero(selected)], np.maximum(grams.diagonals[i], 1e-100)
+        likeness = (gram_columns(grams, i, j) ** 2 / np.outer(diagonal[j], diagonal)).sum(axis=0)
+        rivals[np.argsort(-np.where(rivals, likeness, -1), kind="stable")[_MOST_RIVALS:]] = False
+    return rivals
+
+
+def _refit_row(
+    i: int, chosen: Ints, G: _Columns, S: _Columns, ridge: Floats, samples: float
+) -> tuple[Floats, Floats, Floats]:
+    """(p,) each entry's estimate, its variance for noise of unit size, and the strength of its instruments.
+
+    Each is as if that entry alone had no prior. `chosen` is i and the causes in the refit.
+    """
+    is_cause = chosen != i
+    j = chosen[is_cause]
+    floor = _SINGULAR * (G.diagonal + 1e-3 * S.diagonal)
+    prior = np.diag(np.where(is_cause, (ridge + floor)[chosen], 0))
+    scatter = S.chosen[:, chosen] + np.diag(_SINGULAR * (S.diagonal[chosen] + S.diagonal[i]))
+    least_ratio = eigvalsh(G.chosen[:, chosen] + prior, scatter, subset_by_index=[0, 0])[0]
+    k = max(least_ratio - 1 / max(samples, 1), 0)  # Fuller's correction, which tames the estimate's tails
+    H, prior = G.chosen - k * S.chosen, prior[np.ix_(is_cause, is_cause)]
+    inverse = np.linalg.inv(H[np.ix_(is_cause, j)] + prior)
+
+    # Column a of `others` regresses variable a on the causes in the refit, leaving out a itself.
+    others = inverse @ H[is_cause]
+    others[:, j] = np.eye(len(j)) - inverse / inverse.diagonal()
+
+    def left(matrix: _Columns) -> Floats:
+        """(p,) the quadratic form at what the other causes leave of each variable."""
+        columns = matrix.chosen[is_cause]
+        return matrix.diagonal - np.einsum("ca,ca->a", others, 2 * columns - columns[:, j] @ others)
+
+    explained, spread = left(G), left(S)
+    with_prior = explained + prior.diagonal() @ others**2
+    known = (with_prior > 100 * floor) & ((curvature := with_prior - k * spread) > 0)
+    curvature = np.where(known, curvature, np.nan)
+    target = H[~is_cause][0]
+    centre = (target - target[j] @ others) / curvature
+    return centre, with_prior / curvature**2, samples * curvature**2 / (with_prior * spread)

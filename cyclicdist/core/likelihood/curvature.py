@@ -16,12 +16,14 @@ class PairMetric(NamedTuple):
     diagonal: Floats  # (p, p) second derivatives in B_ij
     coupling: Floats  # (p, p) symmetric mixed derivatives in B_ij and B_ji
 
-    @property
-    def determinant(self) -> Floats:
-        return self.diagonal * self.diagonal.T - self.coupling**2
+    def times(self, matrix: Floats) -> Floats:
+        product = self.coupling * matrix.T
+        product += self.diagonal * matrix
+        return product
 
-    def solve(self, gradient: Floats) -> Floats:
-        return (self.diagonal.T * gradient - self.coupling * gradient.T) / self.determinant
+    def inverse(self) -> "PairMetric":
+        determinant = self.diagonal * self.diagonal.T - self.coupling**2
+        return PairMetric(np.ascontiguousarray(self.diagonal.T) / determinant, -self.coupling / determinant)
 
     def holding(self, fixed: Bools) -> "PairMetric":
         """The metric when the `fixed` entries cannot move, so that their reverses are on their own."""

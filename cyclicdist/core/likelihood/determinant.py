@@ -4,11 +4,16 @@ With M = I − B and A = M⁻¹, det(I − U_e B) = det M[U_e, U_e] = det M · d
 large experiments. The second serves all the small ones with one inverse.
 """
 
+import math
+
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import lapack
 
 from cyclicdist.core.arrays import Bools, Floats, Ints
 from cyclicdist.core.jit import kernel
+
+Indices = NDArray[np.uint64]
 
 _LAPACK_FROM = 112  # the block size from which LAPACK beats the compiled elimination
 _LARGEST_SAFE_INVERSE = 1e4  # beyond this the second form loses too many digits
@@ -55,19 +60,23 @@ class _Blocks:
     """Weighted principal blocks of a matrix, each given by a row of `members`."""
 
     def __init__(self, weights: Floats, members: Bools) -> None:
-        big = members.sum(axis=1) >= _LAPACK_FROM
+        sizes = members.sum(axis=1)
+        big = sizes >= _LAPACK_FROM
         self._big = [(w, np.flatnonzero(row)) for w, row in zip(weights[big], members[big], strict=True)]
-        self._weights = weights[~big]
-        self._members = np.ascontiguousarray(np.nonzero(members[~big])[1])
-        self._ends = np.cumsum(members[~big].sum(axis=1))
+        self._weights, self._ends = weights[~big], np.cumsum(sizes[~big])
+        self._members = np.nonzero(members[~big])[1].astype(np.uint64)  # unsigned indices need no checks
+        self._largest = int(sizes[~big].max(initial=0))
 
     def invert(self, matrix: Floats) -> tuple[float, Floats]:
         """The weighted sums of the blocks' log|det|, and of their inverses put back in place."""
-        inverses = np.zeros(matrix.shape)
-        value = _invert_blocks(matrix, self._members, self._ends, self._weights, inverses)
+        inverses, size = np.zeros(matrix.shape), self._largest
+        scratch = np.empty((size, size)), np.empty(size), np.empty(size, dtype=np.uint64)
+        value = _invert_blocks(matrix, self._members, self._ends, self._weights, inverses, *scratch)
         for weight, members in self._big:
+            block = np.empty((len(members), len(members)))
+            _gather(matrix, members, block)
             # LAPACK is column-major: it inverts the transpose in place, with no copy.
-            factors, pivots, singular = lapack.dgetrf(_gather(matrix, members).T, overwrite_a=True)
+            factors, pivots, singular = lapack.dgetrf(block.T, overwrite_a=True)
             if singular:
                 return -np.inf, inverses
             value += weight * np.log(np.abs(factors.diagonal())).sum()
@@ -77,24 +86,11 @@ class _Blocks:
 
 
 @kernel
-def _invert_blocks(matrix: Floats, members: Ints, ends: Ints, weights: Floats, inverses: Floats) -> float:
-    value, begin = 0.0, 0
-    for e in range(len(ends)):
-        block = _gather(matrix, members[begin : ends[e]])
-        value += weights[e] * _invert_in_place(block)
-        _add_back(inverses, members[begin : ends[e]], weights[e], block)
-        begin = ends[e]
-    return value
-
-
-@kernel
-def _gather(matrix: Floats, members: Ints) -> Floats:
-    block = np.empty((len(members), len(members)))
+def _gather(matrix: Floats, members: Ints, block: Floats) -> None:
     for a in range(len(members)):
         row = matrix[members[a]]
         for b in range(len(members)):
             block[a, b] = row[np.uint64(members[b])]
-    return block
 
 
 @kernel
@@ -106,36 +102,47 @@ def _add_back(matrix: Floats, members: Ints, weight: float, block: Floats) -> No
 
 
 @kernel
-def _invert_in_place(block: Floats) -> float:
-    """Gauss–Jordan elimination with row pivoting, skipping the zeros of a sparse block. Returns log|det|."""
-    size = len(block)
-    swaps = np.empty(size, dtype=np.int64)
-    pivot_row = np.empty(size)
-    log_det = 0.0
-    for k in range(size):
-        best = k
-        for i in range(k + 1, size):
-            if abs(block[i, k]) > abs(block[best, k]):
-                best = i
-        swaps[k], pivot = best, block[best, k]
-        if pivot == 0:
-            return -np.inf
-        log_det += np.log(abs(pivot))
-        block[best, k] = 1.0
-        for j in range(size):
-            pivot_row[j] = block[best, j] / pivot
-        for j in range(size):
-            block[best, j] = block[k, j]
+def _invert_blocks(
+    matrix: Floats,
+    members: Indices,
+    ends: Ints,
+    weights: Floats,
+    inverses: Floats,
+    block: Floats,
+    pivot_row: Floats,
+    order: Indices,
+) -> float:
+    """Gauss–Jordan elimination with row pivoting on each block, skipping the zeros of a sparse one."""
+    value, begin = 0.0, 0
+    for e in range(len(ends)):
+        chosen, size, begin = members[begin : ends[e]], ends[e] - begin, ends[e]
         for i in range(size):
-            factor = block[i, k]
-            if factor != 0:
-                block[i, k] = 0.0
-                for j in range(size):
-                    block[i, j] -= factor * pivot_row[j]
-        for j in range(size):
-            block[k, j] = pivot_row[j]
-    for k in range(size - 1, -1, -1):
-        if swaps[k] != k:
+            order[i] = chosen[i]
+            for j in range(size):
+                block[i, j] = matrix[chosen[i], chosen[j]]
+        for k in range(size):
+            best, pivot = k, block[k, k]
+            for i in range(k + 1, size):
+                if abs(block[i, k]) > abs(pivot):
+                    best, pivot = i, block[i, k]
+            if pivot == 0:
+                return -np.inf
+            value += weights[e] * math.log(abs(pivot))
+            order[k], order[best] = order[best], order[k]
+            block[best, k], reciprocal = 1.0, 1 / pivot
+            for j in range(size):
+                pivot_row[j] = block[best, j] * reciprocal
+                block[best, j] = block[k, j]
             for i in range(size):
-                block[i, k], block[i, swaps[k]] = block[i, swaps[k]], block[i, k]
-    return log_det
+                factor = block[i, k]
+                if factor != 0:
+                    for j in range(size):
+                        block[i, j] = (0.0 if j == k else block[i, j]) - factor * pivot_row[j]
+            for j in range(size):
+                block[k, j] = pivot_row[j]
+        # Swapping a matrix's rows swaps the columns of its inverse.
+        weight = weights[e]
+        for i in range(size):
+            for j in range(size):
+                inverses[chosen[i], order[j]] += weight * block[i, j]
+    return value

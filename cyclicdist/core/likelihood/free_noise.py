@@ -18,6 +18,7 @@ class FreeNoise(Likelihood):
     The variables are standardised, so that no penalty or tolerance depends on their units.
     """
 
+    standardises = True
     needs_variation = True
 
     def variances(self, mean_squares: Floats) -> Floats:

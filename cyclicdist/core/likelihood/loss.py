@@ -17,7 +17,7 @@ import numpy as np
 from cyclicdist.core.arrays import Bools, Floats, Ints
 from cyclicdist.core.likelihood.determinant import LogDeterminant
 from cyclicdist.core.likelihood.instruments import Equations, two_stage_equations
-from cyclicdist.core.likelihood.scatter import RowScatter
+from cyclicdist.core.likelihood.scatter import RowScatter, row_scatter
 from cyclicdist.core.model.moments import Moments
 from cyclicdist.core.shards import Shard, Shards, total
 
@@ -33,6 +33,7 @@ class Residuals(NamedTuple):
 class Likelihood(ABC):
     """L as a function of standardised effects: those of the variables (X − origin)/scale."""
 
+    standardises = False  # whether it rescales the variables
     needs_variation = False  # whether constant or collinear variables, or no interventions, defeat it
 
     def __init__(self, moments: Moments, shards: Shards) -> None:
@@ -48,7 +49,6 @@ class Likelihood(ABC):
 
         self.origin, self.scale = self._origin_and_scale()
         self.units: Floats = self.scale[:, None] / self.scale  # standardised effects × units = effects
-        self._rescaled = bool((self.scale != 1).any())
         self._means = (moments.means - self.origin) / self.scale
         self._has_means = bool(self._means.any())
         squares = self._alone @ (np.einsum("ejj->ej", moments.cov) / self.scale**2 + self._means**2)
@@ -108,10 +108,6 @@ class Likelihood(ABC):
         """LLC's linear equations for B."""
         return two_stage_equations(self.shards, self.origin, self.scale)
 
-    def equation_variances(self, B: Floats) -> Floats:
-        """(p,) the variance of the error in each row's equations, per sample."""
-        return self.residuals(B).mean_squares
-
     def cautions(self, residual_variances: Floats) -> list[str]:
         """What in the residuals speaks against this model."""
         return []
@@ -136,11 +132,11 @@ class Likelihood(ABC):
         return self._residuals(M, *total(self.shards, _products, self._terms, self._unscaled(M)))
 
     def _unscaled(self, M: Floats) -> Floats:
-        return M / self.scale if self._rescaled else M
+        return M / self.scale if self.standardises else M
 
     def _residuals(self, M: Floats, products: Floats) -> Residuals:
         intercepts = np.zeros(len(M))
-        if self._rescaled:
+        if self.standardises:
             products /= self.scale
         if self._has_means:
             shifts = M @ self._means.T
@@ -180,7 +176,7 @@ _Terms = tuple[RowScatter, LogDeterminant]
 
 
 def _prepare(shard: Shard) -> _Terms:
-    scatter = RowScatter(shard.weights, shard.cov, shard.intervened)
+    scatter = row_scatter(shard.weights, shard.cov, shard.intervened)
     return scatter, LogDeterminant(shard.weights, shard.intervened)
 
 

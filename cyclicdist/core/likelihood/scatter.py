@@ -11,50 +11,60 @@ from cyclicdist.core.jit import kernel
 _STORED_UP_TO = 128  # the largest p for which all p³ numbers of the S_i are kept
 
 
-class RowScatter:
-    """Holds S_i as a short signed sum: its own experiments, or the total less the others."""
+def row_scatter(weights: Floats, cov: Floats, intervened: Bools) -> "RowScatter":
+    return (StoredScatter if cov.shape[1] <= _STORED_UP_TO else SummedScatter)(weights, cov, intervened)
 
-    _stack: Floats
-    _total: Floats
-    _coefficient_matrix: Floats
+
+class StoredScatter:
+    """Holds every S_i."""
 
     def __init__(self, weights: Floats, cov: Floats, intervened: Bools) -> None:
         E, p = intervened.shape
-        if p <= _STORED_UP_TO:
-            alone = (~intervened).T * weights
-            self._stack = (alone @ cov.reshape(E, -1)).reshape(p, p, p)
-            self._total, self._from_total = np.zeros((p, p)), np.zeros(p, dtype=bool)
-            self._coefficient_matrix = np.eye(p)
-        else:
-            self._stack, self._total = cov, np.tensordot(weights, cov, 1)
-            self._from_total, self._coefficient_matrix = signed_terms(weights, intervened)
-        rows, terms = np.nonzero(self._coefficient_matrix)
-        self._terms, self._coefficients = np.ascontiguousarray(terms), self._coefficient_matrix[rows, terms]
-        self._starts = np.searchsorted(rows, np.arange(p + 1))
+        self._stack = (((~intervened).T * weights) @ cov.reshape(E, -1)).reshape(p, p, p)
 
     def apply(self, M: Floats) -> Floats:
         """(p, p): row i is S_i m_i."""
-        p = len(M)
-        if p > _STORED_UP_TO and np.count_nonzero(M) > 0.1 * p * p:
-            return self._apply_by_experiment(M)
-        return _apply(
-            M, self._stack, self._total, self._from_total, self._starts, self._terms, self._coefficients
-        )
+        product = np.zeros(M.shape)
+        _apply_stored(M, self._stack, product)
+        return product
 
-    def _apply_by_experiment(self, M: Floats) -> Floats:
-        product = np.zeros_like(M)
+    def columns(self, chosen: Bools) -> Floats:
+        """(m, p): column j of S_i for each chosen (i, j), in the order of `np.nonzero`."""
+        return self._stack[chosen]
+
+
+class SummedScatter:
+    """Holds S_i as a short signed sum: the experiments that leave i alone, or the total less the others."""
+
+    def __init__(self, weights: Floats, cov: Floats, intervened: Bools) -> None:
+        self._cov, self._total = cov, np.tensordot(weights, cov, 1)
+        self._from_total, self._coefficients = signed_terms(weights, intervened)
+        rows, terms = np.nonzero(self._coefficients)
+        starts = np.searchsorted(rows, np.arange(len(self._total) + 1))
+        self._terms = starts, np.ascontiguousarray(terms), self._coefficients[rows, terms]
+
+    def apply(self, M: Floats) -> Floats:
+        product = np.zeros(M.shape)
+        if np.count_nonzero(M) <= 0.1 * M.size:
+            _apply_summed(M, self._cov, self._total, self._from_total, *self._terms, product)
+            return product
         product[self._from_total] = M[self._from_total] @ self._total
-        for matrix, coefficients in zip(self._stack, self._coefficient_matrix.T, strict=True):
+        for matrix, coefficients in zip(self._cov, self._coefficients.T, strict=True):
             rows = np.flatnonzero(coefficients)
             product[rows] += (coefficients[rows, None] * M[rows]) @ matrix
         return product
 
     def columns(self, chosen: Bools) -> Floats:
-        """(m, p): column j of S_i for each chosen (i, j), in the order of `np.nonzero`."""
-        i, j = (np.ascontiguousarray(index) for index in np.nonzero(chosen))
-        return _columns(
-            i, j, self._stack, self._total, self._from_total, self._starts, self._terms, self._coefficients
-        )
+        columns = np.empty((np.count_nonzero(chosen), len(chosen)))
+        starts, terms, coefficients = self._terms
+        for i, end in enumerate(np.cumsum(chosen.sum(axis=1))):
+            j, mine = np.flatnonzero(chosen[i]), slice(starts[i], starts[i + 1])
+            summed = np.tensordot(coefficients[mine], self._cov[np.ix_(terms[mine], j)], 1)
+            columns[end - len(j) : end] = summed + self._from_total[i] * self._total[j]
+        return columns
+
+
+RowScatter = StoredScatter | SummedScatter
 
 
 def signed_terms(weights: Floats, intervened: Bools) -> tuple[Bools, Floats]:
@@ -67,18 +77,29 @@ def signed_terms(weights: Floats, intervened: Bools) -> tuple[Bools, Floats]:
 
 
 @kernel
-def _apply(
+def _apply_stored(M: Floats, stack: Floats, product: Floats) -> None:
+    p = len(M)
+    for i in range(p):
+        for j in range(p):
+            entry = M[i, j]
+            if entry != 0:
+                for k in range(p):
+                    product[i, k] += entry * stack[i, j, k]
+
+
+@kernel
+def _apply_summed(
     M: Floats,
-    stack: Floats,
+    cov: Floats,
     total: Floats,
     from_total: Bools,
     starts: Ints,
     terms: Ints,
     coefficients: Floats,
-) -> Floats:
+    product: Floats,
+) -> None:
     p = len(M)
-    product = np.zeros((p, p))
-    # Columns outermost, so that row j of each matrix in the stack is read from memory once.
+    # Columns outermost, so that row j of each covariance is read from memory once.
     for j in range(p):
         for i in range(p):
             entry = M[i, j]
@@ -88,28 +109,6 @@ def _apply(
                 for k in range(p):
                     product[i, k] += entry * total[j, k]
             for t in range(starts[i], starts[i + 1]):
-                factor, source = entry * coefficients[t], stack[terms[t], j]
+                factor, source = entry * coefficients[t], cov[terms[t], j]
                 for k in range(p):
                     product[i, k] += factor * source[k]
-    return product
-
-
-@kernel
-def _columns(
-    i: Ints,
-    j: Ints,
-    stack: Floats,
-    total: Floats,
-    from_total: Bools,
-    starts: Ints,
-    terms: Ints,
-    coefficients: Floats,
-) -> Floats:
-    columns = np.zeros((len(i), len(total)))
-    for a in range(len(i)):
-        if from_total[i[a]]:
-            columns[a] = total[j[a]]
-        for t in range(starts[i[a]], starts[i[a] + 1]):
-            for k in range(len(total)):
-                columns[a, k] += coefficients[t] * stack[terms[t], j[a], k]
-    return columns

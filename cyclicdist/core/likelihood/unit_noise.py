@@ -34,11 +34,6 @@ class UnitNoise(Likelihood):
     def equations(self) -> Equations:
         return paper_equations(self.shards)
 
-    def equation_variances(self, B: Floats) -> Floats:
-        # The paper's equations put the identity for the interventions' covariance, whose error then adds.
-        share_set = 1 - self.pair_weights / self.divisors[:, None]
-        return 1 + (share_set * B**2).sum(axis=1)
-
     def cautions(self, residual_variances: Floats) -> list[str]:
         margin = 0.25 + 8 / np.sqrt(np.maximum(self.row_samples, 1))
         if (np.abs(residual_variances - 1) > margin).any():

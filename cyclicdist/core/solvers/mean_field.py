@@ -8,6 +8,7 @@ is the penalty: steep at zero like ℓ1, and nearly flat for clear effects. κ =
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from cyclicdist.core.arrays import Floats
 from cyclicdist.core.estimation.knowledge import Knowledge
 from cyclicdist.core.likelihood.loss import Likelihood
 from cyclicdist.core.solution import Solution, most_iterations
+from cyclicdist.core.solvers.pace import Pace
 from cyclicdist.core.solvers.pair_prior import Posterior, Prior, fit_prior, posterior
 from cyclicdist.core.solvers.pairs import Pairs, all_pairs, block_product
 from cyclicdist.core.solvers.quasi_newton import Curvature
@@ -50,8 +52,12 @@ def fit_mean_field(loss: Likelihood, knowledge: Knowledge, pilot: Floats) -> "Me
     """The solver, with its prior fitted by turns with the estimate, beginning from `pilot`."""
     solver = _fitted_at(loss, knowledge, pilot, (pilot != 0) * 1.0, None)
     for _ in range(_PRIOR_ROUNDS - 1):
-        B, _, degrees_of_freedom = solver.solve(1.0, solver.start, _PRIOR_ACCURACY).state
-        solver = _fitted_at(loss, knowledge, B, degrees_of_freedom, solver.prior)
+        solution = solver.solve(1.0, solver.start, _PRIOR_ACCURACY)
+        solver = _fitted_at(
+            loss, knowledge, solution.state.B, solution.state.degrees_of_freedom, solver.prior
+        )
+        if not solution.converged:
+            break
     return solver
 
 
@@ -139,14 +145,15 @@ class _FreeEnergy:
             change = gradient[0] / (1 + (covariances[:, :2] * excess).max(axis=1, keepdims=True))
             return np.array([block_product(covariances, change), change])
 
-        curvature, most = Curvature(precondition, size=10), most_iterations(self.pairs.p)
+        curvature, pace = Curvature(precondition, size=10), Pace(most_iterations(self.pairs.p))
         recent: deque[float] = deque(maxlen=_SETTLED_STEPS)
-        for iteration in range(most):
+        for iteration in count():
             recent.append(self.loss.kappa * point.value)
             # With nearly collinear variables rounding keeps the residual up, long after the value is settled.
-            settled = len(recent) == _SETTLED_STEPS and recent[0] - recent[-1] < _SETTLED_GAIN
-            if settled or (np.abs(point.residual) <= tolerance).all():
-                return point, iteration, True
+            gain = recent[0] - recent[-1] if len(recent) == _SETTLED_STEPS else np.inf
+            error = min(gain / _SETTLED_GAIN, (np.abs(point.residual) / tolerance).max(initial=0))
+            if error <= 1 or pace.hopeless(iteration, error):
+                return point, iteration, error <= 1
             gradient = np.array([-point.residual, nothing])
             ceiling = point.value + 1e-13 * abs(point.value)
             trials = (self.at(point.natural + change) for change in _changes(curvature, gradient))
@@ -156,7 +163,7 @@ class _FreeEnergy:
             move = np.array([new.posterior.means - point.posterior.means, new.natural - point.natural])
             change, point = np.array([point.residual - new.residual, nothing]), new
             curvature.learn(move, change)
-        return point, most, False
+        raise AssertionError("unreachable")
 
     def summary(self, point: _Point) -> tuple[Floats, Beliefs]:
         """The sparse B to report, and all that is believed."""

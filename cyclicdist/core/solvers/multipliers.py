@@ -15,12 +15,17 @@ from cyclicdist.core.likelihood.loss import Likelihood
 from cyclicdist.core.shards import Held, total
 from cyclicdist.core.solution import Solution
 from cyclicdist.core.solvers import precision_penalty
+from cyclicdist.core.solvers.pace import Pace
 from cyclicdist.core.solvers.quasi_newton import Curvature
 
-_FIRST_RHO, _RHO_GROWTH, _LAST_RHO = 2.0, 1.4, 100.0
-_MAX_ROUNDS, _MAX_STEPS = 1000, 5000
+_FIRST_RHO, _RHO_GROWTH = 4.0, 1.3
+# A large ρ settles the multipliers fast, but shortens the steps until B only seems to have converged. So ρ
+# rises past the first of these only while B keeps up, and never again past the second once B has not.
+_SAFE_RHO, _CAUTIOUS_RHO, _LARGEST_RHO = 10.0, 30.0, 2000.0
+_KEEPING_UP = 1e-3  # the mean square, in standard errors, of the step that the gradient still calls for
+_MAX_STEPS = 10_000
 _LENGTHS = 0.3 ** np.arange(25)
-_STEPS_A_ROUND, _MAX_STEPS_A_ROUND = 3, 200
+_STEPS_A_ROUND, _MAX_STEPS_A_ROUND = 2, 200
 _FAR = 0.02  # while steps are longer than this, B is too far out to update the multipliers
 
 
@@ -35,6 +40,11 @@ class _Point(NamedTuple):
     value: float
     gradient: Floats
 
+    @property
+    def rounding(self) -> float:
+        """How far `value` may be off."""
+        return 1e-13 * abs(self.value) + precision_penalty.ROUNDING * abs(self.value - self.loss[0])
+
 
 def tolerance_at(lam: float, E: int) -> float:
     """The accuracy asked of B and of the Θ^e. It follows λ, which follows the statistical error."""
@@ -44,36 +54,50 @@ def tolerance_at(lam: float, E: int) -> float:
 def solve_init(
     loss: Likelihood, experiments: Held, lam: float, start: Floats, warm: Multipliers | None, forbidden: Bools
 ) -> Solution:
-    shards = loss.shards
+    """A stationary point, with the `forbidden` entries left as they are in `start`."""
+    shards, held = loss.shards, np.flatnonzero(forbidden)
     if warm is None or warm.lam == 0:
         duals = shards.keep(precision_penalty.first_duals, experiments, lam)
     else:
         duals = shards.keep(precision_penalty.scaled_duals, warm.duals, lam / warm.lam)
     rho, tolerance = _FIRST_RHO, tolerance_at(lam, loss.moments.E)
 
-    def at(B: Floats, likelihood: tuple[float, Floats] | None = None) -> _Point:
-        likelihood = likelihood or loss(B)
-        value, gradient = total(shards, precision_penalty.smoothed, experiments, duals, B, lam, rho)
-        return _Point(
-            B, likelihood, likelihood[0] + value, np.where(forbidden, 0.0, likelihood[1] + gradient)
+    def combine(B: Floats, likelihood: tuple[float, Floats], value: float, gradient: Floats) -> _Point:
+        gradient = likelihood[1] + gradient
+        gradient.flat[held] = 0
+        return _Point(B, likelihood, likelihood[0] + value, gradient)
+
+    def at(B: Floats) -> _Point:
+        return combine(
+            B, loss(B), *total(shards, precision_penalty.smoothed, experiments, duals, B, lam, rho)
         )
 
     point = at(start) if warm else _retreat(at, start)
-    curvature = Curvature(pair_metric(loss, start).holding(forbidden).solve)
-    iterations, converged = 0, False
-    for _ in range(_MAX_ROUNDS):
+    newton_step = pair_metric(loss, start).holding(forbidden).inverse().times
+    curvature = Curvature(newton_step)
+    iterations, converged, largest_rho, pace = 0, False, _LARGEST_RHO, Pace(_MAX_STEPS)
+    while not converged:
         before = point.B
         point, steps, reach = _descend(at, point, curvature)
-        iterations += steps
-        updated = shards.keep(precision_penalty.next_duals, experiments, duals, point.B, lam, rho)
-        converged = bool(
-            max(reach, np.abs(point.B - before).max()) < tolerance
-            and max(shards.collect(precision_penalty.largest_change, duals, updated)) < rho * tolerance
-        )
-        duals, rho = updated, min(_RHO_GROWTH * rho, _LAST_RHO)
-        if converged or iterations > _MAX_STEPS:
+        iterations, wanted = iterations + steps, newton_step(point.gradient)
+        lag = loss.kappa * np.vdot(wanted, point.gradient) / (_KEEPING_UP * wanted.size)
+        lag = float(min(lag, np.abs(wanted).max() / tolerance))
+        if pace.hopeless(iterations, lag):
             break
-        point = at(point.B, point.loss)
+        if lag > 1 and rho > _CAUTIOUS_RHO:
+            largest_rho = _CAUTIOUS_RHO
+        next_rho = min(
+            _RHO_GROWTH * rho if lag <= 1 or rho < _SAFE_RHO else max(rho / _RHO_GROWTH, _SAFE_RHO),
+            largest_rho,
+        )
+        duals = shards.keep(
+            precision_penalty.next_duals, experiments, duals, point.B, lam, rho, next_rho, tolerance
+        )
+        value, gradient, unsettled = total(shards, precision_penalty.findings, duals)
+        converged = bool(
+            lag <= 1 and not unsettled and max(reach, np.abs(point.B - before).max()) < tolerance
+        )
+        point, rho = combine(point.B, point.loss, value, gradient), next_rho
 
     (penalty,) = total(shards, precision_penalty.penalty, experiments, point.B)
     return Solution(point.B, point.loss[0] + lam * penalty, iterations, converged, Multipliers(lam, duals))
@@ -85,7 +109,8 @@ def _retreat(at: Callable[[Floats], _Point], start: Floats) -> _Point:
     Far out, the walls where det(I − U_e B) = 0 cut the space into cells. The paper's B step has no
     determinant in it and passes through them; a method that keeps the likelihood with B must step over.
     """
-    point, empty = at(start), at(np.zeros_like(start)).value
+    point = at(start)
+    empty = at(np.zeros_like(start)).value if start.any() else point.value
     for _ in range(30):
         if point.value <= empty or np.linalg.norm(point.B) < 1:
             break
@@ -100,15 +125,18 @@ def _descend(
     for steps in range(1, _MAX_STEPS_A_ROUND + 1):
         direction = curvature.descent(point.gradient)
         reach, slope = float(np.abs(direction).max()), np.vdot(direction, point.gradient)
-        ceiling = point.value + 1e-13 * abs(point.value)
         for length in _LENGTHS:
-            new = at(point.B + length * direction)
-            if new.value <= ceiling + 1e-4 * length * slope:
+            move = length * direction
+            new = at(point.B + move)
+            change = new.value - point.value
+            if abs(change) < point.rounding:  # the slopes at the two ends then tell it better
+                change = length * (slope + np.vdot(direction, new.gradient)) / 2
+            if change <= 1e-4 * length * slope:
                 break
         else:
             curvature.forget()
             break
-        curvature.learn(new.B - point.B, new.gradient - point.gradient)
+        curvature.learn(move, new.gradient - point.gradient)
         point = new
         if steps >= _STEPS_A_ROUND and reach < _FAR:
             break

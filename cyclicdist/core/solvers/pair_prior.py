@@ -39,7 +39,12 @@ class Posterior(NamedTuple):
 
 
 def posterior(prior: Prior, eta: Floats, precision: Floats, known: Floats) -> Posterior:
-    return Posterior(*_posterior(prior.variances, np.log(prior.chances), eta, precision, known))
+    m, K = len(eta), _CHOICES
+    means, inclusion, covariances = np.zeros((m, 2)), np.zeros((m, 2)), np.zeros((m, 3))
+    choices, squares = np.zeros((K, K)), np.zeros(K)
+    outputs = means, inclusion, covariances, choices, squares, np.empty((7, K * K))
+    log_evidence = _posterior(prior.variances, np.log(prior.chances), eta, precision, known, *outputs)
+    return Posterior(means, inclusion, covariances, log_evidence, choices, squares)
 
 
 def fit_prior(eta: Floats, precision: Floats, known: Floats, start: Prior | None = None) -> Prior:
@@ -73,14 +78,22 @@ def _first_guess(eta: Floats, precision: Floats, least: float) -> Prior:
 
 @kernel
 def _posterior(
-    variances: Floats, log_chances: Floats, eta: Floats, precision: Floats, known: Floats
-) -> tuple[Floats, Floats, Floats, float, Floats, Floats]:
-    m, K = len(eta), _CHOICES
-    means, inclusion, covariances = np.zeros((m, 2)), np.zeros((m, 2)), np.zeros((m, 3))
-    choices, squares, log_evidence = np.zeros((K, K)), np.zeros(K), 0.0
+    variances: Floats,
+    log_chances: Floats,
+    eta: Floats,
+    precision: Floats,
+    known: Floats,
+    means: Floats,
+    inclusion: Floats,
+    covariances: Floats,
+    choices: Floats,
+    squares: Floats,
+    scratch: Floats,
+) -> float:
+    m, K, log_evidence = len(eta), _CHOICES, 0.0
     # The Gaussian posterior under each joint choice c, and the chance of that choice.
-    x, y, xx, yy, xy = np.zeros(K * K), np.zeros(K * K), np.zeros(K * K), np.zeros(K * K), np.zeros(K * K)
-    exponent, chance = np.zeros(K * K), np.zeros(K * K)
+    x, y, xx, yy, xy = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4]
+    exponent, chance = scratch[5], scratch[6]
     for pair in range(m):
         u, v, a, b, t = eta[pair, 0], eta[pair, 1], precision[pair, 0], precision[pair, 1], precision[pair, 2]
         first_known, second_known = known[pair, 0] >= 0, known[pair, 1] >= 0
@@ -115,4 +128,4 @@ def _posterior(
             covariances[pair, 0] += weight * (xx[c] + dx * dx)
             covariances[pair, 1] += weight * (yy[c] + dy * dy)
             covariances[pair, 2] += weight * (xy[c] + dx * dy)
-    return means, inclusion, covariances, log_evidence, choices, squares
+    return log_evidence

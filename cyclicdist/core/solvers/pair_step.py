@@ -1,9 +1,9 @@
 """The proximal step of an ℓ1 penalty and a ball, solved exactly in a metric on the pairs (B_ij, B_ji)."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
 
 from cyclicdist.core.arrays import Floats
 from cyclicdist.core.jit import kernel
@@ -33,6 +33,8 @@ def proximal_step(
     if ball is None or ball.distance(free) <= ball.radius:
         return free, 0.0
 
+    from scipy.optimize import brentq  # slow to import, and only a ball that binds needs it
+
     pull = ball.weights * (B - ball.centre)
 
     def pulled(multiplier: float) -> Floats:
@@ -50,36 +52,36 @@ def proximal_step(
     return pulled(multiplier), multiplier
 
 
-@kernel
 def _step(
     B: Floats, gradient: Floats, diagonal: Floats, coupling: Floats, step: float, lam: Floats
 ) -> Floats:
-    p = len(B)
-    new = np.zeros((p, p))
-    for i in range(p):
-        for j in range(i):
-            a, b, t = diagonal[i, j], diagonal[j, i], coupling[i, j]
-            u = a * B[i, j] + t * B[j, i] - step * gradient[i, j]
-            v = b * B[j, i] + t * B[i, j] - step * gradient[j, i]
-            first, second = step * lam[i, j], step * lam[j, i]
-            if abs(u) > first or abs(v) > second:
-                new[i, j], new[j, i] = _pair_lasso(a, b, t, u, v, first, second)
+    new = np.zeros(B.shape)
+    _solve_pairs(B, gradient, diagonal, coupling, step, lam, new)
     return new
 
 
 @kernel
-def _pair_lasso(a: float, b: float, t: float, u: float, v: float, k: float, m: float) -> tuple[float, float]:
-    """Minimise (ax² + 2txy + by²)/2 − ux − vy + k|x| + m|y|, by trying each face in turn."""
-    x = np.sign(u) * max(abs(u) - k, 0.0) / a
-    if abs(v - t * x) <= m:
-        return x, 0.0
-    y = np.sign(v) * max(abs(v) - m, 0.0) / b
-    if abs(u - t * y) <= k:
-        return 0.0, y
-    # Each one's sign is the way that it is pulled when only the other may move.
-    u, v = u - k * np.sign(u - t * y), v - m * np.sign(v - t * x)
-    determinant = a * b - t * t
-    return (b * u - t * v) / determinant, (a * v - t * u) / determinant
+def _solve_pairs(
+    B: Floats, gradient: Floats, diagonal: Floats, coupling: Floats, step: float, lam: Floats, new: Floats
+) -> None:
+    """For each pair, minimise (ax² + 2txy + by²)/2 − ux − vy + k|x| + m|y|, by trying each face in turn."""
+    for i in range(len(B)):
+        for j in range(i):
+            a, b, t = diagonal[i, j], diagonal[j, i], coupling[i, j]
+            u = a * B[i, j] + t * B[j, i] - step * gradient[i, j]
+            v = b * B[j, i] + t * B[i, j] - step * gradient[j, i]
+            k, m = step * lam[i, j], step * lam[j, i]
+            x = (u - math.copysign(k, u)) / a if abs(u) > k else 0.0
+            if abs(v - t * x) <= m:
+                new[i, j] = x
+                continue
+            y = (v - math.copysign(m, v)) / b if abs(v) > m else 0.0
+            if abs(u - t * y) <= k:
+                new[j, i] = y
+                continue
+            # Each one's sign is the way that it is pulled when only the other may move.
+            u, v = u - math.copysign(k, u - t * y), v - math.copysign(m, v - t * x)
+            new[i, j], new[j, i] = (b * u - t * v) / (a * b - t * t), (a * v - t * u) / (a * b - t * t)
 
 
 @kernel
@@ -103,5 +105,7 @@ def violation(B: Floats, gradient: Floats, lam: Floats) -> float:
     for i in range(len(B)):
         for j in range(len(B)):
             g, weight = gradient[i, j], lam[i, j]
-            worst = max(worst, abs(g) - weight if B[i, j] == 0 else abs(g + weight * np.sign(B[i, j])))
+            excess = abs(g) - weight if B[i, j] == 0 else abs(g + math.copysign(weight, B[i, j]))
+            if excess > worst:
+                worst = excess
     return worst

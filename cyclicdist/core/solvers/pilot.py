@@ -28,5 +28,8 @@ def _reweighted(loss: Likelihood, knowledge: Knowledge, threshold: float, B: Flo
         spread = np.sqrt(pair_metric(loss, B).diagonal / loss.kappa)
         relief = np.abs(B) * spread * loss.kappa / (_CONCAVITY * threshold) if round_ else 0
         penalties = knowledge.penalties(threshold * spread * np.maximum(1 - relief, 0))
-        B = solve_l1(loss, penalties, B, tolerance=_ACCURACY * float(np.median(spread))).B
+        solution = solve_l1(loss, penalties, B, tolerance=_ACCURACY * float(np.median(spread)))
+        B = solution.B
+        if not solution.converged:  # a lighter penalty would only be harder
+            break
     return B

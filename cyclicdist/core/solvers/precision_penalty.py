@@ -2,6 +2,8 @@
 
 Splitting off Z_e = Θ^e(B) and minimising over Z_e leaves a Huber function of Θ^e + Y_e/ρ, whose derivative
 W_e = clip(ρΘ^e + Y_e, ±λ) is also the next multiplier. The Θ^e are formed one at a time and never stored.
+
+The multipliers are bounded by λ, so single precision is ample. It halves both the largest array and the time.
 """
 
 from collections.abc import Iterator
@@ -16,9 +18,11 @@ from cyclicdist.core.likelihood.determinant import merge_repeats
 from cyclicdist.core.resources import require_memory
 from cyclicdist.core.shards import Shard
 
-# Multipliers are bounded by λ, so single precision is ample, and halves the largest array.
-Duals = NDArray[np.float32]
+Singles = NDArray[np.float32]
 
+ROUNDING = 1e-6  # a generous bound on the relative error of the smoothed penalty
+# Between two targets Θ^e is of second order in B, so it takes a larger ρ to hold such an entry as firmly.
+_BETWEEN_TARGETS = 5.0
 _NO_DUALS = np.empty((0, 0, 0), dtype=np.float32)
 
 
@@ -28,38 +32,54 @@ class Experiments(NamedTuple):
     exempt: Ints  # (m, 2): the (effect, cause) of each required edge
 
 
+class Duals(NamedTuple):
+    """The multipliers, and what the update that made them found."""
+
+    Y: Singles  # (E, p, p)
+    value: float = np.nan  # of the smoothed penalty with these multipliers
+    gradient: Floats | None = None
+    unsettled: int = 0  # entries of the Θ^e that were further from Z_e than the tolerance
+
+
 def distinct_experiments(shard: Shard, required: Bools) -> Experiments:
-    return Experiments(
-        *merge_repeats(shard.weights, shard.intervened), np.ascontiguousarray(np.argwhere(required))
-    )
+    exempt = np.ascontiguousarray(np.argwhere(required))
+    return Experiments(*merge_repeats(shard.weights, shard.intervened), exempt)
 
 
 def first_duals(experiments: Experiments, lam: float) -> Duals:
     """The diagonal of Θ^e is positive, so its multipliers are known to be λ."""
     E, p = experiments.intervened.shape
     require_memory(3 * 4 * E * p * p, f"init, with {E} dense multipliers of {p} by {p},")
-    return np.tile(lam * np.eye(p, dtype=np.float32), (E, 1, 1)).astype(np.float32, copy=False)
+    return Duals(np.tile((lam * np.eye(p)).astype(np.float32), (E, 1, 1)))
 
 
 def scaled_duals(duals: Duals, factor: float) -> Duals:
-    return duals * np.float32(factor)
+    return Duals(duals.Y * np.float32(factor))
 
 
 def smoothed(
     experiments: Experiments, duals: Duals, B: Floats, lam: float, rho: float
 ) -> tuple[float, Floats]:
     """The smoothed penalty and its gradient in B."""
-    return _sweep(np.eye(len(B)) - B, *experiments, duals, lam, rho, _NO_DUALS)
+    return _sweep(experiments, duals.Y, _NO_DUALS, B, (lam, rho, rho, 0.0))[:2]
 
 
-def next_duals(experiments: Experiments, duals: Duals, B: Floats, lam: float, rho: float) -> Duals:
-    new = np.empty_like(duals)
-    _sweep(np.eye(len(B)) - B, *experiments, duals, lam, rho, new)
-    return new
+def next_duals(
+    experiments: Experiments,
+    duals: Duals,
+    B: Floats,
+    lam: float,
+    rho: float,
+    next_rho: float,
+    tolerance: float,
+) -> Duals:
+    """Update the multipliers at `rho`, and in the same pass evaluate the penalty with them at `next_rho`."""
+    new = np.empty_like(duals.Y)
+    return Duals(new, *_sweep(experiments, duals.Y, new, B, (lam, rho, next_rho, tolerance)))
 
 
-def largest_change(old: Duals, new: Duals) -> float:
-    return max((float(np.abs(b - a).max()) for a, b in zip(old, new, strict=True)), default=0.0)
+def findings(duals: Duals) -> tuple[float, Floats | None, int]:
+    return duals.value, duals.gradient, duals.unsettled
 
 
 def penalty(experiments: Experiments, B: Floats) -> tuple[float]:
@@ -91,56 +111,107 @@ def _precisions(experiments: Experiments, B: Floats) -> Iterator[tuple[float, Bo
         yield weight, targets, theta
 
 
-@kernel
 def _sweep(
-    M: Floats,
+    experiments: Experiments, Y: Singles, new_Y: Singles, B: Floats, settings: tuple[float, ...]
+) -> tuple[float, Floats, int]:
+    p = len(B)
+    M = np.negative(B, dtype=np.float32)
+    M.flat[:: p + 1] = 1
+    # Θ^e is MᵀM less the targets' rows' part, or the other rows' part alone: take the fewer rows.
+    small = 2 * experiments.intervened.sum(axis=1) < p - 2
+    whole = M.T @ M if small.any() else np.zeros_like(M)
+    gradient, scratch = np.zeros((p, p)), np.zeros((4, p, p), dtype=np.float32)
+    lam, rho, next_rho, tolerance = np.array(settings, dtype=np.float32)
+    value, unsettled = _sweep_experiments(
+        M,
+        whole,
+        *experiments,
+        small,
+        Y,
+        new_Y,
+        lam,
+        rho,
+        next_rho,
+        tolerance,
+        gradient,
+        *scratch,
+        np.empty((3, p), dtype=np.float32),
+    )
+    if small.any():
+        gradient -= 2 * (M @ scratch[0])
+    gradient.flat[:: p + 1] = 0
+    return value, gradient, unsettled
+
+
+@kernel
+def _sweep_experiments(
+    M: Singles,
+    whole: Singles,
     weights: Floats,
     intervened: Bools,
     exempt: Ints,
-    duals: Duals,
+    small: Bools,
+    Y: Singles,
+    new_Y: Singles,
     lam: float,
     rho: float,
-    new_duals: Duals,
-) -> tuple[float, Floats]:
-    p = len(M)
-    whole, nothing = M.T @ M, np.zeros((p, p))
-    gradient, small_sum, W = np.zeros((p, p)), np.zeros((p, p)), np.empty((p, p))
-    value = 0.0
+    next_rho: float,
+    tolerance: float,
+    gradient: Floats,
+    small_sum: Singles,
+    W: Singles,
+    part: Singles,
+    product: Singles,
+    factors: Singles,
+) -> tuple[float, int]:
+    p, value, unsettled = len(M), 0.0, 0
+    half = np.float32(0.5)
     for e in range(len(weights)):
-        # Θ^e is MᵀM less the intervened rows' part, or the other rows' part alone: take the fewer rows.
-        small = 2 * intervened[e].sum() < p - 2
-        rows = np.flatnonzero(intervened[e] == small)
-        part, sign, base = M[rows], -1.0 if small else 1.0, whole if small else nothing
-        np.dot(part.T, part, W)
-        for target in np.flatnonzero(intervened[e]):
-            W[target, target] += sign
+        sign, share = np.float32(-1.0 if small[e] else 1.0), np.float32(1.0 if small[e] else 0.0)
+        rows = 0
+        for i in range(p):
+            factors[0, i], factors[1, i] = 1.0, _BETWEEN_TARGETS if intervened[e, i] else 1.0
+            if intervened[e, i] == small[e]:
+                for j in range(p):
+                    part[rows, j] = M[i, j]
+                rows += 1
+        np.dot(part[:rows].T, part[:rows], W)
+        for i in range(p):
+            W[i, i] += sign * intervened[e, i]
         for a in range(len(exempt)):
             i, j = exempt[a, 0], exempt[a, 1]
             if not intervened[e, i]:  # as if Θ^e were zero there, which costs nothing
-                W[i, j] = W[j, i] = -sign * base[i, j]
-        value += weights[e] * _clip(W.ravel(), sign, base.ravel(), duals[e].ravel(), lam, rho)
-        if len(new_duals):
-            new_duals[e] = W
-            continue
-        if small:
+                W[i, j] = W[j, i] = share * whole[i, j]
+
+        for i in range(p):
+            kind, total = 1 if intervened[e, i] else 0, np.float32(0.0)
+            duals = Y[e, i]
+            if len(new_Y):
+                for j in range(p):
+                    factor = rho * factors[kind, j]
+                    shifted = factor * (share * whole[i, j] + sign * W[i, j]) + duals[j]
+                    new = lam if shifted > lam else -lam if shifted < -lam else shifted
+                    unsettled += abs(new - duals[j]) > factor * tolerance
+                    new_Y[e, i, j] = new
+                duals = new_Y[e, i]
+            for j in range(p):
+                factor = next_rho * factors[kind, j]
+                shifted = factor * (share * whole[i, j] + sign * W[i, j]) + duals[j]
+                clipped = lam if shifted > lam else -lam if shifted < -lam else shifted
+                total += clipped * (shifted - half * clipped) / factor
+                W[i, j] = clipped
+            value += weights[e] * total
+
+        if small[e]:
+            weight = np.float32(weights[e])
             for i in range(p):
                 for j in range(p):
-                    small_sum[i, j] += weights[e] * W[i, j]
-        product = part @ W
-        for a in range(len(rows)):
-            for j in range(p):
-                gradient[rows[a], j] -= 2 * sign * weights[e] * product[a, j]
-    gradient -= 2 * (M @ small_sum)
-    np.fill_diagonal(gradient, 0.0)
-    return value, gradient
-
-
-@kernel
-def _clip(W: Floats, sign: float, base: Floats, dual: Duals, lam: float, rho: float) -> float:
-    value = 0.0
-    for k in range(len(W)):
-        shifted = rho * (base[k] + sign * W[k]) + dual[k]
-        clipped = lam if shifted > lam else -lam if shifted < -lam else shifted
-        value += clipped * (shifted - 0.5 * clipped)
-        W[k] = clipped
-    return value / rho
+                    small_sum[i, j] += weight * W[i, j]
+        np.dot(part[:rows], W, product[:rows])
+        rows, scale = 0, 2 * sign * weights[e]
+        for i in range(p):
+            if intervened[e, i] == small[e]:
+                for j in range(p):
+                    gradient[i, j] -= scale * product[rows, j]
+                rows += 1
+    return value, unsettled

@@ -1,66 +1,124 @@
 """`loc` and `unconstr`: minimise L(B) + λ‖B‖₁, in a ball or not.
 
-Proximal gradient steps in the pair metric, with Barzilai–Borwein lengths and a non-monotone line search.
+Proximal gradient steps in the pair metric, with Barzilai–Borwein lengths and a non-monotone line search. If
+they are slow to converge, Newton steps are mixed in.
 """
 
 from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 
 from cyclicdist.core.arrays import Floats
-from cyclicdist.core.likelihood.curvature import pair_metric
+from cyclicdist.core.likelihood.curvature import PairMetric, pair_metric
 from cyclicdist.core.likelihood.loss import Likelihood
 from cyclicdist.core.solution import Solution, most_iterations
+from cyclicdist.core.solvers.newton import newton_cost, newton_direction
+from cyclicdist.core.solvers.pace import Pace
 from cyclicdist.core.solvers.pair_step import Ball, proximal_step, secant, violation
 
 TOLERANCE = 1e-5
 _REFRESH_METRIC_EVERY = 25  # since it follows the noise variances
+_NEWTON_FROM = 100  # iterations, by which most problems are solved
+
+
+class _Point(NamedTuple):
+    B: Floats
+    value: float  # of L
+    gradient: Floats
+    objective: float
 
 
 def solve_l1(
     loss: Likelihood,
     lam: Floats,
-    start: Floats,
+    start: Floats | Solution,
     ball: Ball | None = None,
     tolerance: float = TOLERANCE,
 ) -> Solution:
-    """A point that meets the first-order conditions to within `tolerance`. `lam` is (p, p).
+    """A point that meets the first-order conditions to within `tolerance`.
 
-    Where it is infinite, the start and the ball's centre must be zero.
+    `lam` is (p, p). Where it is infinite, the start and the ball's centre must be zero. An earlier solution
+    for this loss, as the start, saves evaluating it again.
     """
-    B = start if ball is None else ball.project(start)
-    value, gradient = loss(B)
-    objective = value + lam[B != 0] @ np.abs(B[B != 0])
+    B, known = (start.B, start.state) if isinstance(start, Solution) else (start, None)
+    if ball is not None and ball.distance(B) > ball.radius:
+        B, known = ball.project(B), None
+    point = _at(loss, lam, B, known)
     if ball is not None and ball.radius == 0:
-        return Solution(B, objective, 0, True)
-    metric = pair_metric(loss, B)
-    recent, step, multiplier = deque([objective], maxlen=10), 1.0, 0.0
+        return _solution(point, 0, True)
+    recent, step, multiplier = deque([point.objective], maxlen=10), 1.0, 0.0
+    metric, pace, iteration, next_newton = (
+        pair_metric(loss, B),
+        Pace(most_iterations(len(B))),
+        0,
+        _NEWTON_FROM,
+    )
 
-    most = most_iterations(len(B))
-    for iteration in range(most):
-        pull = multiplier * ball.weights * (B - ball.centre) if ball and multiplier else 0
-        if violation(B, gradient + pull, lam) <= tolerance:
-            return Solution(B, objective, iteration, True)
-        if iteration % _REFRESH_METRIC_EVERY == _REFRESH_METRIC_EVERY - 1:
-            metric = pair_metric(loss, B)
+    while True:
+        pulled = (
+            point.gradient + multiplier * ball.weights * (point.B - ball.centre) if ball else point.gradient
+        )
+        error = violation(point.B, pulled, lam) / tolerance
+        if error <= 1 or pace.hopeless(iteration, error):
+            return _solution(point, iteration, error <= 1)
+        iteration += 1
+        if iteration >= next_newton and not multiplier and iteration >= (cost := newton_cost(loss, point.B)):
+            better = _newton_step(loss, lam, point, ball)
+            next_newton = iteration + (cost if better else 4 * cost)
+            if better:
+                point, recent = better, deque([better.objective], maxlen=10)
+                continue
+        if iteration % _REFRESH_METRIC_EVERY == 0:
+            metric = pair_metric(loss, point.B)
+        taken = _gradient_step(loss, lam, point, metric, step, ball, max(recent))
+        if taken is None:
+            return _solution(point, iteration - 1, False)
+        point, step, multiplier = taken
+        recent.append(point.objective)
 
-        # Near the solution a step gains less than the objective's rounding error.
-        ceiling = max(recent) + 1e-13 * abs(objective)
-        while True:
-            new, multiplier = proximal_step(B, gradient, metric, step, lam, ball)
-            length, penalty = secant(B, new, *metric, lam)
-            value, new_gradient = loss(new)
-            if value + penalty <= ceiling - 1e-4 * length / step:
-                break
-            # Near a singular I − U_e B the gradient is astronomical, and the step must be as small.
-            step /= 3 if length < 1e6 else 1e3
-            if step < 1e-250:
-                return Solution(B, objective, iteration, False)
 
+def _gradient_step(
+    loss: Likelihood,
+    lam: Floats,
+    point: _Point,
+    metric: PairMetric,
+    step: float,
+    ball: Ball | None,
+    worst: float,
+) -> tuple[_Point, float, float] | None:
+    """A point below the objective `worst`, the length for the next step, and the ball's multiplier."""
+    # Near the solution a step gains less than the objective's rounding error.
+    ceiling = worst + 1e-13 * abs(point.objective)
+    while step > 1e-250:
+        B, multiplier = proximal_step(point.B, point.gradient, metric, step, lam, ball)
+        length, penalty = secant(point.B, B, *metric, lam)
         if length == 0:
-            return Solution(B, objective, iteration, False)
-        curvature = np.vdot(new - B, new_gradient - gradient)
-        step = min(length / curvature, 1e6) if curvature > 0 else min(2 * step, 1e6)
-        B, gradient, objective = new, new_gradient, value + penalty
-        recent.append(objective)
-    return Solution(B, objective, most, False)
+            break
+        value, gradient = loss(B)
+        if value + penalty <= ceiling - 1e-4 * length / step:
+            curvature = np.vdot(B - point.B, gradient - point.gradient)
+            step = min(length / curvature if curvature > 0 else 2 * step, 1e6)
+            return _Point(B, value, gradient, value + penalty), step, multiplier
+        # Near a singular I − U_e B the gradient is astronomical, and the step must be as small.
+        step /= 3 if length < 1e6 else 1e3
+    return None
+
+
+def _newton_step(loss: Likelihood, lam: Floats, point: _Point, ball: Ball | None) -> _Point | None:
+    direction = newton_direction(loss, point.B, point.gradient, lam)
+    if direction is None:
+        return None
+    moved = (point.B + length * direction for length in 0.5 ** np.arange(10))
+    trials = (_at(loss, lam, B) for B in moved if ball is None or ball.distance(B) <= ball.radius)
+    ceiling = point.objective + 1e-13 * abs(point.objective)
+    return next((trial for trial in trials if trial.objective <= ceiling), None)
+
+
+def _at(loss: Likelihood, lam: Floats, B: Floats, known: tuple[float, Floats] | None = None) -> _Point:
+    (value, gradient), edges = known or loss(B), B != 0
+    return _Point(B, value, gradient, value + lam[edges] @ np.abs(B[edges]))
+
+
+def _solution(point: _Point, iterations: int, converged: bool) -> Solution:
+    return Solution(point.B, point.objective, iterations, converged, (point.value, point.gradient))

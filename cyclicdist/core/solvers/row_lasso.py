@@ -3,6 +3,7 @@
 G_i = Σ w_e R_eᵀR_e over the experiments that leave i alone. Its columns are formed only when they are used.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,8 @@ from cyclicdist.core.shards import Shard
 
 _TOLERANCE = 1e-8
 _MAX_SWEEPS = 5000
-_NEWTON_EVERY = 25
+_NEWTON_EVERY = 25  # sweeps, which crawl if causes are collinear
+_ROWS_AT_ONCE = 64  # compiled code cannot be interrupted, so each call must be short
 
 
 class Grams(NamedTuple):
@@ -28,6 +30,7 @@ class Grams(NamedTuple):
     starts: Ints  # where each begins
     products: Floats  # R_eᵀR_e, for the experiments with many equations only
     product_of: Ints  # each experiment's place in `products`, or −1
+    diagonals: Floats  # (p, p): row i is the diagonal of G_i
 
 
 def make_grams(equations: list[Floats], weights: Floats, intervened: Bools, intercept: bool) -> Grams:
@@ -44,6 +47,7 @@ def make_grams(equations: list[Floats], weights: Floats, intervened: Bools, inte
         row_weights = np.maximum(alone.sum(axis=1, keepdims=True), 1e-300)
         offsets = alone @ np.array([rows[-1] for rows in equations]) / np.sqrt(row_weights)
     from_total, coefficients = signed_terms(weights, intervened)
+    squares = np.array([(block**2).sum(axis=0) for block in equations])
     return Grams(
         (np.repeat(weights, sizes) * rows.T) @ rows,
         from_total,
@@ -53,6 +57,7 @@ def make_grams(equations: list[Floats], weights: Floats, intervened: Bools, inte
         np.r_[0, np.cumsum(sizes)],
         products,
         np.where(many, np.cumsum(many) - 1, -1),
+        ((~intervened).T * weights) @ squares - offsets**2,
     )
 
 
@@ -61,8 +66,44 @@ def solve_rows(grams: Grams, shard: Shard, lam: Floats, start: Floats) -> tuple[
 
     `lam` is (p, p).
     """
-    B = start[shard.rows].copy()
-    return B, *_solve_rows(grams, shard.rows.start, lam, B)
+    B, thresholds, first, p = start[shard.rows].copy(), lam / 2, shard.rows.start, len(start)
+    misfit, sweeps = np.empty(len(B)), np.empty(len(B), dtype=np.int64)
+    scratch = np.empty((p, p)), np.empty(p), np.empty(p, dtype=bool)
+
+    def sweep(begin: int, end: int) -> None:
+        part = slice(begin, end)
+        _sweep_rows(grams, first + begin, thresholds, B[part], misfit[part], sweeps[part], *scratch)
+
+    for begin in range(0, len(B), _ROWS_AT_ONCE):
+        sweep(begin, begin + _ROWS_AT_ONCE)
+    for row in np.flatnonzero(sweeps < 0).tolist():
+        done = 0
+        while sweeps[row] < 0 and (done := done + _NEWTON_EVERY) < _MAX_SWEEPS:
+            _newton_step(grams, first + row, thresholds[first + row], B[row])
+            sweep(row, row + 1)
+        sweeps[row] = done + sweeps[row] if sweeps[row] > 0 else -done
+    return B, misfit, sweeps
+
+
+def _newton_step(grams: Grams, i: int, thresholds: Floats, b: Floats) -> None:
+    """Move row i towards the minimum with its present signs, until one of them changes."""
+    active = np.flatnonzero(b)
+    columns, weights = gram_columns(grams, i, active), b[active]
+    block = columns[:, active]
+    pull = columns[:, i] - block @ weights - thresholds[active] * np.sign(weights)
+    direction = np.linalg.solve(block + np.diag(1e-10 * block.diagonal()), pull)
+    crossing = np.flatnonzero(weights * (weights + direction) < 0)
+    lengths = -weights[crossing] / direction[crossing]
+    b[active] += lengths.min(initial=1) * direction
+    if len(crossing):
+        b[active[crossing[lengths.argmin()]]] = 0
+
+
+def gram_columns(grams: Grams, i: int, wanted: Ints) -> Floats:
+    """(len(wanted), p): those columns of G_i, as rows."""
+    columns = np.empty((len(wanted), len(grams.total)))
+    _form_columns(grams, i, np.ascontiguousarray(wanted), columns)
+    return columns
 
 
 def misfits(grams: Grams, B: Floats) -> Floats:
@@ -78,103 +119,77 @@ def misfits(grams: Grams, B: Floats) -> Floats:
 
 
 @kernel
-def gram_diagonal(grams: Grams, i: int) -> Floats:
-    diagonal = grams.from_total[i] * np.diag(grams.total) - grams.offsets[i] ** 2
-    for e in np.flatnonzero(grams.coefficients[i]):
-        if grams.product_of[e] >= 0:
-            diagonal += grams.coefficients[i, e] * np.diag(grams.products[grams.product_of[e]])
+def _form_columns(grams: Grams, i: int, wanted: Ints, columns: Floats) -> None:
+    for a in range(len(wanted)):
+        _form_column(grams, i, wanted[a], columns[a])
+
+
+@kernel
+def _form_column(grams: Grams, i: int, j: int, column: Floats) -> None:
+    total, from_total, coefficients, offsets, rows, starts, products, product_of, _ = grams
+    p, share, offset = len(column), 1.0 if from_total[i] else 0.0, offsets[i, j]
+    for k in range(p):
+        column[k] = share * total[j, k] - offset * offsets[i, k]
+    for e in range(len(product_of)):
+        coefficient, place = coefficients[i, e], product_of[e]
+        if coefficient == 0:
+            continue
+        if place >= 0:
+            for k in range(p):
+                column[k] += coefficient * products[place, j, k]
         else:
-            for r in range(grams.starts[e], grams.starts[e + 1]):
-                diagonal += grams.coefficients[i, e] * grams.rows[r] ** 2
-    return diagonal
+            for r in range(starts[e], starts[e + 1]):
+                factor = coefficient * rows[r, j]
+                for k in range(p):
+                    column[k] += factor * rows[r, k]
 
 
 @kernel
-def gram_columns(grams: Grams, i: int, wanted: Ints) -> Floats:
-    columns = np.empty((len(wanted), len(grams.total)))
-    for a, j in enumerate(wanted):
-        _column(grams, i, np.flatnonzero(grams.coefficients[i]), j, columns[a])
-    return columns
-
-
-@kernel
-def _add(target: Floats, factor: float, source: Floats) -> None:
-    for k in range(len(target)):
-        target[k] += factor * source[k]
-
-
-@kernel
-def _column(grams: Grams, i: int, terms: Ints, j: int, column: Floats) -> None:
-    column[:] = 0
-    if grams.from_total[i]:
-        _add(column, 1.0, grams.total[j])
-    if grams.offsets[i, j] != 0:
-        _add(column, -grams.offsets[i, j], grams.offsets[i])
-    for e in terms:
-        if grams.product_of[e] >= 0:
-            _add(column, grams.coefficients[i, e], grams.products[grams.product_of[e], j])
-        else:
-            for r in range(grams.starts[e], grams.starts[e + 1]):
-                _add(column, grams.coefficients[i, e] * grams.rows[r, j], grams.rows[r])
-
-
-@kernel
-def _solve_rows(grams: Grams, first: int, lam: Floats, B: Floats) -> tuple[Floats, Ints]:
-    p = B.shape[1]
-    misfit, sweeps = np.empty(len(B)), np.empty(len(B), dtype=np.int64)
-    columns = np.empty((p, p))
+def _sweep_rows(
+    grams: Grams,
+    first: int,
+    thresholds: Floats,
+    B: Floats,
+    misfit: Floats,
+    sweeps: Ints,
+    columns: Floats,
+    pull: Floats,
+    formed: Bools,
+) -> None:
+    """Coordinate descent on the rows in B, which begin at row `first`. `pull` is G_i m_i."""
+    p = len(pull)
     for row in range(len(B)):
-        misfit[row], sweeps[row] = _solve_row(grams, first + row, lam[first + row] / 2, B[row], columns)
-    return misfit, sweeps
-
-
-@kernel
-def _solve_row(grams: Grams, i: int, threshold: Floats, b: Floats, columns: Floats) -> tuple[float, int]:
-    p, terms = len(b), np.flatnonzero(grams.coefficients[i])
-    pull = np.empty(p)  # G_i m_i
-    _column(grams, i, terms, i, pull)
-    formed = b != 0
-    for j in range(p):
-        if formed[j]:
-            _column(grams, i, terms, j, columns[j])
-            _add(pull, -b[j], columns[j])
-
-    for sweep in range(1, _MAX_SWEEPS + 1):
-        largest = 0.0
+        i, b = first + row, B[row]
+        _form_column(grams, i, i, pull)
         for j in range(p):
-            if j == i or (b[j] == 0 and abs(pull[j]) <= threshold[j]):
-                continue
-            if not formed[j]:
-                _column(grams, i, terms, j, columns[j])
-                formed[j] = True
-            curvature = columns[j, j]
-            wish = pull[j] + curvature * b[j]
-            new = np.sign(wish) * max(abs(wish) - threshold[j], 0.0) / curvature if curvature > 1e-14 else 0.0
-            if new != b[j]:
-                _add(pull, b[j] - new, columns[j])
-                largest = max(largest, abs(new - b[j]))
-                b[j] = new
-        if largest < _TOLERANCE:
-            return pull[i] - pull @ b, sweep
-        if sweep % _NEWTON_EVERY == 0:
-            _newton_step(threshold, b, columns, pull)
-    return pull[i] - pull @ b, -_MAX_SWEEPS
+            formed[j] = b[j] != 0
+            if formed[j]:
+                _form_column(grams, i, j, columns[j])
+                weight = b[j]
+                for k in range(p):
+                    pull[k] -= weight * columns[j, k]
 
-
-@kernel
-def _newton_step(threshold: Floats, b: Floats, columns: Floats, pull: Floats) -> None:
-    """Head for the minimum with these signs, until one changes. Sweeps crawl if causes are collinear."""
-    active = np.flatnonzero(b)
-    block = np.empty((len(active), len(active)))
-    for a in range(len(active)):
-        block[a] = columns[active[a]][active]
-        block[a, a] *= 1 + 1e-10
-    direction = np.linalg.solve(block, pull[active] - threshold[active] * np.sign(b[active]))
-    length, stopped_by = 1.0, -1
-    for a in range(len(active)):
-        if b[active[a]] * (b[active[a]] + length * direction[a]) < 0:
-            length, stopped_by = -b[active[a]] / direction[a], a
-    for a in range(len(active)):
-        move = -b[active[a]] if a == stopped_by else length * direction[a]
-        b[active[a]] += move
-        _add(pull, -move, columns[active[a]])
+        sweeps[row] = -1
+        for sweep in range(_NEWTON_EVERY):
+            moved = False
+            for j in range(p):
+                threshold = thresholds[i, j]
+                if j == i or (b[j] == 0 and abs(pull[j]) <= threshold):
+                    continue
+                if not formed[j]:
+                    _form_column(grams, i, j, columns[j])
+                    formed[j] = True
+                curvature, new = columns[j, j], 0.0
+                wish = pull[j] + curvature * b[j]
+                if curvature > 1e-14 and abs(wish) > threshold:
+                    new = (wish - math.copysign(threshold, wish)) / curvature
+                move, b[j] = new - b[j], new
+                moved |= abs(move) >= _TOLERANCE
+                for k in range(p):
+                    pull[k] -= move * columns[j, k]
+            if not moved:
+                sweeps[row] = sweep + 1
+                break
+        misfit[row] = pull[i]
+        for j in range(p):
+            misfit[row] -= pull[j] * b[j]

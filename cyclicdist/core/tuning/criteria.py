@@ -9,7 +9,7 @@ import numpy as np
 from cyclicdist.core.estimation.penalised import PenalisedEstimator
 from cyclicdist.core.solution import Solution
 from cyclicdist.core.tuning.rule import Candidates, Choice, TuningRule
-from cyclicdist.core.tuning.search import Search
+from cyclicdist.core.tuning.search import search
 
 
 class Criterion(TuningRule):
@@ -19,7 +19,7 @@ class Criterion(TuningRule):
     def score(self, estimator: PenalisedEstimator, solution: Solution, lam: float) -> float: ...
 
     def choose_lam(self, estimator: PenalisedEstimator) -> Choice:
-        return Search(estimator, partial(self.score, estimator), self.patience).choice
+        return search(estimator, partial(self.score, estimator), self.patience)
 
     def compare(
         self, estimator: PenalisedEstimator, lam: float, solutions: Sequence[Solution], make: Candidates
@@ -43,10 +43,10 @@ class Akaike(Criterion):
     """The deviance plus 2 for each parameter, which aims at least error."""
 
     def score(self, estimator: PenalisedEstimator, solution: Solution, lam: float) -> float:
-        parameters = _parameters(estimator, solution, lam)
-        return float(
-            estimator.deviance(solution.B) + 2 * parameters + estimator.lam_surcharge(lam, parameters)
-        )
+        return float(estimator.deviance(solution.B) + 2 * _parameters(estimator, solution, lam))
+
+    def choose_lam(self, estimator: PenalisedEstimator) -> Choice:
+        return search(estimator, partial(self.score, estimator), self.patience, estimator.least_useful_lam)
 
 
 class Schwarz(Criterion):

@@ -17,10 +17,12 @@ class Choice(NamedTuple):
     lam: float
     solution: Solution
     scores: dict[float, float]  # of each λ that was tried; less is better
+    floor: float = 0.0  # a λ below which there was no reason to look
 
     @property
     def at_end(self) -> bool:
-        return len(self.scores) > 1 and self.lam in (min(self.scores), max(self.scores))
+        """Whether a better λ may lie outside the range that was tried."""
+        return len(self.scores) > 1 and self.lam in {min(self.scores), max(self.scores)} - {self.floor}
 
 
 class TuningRule(ABC):

@@ -14,54 +14,46 @@ REACH = 1e3  # how far from the typical λ a search may go
 Score = Callable[[Solution, float], float]
 
 
-class Search:
-    """The λ of least score. Only the best solution is kept, since each can be large."""
+def search(estimator: PenalisedEstimator, score: Score, patience: int, floor: float = 0.0) -> Choice:
+    """The λ of least score, not below `floor`. A walk ends when `patience` steps in a row fail to improve it."""
+    first = estimator.search_from * estimator.typical_lam
+    solution = estimator.solve(first, None)
+    best = Choice(first, solution, scores := {first: score(solution, first)}, floor)
 
-    def __init__(self, estimator: PenalisedEstimator, score: Score, patience: int) -> None:
-        """`patience` is how many steps in a row must fail to improve the score."""
-        self._estimator, self._score, self._patience = estimator, score, patience
-        self.scores: dict[float, float] = {}
-        self.lam = first = estimator.search_from * estimator.typical_lam
-        self.best = estimator.solve(first, None)
-        self.scores[first] = score(self.best, first)
-        self._walk(RATIO)
-        if self.lam == first:
-            self._walk(1 / RATIO)
-        self._refine()
-
-    @property
-    def choice(self) -> Choice:
-        return Choice(self.lam, self.best, self.scores)
-
-    def _try(self, lam: float, warm: Solution) -> Solution:
-        solution = self._estimator.solve(lam, warm)
-        self.scores[lam] = self._score(solution, lam)
-        if self.scores[lam] < self.scores[self.lam]:
-            self.lam, self.best = lam, solution
+    def attempt(lam: float, warm: Solution) -> Solution:
+        nonlocal best  # only the best solution is kept, since each can be large
+        solution = estimator.solve(lam, warm)
+        scores[lam] = score(solution, lam)
+        if scores[lam] < scores[best.lam]:
+            best = best._replace(lam=lam, solution=solution)
         return solution
 
-    def _walk(self, ratio: float) -> None:
-        lam, solution, failures = self.lam, self.best, 0
-        while failures < self._patience and 1 / REACH < lam * ratio / self._estimator.typical_lam < REACH:
-            if ratio > 1 and self._is_empty(solution):
+    def walk(ratio: float) -> None:
+        lam, solution, failures = best.lam, best.solution, 0
+        lowest, highest = max(floor, estimator.typical_lam / REACH), estimator.typical_lam * REACH
+        while failures < patience and lowest < lam * ratio < highest:
+            if ratio > 1 and not estimator.support(solution.B).any():
                 return
             if ratio < 1 and not solution.converged:  # a smaller λ would only be harder
                 return
             lam *= ratio
-            solution = self._try(lam, solution)
+            solution = attempt(lam, solution)
             # Going down, an empty graph only means that the path has not begun.
-            failures = 0 if self.lam == lam else failures + (not self._is_empty(solution))
+            failures = 0 if best.lam == lam else failures + bool(estimator.support(solution.B).any())
 
-    def _is_empty(self, solution: Solution) -> bool:
-        return not self._estimator.support(solution.B).any()
+    walk(RATIO)
+    if best.lam == first:
+        walk(1 / RATIO)
+    if abs(offset := _vertex(scores, best.lam)) > 0.05:
+        attempt(best.lam * RATIO**offset, best.solution)
+    return best
 
-    def _refine(self) -> None:
-        """Try the vertex of the parabola through the best score and its neighbours."""
-        if self.choice.at_end or len(self.scores) < 3:
-            return
-        lams = sorted(self.scores)
-        above, best, below = (self.scores[lams[lams.index(self.lam) + k]] for k in (1, 0, -1))
-        if np.isfinite(above + below) and (bend := above - 2 * best + below) > 0:
-            offset = (above - below) / (2 * bend)
-            if abs(offset) > 0.05:
-                self._try(self.lam * RATIO**offset, self.best)
+
+def _vertex(scores: dict[float, float], lam: float) -> float:
+    """How many steps below `lam` the parabola through it and its neighbours has its least."""
+    lams = sorted(scores)
+    if lam in (lams[0], lams[-1]):
+        return 0.0
+    above, middle, below = (scores[lams[lams.index(lam) + k]] for k in (1, 0, -1))
+    bend = above - 2 * middle + below
+    return (above - below) / (2 * bend) if np.isfinite(bend) and bend > 0 else 0.0

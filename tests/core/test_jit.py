@@ -1,0 +1,80 @@
+"""The cache of compiled kernels, when it is damaged, full or shared."""
+
+import errno
+import importlib.util
+import sys
+import threading
+
+import locket
+import pytest
+from numba.core import caching, config
+
+SOURCE = """
+from cyclicdist.core.jit import kernel
+
+@kernel
+def double(x):
+    return {factor} * x
+"""
+
+
+@pytest.fixture
+def fresh(tmp_path, monkeypatch):
+    """Gives the kernel as a new process would find it."""
+    monkeypatch.setattr(config, "CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    (tmp_path / "kernels.py").write_text(SOURCE.format(factor=2))
+
+    def load():
+        spec = importlib.util.spec_from_file_location("kernels", tmp_path / "kernels.py")
+        module = importlib.util.module_from_spec(spec)
+        monkeypatch.setitem(sys.modules, "kernels", module)
+        spec.loader.exec_module(module)
+        return module.double
+
+    return load
+
+
+def loaded(kernel):
+    return bool(kernel.dispatcher.stats.cache_hits)
+
+
+@pytest.mark.parametrize(("files", "content"), [("*.nbi", b""), ("*.nbi", b"\0" * 99), ("*.nbc", b"")])
+def test_a_damaged_cache_is_mended(fresh, tmp_path, files, content):
+    fresh()(1)
+    (path,) = tmp_path.rglob(files)
+    path.write_bytes(content)
+    assert fresh()(3) == 6
+    assert (again := fresh())(4) == 8 and loaded(again)
+
+
+def test_a_full_quota_stops_nothing_and_leaves_no_stale_code(fresh, tmp_path, monkeypatch):
+    def over_quota(*_):
+        raise OSError(errno.EDQUOT, "Disk quota exceeded")
+
+    fresh()(1)
+    (tmp_path / "kernels.py").write_text(SOURCE.format(factor=20))
+    monkeypatch.setattr(caching.IndexDataCacheFile, "_save_data", over_quota)
+    assert [fresh()(3), fresh()(3)] == [60, 60]
+
+
+def test_a_process_waits_for_the_one_that_is_compiling_and_loads_its_code(fresh, tmp_path):
+    fresh()(1)
+    (index,), (lock,) = tmp_path.rglob("*.nbi"), tmp_path.rglob("*.lock")
+    waiting = fresh()
+    thread = threading.Thread(target=waiting, args=(1,))
+    with locket.lock_file(lock):
+        hidden = index.rename(tmp_path / "not yet saved")
+        thread.start()
+        thread.join(0.3)
+        assert thread.is_alive()
+        hidden.rename(index)
+    thread.join()
+    assert loaded(waiting)
+
+
+def test_a_lock_that_is_never_released_only_delays(fresh, tmp_path, monkeypatch):
+    fresh()(1)
+    monkeypatch.setattr("cyclicdist.core.jit_cache._LONGEST_WAIT", 0.01)
+    with locket.lock_file(*tmp_path.rglob("*.lock")):
+        assert fresh()(0.5) == 1

@@ -1,0 +1,238 @@
+"""The formulas behind intervals, tests and predictions, each against a calculation on the raw samples."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import linalg, stats
+
+import cyclicdist as cd
+from cyclicdist.core.estimation.data import Data
+from cyclicdist.core.estimation.knowledge import Knowledge
+from cyclicdist.core.inference import caveats
+from cyclicdist.core.inference.completion import complete_covariance
+from cyclicdist.core.inference.confounding import independence_p_value, noise_covariance
+from cyclicdist.core.inference.likelihood_refit import likelihood_refit
+from cyclicdist.core.inference.two_stage import two_stage_refit
+from cyclicdist.core.inference.uncertainty import edge_uncertainty, q_values
+from cyclicdist.core.model.moments import Moments
+from cyclicdist.samples.statistics import statistics_dataset
+
+B = np.array([[0, 0.3, 0, 0], [-0.8, 0, 0, 0], [0, 1.5, 0, 0], [0.4, 0, 0.2, 0]])
+INTERVENED = cd.make_design([[], [0], [1], [2], [3], [0, 2]], 4).intervened
+SPREADS, INTERCEPTS = np.array([0.5, 1, 2, 3]), np.array([1, -2, 0.5, 3])
+
+
+def draw(size, hidden=0.0, seed=0, B=B, intervened=INTERVENED):
+    """Experiments of unequal sizes, with shifted targets and perhaps a hidden cause of every variable."""
+    rng, draws = np.random.default_rng(seed), []
+    for e, targets in enumerate(intervened):
+        noise, setting = rng.normal(size=(2, size + e * size // 4, 4))
+        Z = INTERCEPTS + SPREADS * (noise + hidden * rng.normal(size=(len(noise), 1)))
+        Z = np.where(targets, 2 + 1.5 * setting, Z)
+        draws.append(np.linalg.solve(np.eye(4) - ~targets[:, None] * B, Z.T).T)
+    means, covs = np.array([X.mean(axis=0) for X in draws]), np.array([np.cov(X.T, bias=True) for X in draws])
+    return draws, Data(Moments(np.array([len(X) for X in draws]), means, covs, intervened)).likelihood("free")
+
+
+def stacked(draws, where):
+    return np.vstack([X for X, chosen in zip(draws, where, strict=True) if chosen])
+
+
+def residuals(draws):
+    raw = [X - X @ B.T for X in draws]
+    intercepts = [stacked(raw, ~INTERVENED[:, i])[:, i].mean() for i in range(4)]
+    return [R - intercepts for R in raw]
+
+
+def uncertainty(method, loss, start, knowledge):
+    refit = method(loss, start / loss.units, knowledge)
+    found = edge_uncertainty(loss, refit, knowledge)
+    return (found.lower + found.upper) / 2, found.standard_error, refit
+
+
+def test_the_noise_covariance_is_that_of_the_residuals_left_alone_together():
+    draws, loss = draw(40, hidden=1)
+    for (i, j), found in np.ndenumerate(noise_covariance(loss, B)):
+        R = stacked(residuals(draws), ~INTERVENED[:, i] & ~INTERVENED[:, j])
+        assert found == pytest.approx(np.mean(R[:, i] * R[:, j]))
+
+
+@pytest.mark.parametrize(("hidden", "seed"), [(0, 1), (0.5, 0), (1, 0)])
+def test_the_independence_test_from_the_residuals(hidden, seed):
+    draws, loss = draw(200, hidden, seed)
+    R, centred, z = residuals(draws), [X - np.vstack(draws).mean(axis=0) for X in draws], []
+    variances = [stacked(R, ~INTERVENED[:, i])[:, i].var() for i in range(4)]
+    for i, j in zip(*np.triu_indices(4, 1), strict=True):
+        both = stacked(R, ~INTERVENED[:, i] & ~INTERVENED[:, j])
+        gap, variance = np.mean(both[:, i] * both[:, j]), variances[i] * variances[j] / len(both)
+        for effect, cause in ((i, j), (j, i)):
+            where = INTERVENED[:, cause] & ~INTERVENED[:, effect]
+            x, y = stacked(centred, where)[:, cause], stacked(R, where)[:, effect]
+            gap -= (x @ y) / (x @ x) * variances[cause]  # an error in B, as the intervention shows it
+            variance += variances[effect] / (x @ x) * variances[cause] ** 2
+        z.append(gap / np.sqrt(variance))
+    strongest, overall = 12 * stats.norm.sf(np.abs(z).max()), stats.chi2.sf(np.square(z).sum() / 1.1, 6)
+    expected = min(1, 2 * strongest, 2 * overall)
+    assert np.log(independence_p_value(loss, B)) == pytest.approx(np.log(expected), abs=1e-5)
+
+
+def test_the_independence_test_needs_ten_samples_behind_each_part():
+    few = cd.make_design([[0], [1], []], 4).intervened  # of sizes n, 1.25 n and 1.5 n
+    assert np.isnan(independence_p_value(draw(9, intervened=few)[1], B))
+    assert np.isfinite(independence_p_value(draw(11, intervened=few)[1], B))
+
+
+def test_a_row_whose_causes_are_all_set_is_an_ordinary_regression():
+    (X,), loss = draw(15, intervened=np.array([[True, True, True, False]]))
+    required = np.zeros((4, 4), dtype=bool)
+    required[3, :3] = True
+    centre, error, _ = uncertainty(likelihood_refit, loss, 0 * B, Knowledge(required & False, required))
+    design = np.c_[X[:, :3], np.ones(15)]
+    weights, (squares,), *_ = np.linalg.lstsq(design, X[:, 3])
+    assert centre[3, :3] == pytest.approx(weights[:3], abs=1e-3)
+    expected = np.sqrt(squares / 11 * np.linalg.inv(design.T @ design).diagonal()[:3])
+    assert error[3, :3] == pytest.approx(expected, rel=0.02) and np.isnan(error[:3]).all()
+
+
+def test_the_refit_reaches_the_same_maximum_from_the_empty_graph():
+    _, loss = draw(4000)
+    far, near = (uncertainty(likelihood_refit, loss, start, Knowledge.nothing(4)) for start in (0 * B, B))
+    assert abs(far[0] - B)[B != 0].max() < 0.1 and not far[2].warnings
+    assert (abs(far[0] - near[0]) / near[1])[B != 0].max() < 2
+    everything = Knowledge(np.zeros((4, 4), dtype=bool), ~np.eye(4, dtype=bool))
+    far, near = (uncertainty(likelihood_refit, loss, start, everything) for start in (0 * B, B))
+    assert far[0] == pytest.approx(near[0], abs=1e-3, nan_ok=True)
+    assert far[1] == pytest.approx(near[1], rel=0.03, nan_ok=True)
+
+
+def test_a_refit_that_does_not_converge_gives_no_intervals(monkeypatch):
+    monkeypatch.setattr("cyclicdist.core.inference.likelihood_refit._MOST_HESSIANS", 1)
+    _, error, refit = uncertainty(likelihood_refit, draw(4000)[1], 0 * B, Knowledge.nothing(4))
+    assert np.isnan(error).all() and "did not converge" in refit.warnings[0]
+
+
+def test_an_entry_that_is_not_freed_gets_nearly_what_freeing_it_would_give():
+    weak, nothing = B / 4 * (B > 1), np.zeros((4, 4), dtype=bool)
+    _, loss = draw(20_000, B=weak)
+    centre, error, refit = uncertainty(likelihood_refit, loss, weak, Knowledge(nothing, nothing))
+    for i, j in ((3, 0), (3, 2), (2, 0)):
+        pair = nothing.copy()
+        pair[i, j] = pair[j, i] = True
+        freed = uncertainty(likelihood_refit, loss, weak, Knowledge(nothing, pair))
+        assert not refit.freed[i, j] and error[i, j] == pytest.approx(freed[1][i, j], rel=0.1)
+        assert centre[i, j] == pytest.approx(freed[0][i, j], abs=0.25 * error[i, j])
+
+
+def test_llcs_refit_is_fullers_estimator_on_the_raw_samples():
+    draws, loss = draw(30, hidden=1)
+    everything = Knowledge(np.zeros((4, 4), dtype=bool), ~np.eye(4, dtype=bool))
+    centre, error, _ = uncertainty(two_stage_refit, loss, B, everything)
+    for i in range(4):
+        alone, causes = ~INTERVENED[:, i], np.arange(4) != i
+        blocks = [np.c_[X[:, J], np.ones(len(X))] for X, J in zip(draws, INTERVENED, strict=True) if not J[i]]
+        Z, X = linalg.block_diag(*blocks), stacked(draws, alone) - stacked(draws, alone).mean(axis=0)
+        explained, n = X.T @ Z @ np.linalg.lstsq(Z, X)[0], len(X)
+        H = explained - max(linalg.eigvalsh(explained, X.T @ X)[0] - 1 / n, 0) * X.T @ X
+        inverse = np.linalg.inv(H[np.ix_(causes, causes)])
+        assert centre[i, causes] == pytest.approx(inverse @ H[causes, i], abs=1e-5)
+        sandwich = (inverse @ explained[np.ix_(causes, causes)] @ inverse).diagonal()
+        variance = np.sum((X[:, i] - X @ B[i]) ** 2) / (n - 4)
+        assert error[i, causes] == pytest.approx(np.sqrt(variance * sandwich), rel=1e-4)
+
+
+def test_with_strong_instruments_llcs_refit_does_not_depend_on_what_was_selected(monkeypatch):
+    _, loss = draw(20_000, hidden=1)
+    nothing = np.zeros((4, 4), dtype=bool)
+    full = uncertainty(two_stage_refit, loss, B, Knowledge(nothing, ~np.eye(4, dtype=bool)))
+    centre, error, refit = uncertainty(two_stage_refit, loss, B, Knowledge.nothing(4))
+    assert centre == pytest.approx(full[0], abs=2e-4, nan_ok=True) and not refit.cautions
+    assert error == pytest.approx(full[1], rel=0.01, nan_ok=True)
+    # An entry outside the refit gets what joining it would give. Row 3 lacks only one cause.
+    monkeypatch.setattr("cyclicdist.core.inference.two_stage._MOST_RIVALS", 0)
+    centre, error, _ = uncertainty(two_stage_refit, loss, B, Knowledge.nothing(4))
+    assert (centre[3, 1], error[3, 1]) == pytest.approx((full[0][3, 1], full[1][3, 1]), rel=0.01)
+
+
+@given(st.lists(st.floats(0, 1), min_size=1, max_size=9))
+def test_q_values_are_scipys(p_values):
+    assert q_values(np.array(p_values)) == pytest.approx(stats.false_discovery_control(p_values))
+
+
+@given(st.integers(0, 1000))
+def test_the_completion_keeps_what_is_known_and_assumes_no_more(seed):
+    rng = np.random.default_rng(seed)
+    factors = rng.normal(size=(6, 9)) + 2 * rng.normal(size=9)
+    unknown = np.triu(rng.random((6, 6)) < 0.3, 1)
+    truth, unknown = factors @ factors.T, unknown | unknown.T
+    completed = complete_covariance(np.where(unknown, np.nan, truth))
+    assert completed[~unknown] == pytest.approx(truth[~unknown], rel=1e-5)
+    assert abs(np.linalg.inv(completed)[unknown]).max(initial=0) < 1e-4
+
+
+def test_correlations_that_contradict_each_other_are_shrunk_just_enough():
+    completed = complete_covariance(4 * np.where(np.eye(3), 1, -0.9))
+    assert completed == pytest.approx(4 * np.where(np.eye(3), 1, -0.5), abs=1e-4)
+    assert np.linalg.eigvalsh(completed)[0] > 0
+
+
+@pytest.fixture(scope="module")
+def confounded():
+    """llc's fit to exact moments, with a correlation of 0.85 between all the noise terms."""
+    noise, design = np.outer(SPREADS, SPREADS) * np.where(np.eye(4), 1, 0.85), cd.make_design("binary", 4)
+    responses = np.linalg.inv(np.eye(4) - ~design.intervened[:, :, None] * B)
+    inputs = np.array([noise * np.outer(~J, ~J) + np.diag(J) for J in design.intervened])
+    exact = statistics_dataset(
+        counts=np.full(4, 10**6),
+        means=np.einsum("eij,ej->ei", responses, ~design.intervened * INTERCEPTS),
+        cov=responses @ inputs @ responses.transpose(0, 2, 1),
+        intervened=design.intervened,
+    )
+    return cd.fit(exact, "llc", lam=0), exact, noise
+
+
+def test_a_prediction_with_unknown_noise_covariances_is_a_covariance(confounded):
+    fit, exact, noise = confounded
+    assert fit["noise_covariance"].isnull().any()
+    # Independent given the other two, an unknown pair has the correlation 2·0.85²/1.85.
+    filled = np.where(fit["noise_covariance"].isnull(), noise * 2 * 0.85 / 1.85, noise)
+    response, predicted = np.linalg.inv(np.eye(4) - B), cd.predict(fit)
+    assert predicted["means"].values == pytest.approx(response @ INTERCEPTS)
+    assert np.linalg.eigvalsh(predicted["cov"])[0] > 0
+    assert predicted["cov"].values == pytest.approx(response @ filled @ response.T, abs=1e-4)
+    repeated = cd.predict(fit, dict.fromkeys(np.flatnonzero(exact["intervened"][0]), (0, 1)))
+    assert repeated["cov"].values == pytest.approx(exact["cov"].values[0], abs=1e-5)
+
+
+def test_predictions_and_total_effects_are_where_the_dynamics_settle(confounded):
+    def settle(target, value):
+        x = np.zeros(4)
+        for _ in range(100):
+            x = np.where(np.arange(4) == target, value, B @ x + INTERCEPTS)
+        return x
+
+    fit = confounded[0]
+    for j in range(4):
+        assert cd.total_effects(fit).values[:, j] == pytest.approx(settle(j, 1) - settle(j, 0), abs=1e-5)
+        predicted = cd.predict(fit, {j: (2.5, 3)})
+        assert predicted["means"].values == pytest.approx(settle(j, 2.5), abs=1e-5)
+        assert predicted["cov"].values[j] == pytest.approx(9 * (settle(j, 1) - settle(j, 0)), abs=1e-4)
+
+
+def test_the_log_likelihood_with_intercepts_variances_and_a_loop(confounded):
+    X, response = draw(7)[0][4], np.linalg.inv(np.eye(4) - B)  # variable 3, which causes nothing, is set
+    density = stats.multivariate_normal(
+        (response @ INTERCEPTS)[:3], (response * SPREADS**2 @ response.T)[:3, :3]
+    )
+    held_out = statistics_dataset(
+        counts=[len(X)],
+        means=X.mean(axis=0)[None],
+        cov=np.cov(X.T, bias=True)[None],
+        intervened=INTERVENED[4:5],
+    )
+    assert cd.log_likelihood(confounded[0], held_out).item() == pytest.approx(density.logpdf(X[:, :3]).mean())
+
+
+@pytest.mark.parametrize(("counts", "scarce"), [([20, 20], False), ([19, 20], True), ([99, 19], True)])
+def test_ten_samples_a_variable_and_five_from_interventions_are_enough(counts, scarce):
+    assert bool(caveats.sample_size(np.array(counts), INTERVENED[:2])) == scarce
