@@ -194,8 +194,10 @@ def confounded():
 def test_a_prediction_with_unknown_noise_covariances_is_a_covariance(confounded):
     fit, exact, noise = confounded
     assert fit["noise_covariance"].isnull().any()
-    # Independent given the other two, an unknown pair has the correlation 2·0.85²/1.85.
-    filled = np.where(fit["noise_covariance"].isnull(), noise * 2 * 0.85 / 1.85, noise)
+    # Independent given the other two, each of the two unknown pairs has a correlation r = 2·0.85²/(1 + r).
+    filled = np.where(
+        fit["noise_covariance"].isnull(), noise / 0.85 * np.roots([1, 1, -2 * 0.85**2]).max(), noise
+    )
     response, predicted = np.linalg.inv(np.eye(4) - B), cd.predict(fit)
     assert predicted["means"].values == pytest.approx(response @ INTERCEPTS)
     assert np.linalg.eigvalsh(predicted["cov"])[0] > 0

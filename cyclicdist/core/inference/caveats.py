@@ -8,8 +8,8 @@ REFIT_FAILED = (
     "are too few for so many edges, or they do not follow the model."
 )
 TRAPPED = (
-    "This estimate is only a local optimum: a refit that began at llc's estimate fits the data far better. The "
-    "intervals and q-values are that refit's. Use adaptive, or give llc's fit as the start."
+    "This estimate is only a local optimum: a refit that began at llc's estimate fits the data far better. "
+    "The intervals and q-values are that refit's. Use adaptive, or give llc's fit as the start."
 )
 
 

@@ -22,7 +22,7 @@ def complete_covariance(partial: Floats) -> Floats:
     spread = np.sqrt(np.maximum(partial.diagonal(), 1e-300))
     unknown, matrix = np.isnan(partial), np.nan_to_num(partial / np.outer(spread, spread))
     # A ridge makes the first guess positive definite, and is withdrawn as the filling leaves room.
-    ridge = 1 + max(-np.linalg.eigvalsh(matrix)[0], 0)
+    ridge = 1.0 + max(-float(np.linalg.eigvalsh(matrix)[0]), 0.0)
     for _ in range(_MOST_SWEEPS):
         np.fill_diagonal(matrix, 1 + ridge)
         before = matrix.copy()

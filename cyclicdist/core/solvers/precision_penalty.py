@@ -120,25 +120,14 @@ def _sweep(
     # Θ^e is MᵀM less the targets' rows' part, or the other rows' part alone: take the fewer rows.
     small = 2 * experiments.intervened.sum(axis=1) < p - 2
     whole = M.T @ M if small.any() else np.zeros_like(M)
-    gradient, scratch = np.zeros((p, p)), np.zeros((4, p, p), dtype=np.float32)
+    gradient, (small_sum, W, part, product) = np.zeros((p, p)), np.zeros((4, p, p), dtype=np.float32)
     lam, rho, next_rho, tolerance = np.array(settings, dtype=np.float32)
+    scratch = W, part, product, np.empty((2, p), dtype=np.float32)
     value, unsettled = _sweep_experiments(
-        M,
-        whole,
-        *experiments,
-        small,
-        Y,
-        new_Y,
-        lam,
-        rho,
-        next_rho,
-        tolerance,
-        gradient,
-        *scratch,
-        np.empty((3, p), dtype=np.float32),
+        M, whole, *experiments, small, Y, new_Y, lam, rho, next_rho, tolerance, gradient, small_sum, *scratch
     )
     if small.any():
-        gradient -= 2 * (M @ scratch[0])
+        gradient -= 2 * (M @ small_sum)
     gradient.flat[:: p + 1] = 0
     return value, gradient, unsettled
 
@@ -164,6 +153,10 @@ def _sweep_experiments(
     product: Singles,
     factors: Singles,
 ) -> tuple[float, int]:
+    """Add each experiment's part to `gradient`, but for M·W_e of the small ones, whose W_e go to `small_sum`.
+
+    Θ^e = share·MᵀM + sign·partᵀpart + J_e. `factors` multiply ρ: row 1 is for a target's row of Θ^e.
+    """
     p, value, unsettled = len(M), 0.0, 0
     half = np.float32(0.5)
     for e in range(len(weights)):

@@ -15,7 +15,7 @@ Score = Callable[[Solution, float], float]
 
 
 def search(estimator: PenalisedEstimator, score: Score, patience: int, floor: float = 0.0) -> Choice:
-    """The λ of least score, not below `floor`. A walk ends when `patience` steps in a row fail to improve it."""
+    """The λ of least score, not below `floor`. A walk ends after `patience` failures in a row."""
     first = estimator.search_from * estimator.typical_lam
     solution = estimator.solve(first, None)
     best = Choice(first, solution, scores := {first: score(solution, first)}, floor)
