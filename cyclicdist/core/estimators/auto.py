@@ -68,6 +68,10 @@ class Auto(Estimator):
             B = self._robust.B / shifts.units
             checks.append(assumptions.hidden_causes(shifts, B, findings.claims.standard_error, targeted))
             checks.append(assumptions.covariance_is_testable(shifts, self._robust.support))
+            if findings.batches:
+                checks.append(
+                    Check("failed", "Many experiments share a pattern of shifts, as batches would.")
+                )
             if findings.off_target_hits > _FEW_HITS:
                 checks.append(Check("failed", "Some guides have effects that their replicates do not share."))
         return checks

@@ -1,7 +1,9 @@
 """`robust`: a network from what the interventions did, and not from how the variables covary."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
-from functools import cached_property
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -13,18 +15,31 @@ from cyclicdist.core.estimation.options import Options
 from cyclicdist.core.inference import caveats
 from cyclicdist.core.model.designs import undetermined_entries
 from cyclicdist.core.resources import one_blas_thread, require_memory
-from cyclicdist.core.screen.covariance_equations import cuts_are_seen
+from cyclicdist.core.screen.batches import batch_patterns, without_batches
+from cyclicdist.core.screen.covariance_equations import covariance_equations, cuts_are_seen
 from cyclicdist.core.screen.edges import Claims, claims, moved_variables
 from cyclicdist.core.screen.equations import Equations
 from cyclicdist.core.screen.network import NetworkSearch
+from cyclicdist.core.screen.shifts import Shifts
 
 _MOST_CURVATURE = 0.5  # beyond it, an effect that is passed on misses its prediction by most of its size
+_LEAST_SCORE = 2.5  # standard errors by which the interventions must show an edge, however likely it seemed
+_BATCH_PASSES = 2  # one blind to the graph, and one that knows it
 _WORKING_MATRICES, _WORKING_TABLES = 34, 8  # (p, p) and (E, p) arrays that are held at the peak
+_BATCHES_UNKNOWN = (
+    "Many experiments share patterns of shifts, as batches or cell states would, and with one experiment for "
+    "each target these cannot be told from effects. So no edge is listed. Name the guides, or give the batch "
+    "as a covariate."
+)
 
 
 class Findings(NamedTuple):
     claims: Claims
+    moved: Bools
+    undetermined: Bools
     refusal: str  # why nothing is claimed, if so
+    cautions: list[str]
+    batches: int
     off_target_hits: int
 
 
@@ -36,27 +51,51 @@ class Robust(Estimator):
     def __init__(self, data: Data, options: Options) -> None:
         super().__init__(data, replace(options, noise="free", tuning="none"))
 
-    @cached_property
-    def equations(self) -> Equations:
-        shifts, covariances = self.data.shifts, self.data.covariance_equations
-        return Equations(shifts, covariances if cuts_are_seen(shifts, covariances) else None)
-
     def estimate(self) -> Estimate:
         E, p = self.data.intervened.shape
         require_memory(8 * p * (_WORKING_MATRICES * p + _WORKING_TABLES * E), f"A fit of {p} variables")
         self.data.check_variation()
+        shifts, patterns = self.data.shifts, None
         # One BLAS thread makes the result the same however the blocks of rows are spread.
-        with one_blas_thread(), self.data.block_map(self.equations) as run:
-            search = NetworkSearch(self.equations, self.knowledge, self.options.seed, run)
-            posterior, scores, rounds, converged = search.solve()
-            if refusal := _refusal(search.shared.curvature, converged):
-                posterior, claimed = search.without_paths(), Claims.nothing(self.knowledge)
-            else:
-                sure = self.equations.targeted.all() and not self.equations.assumed.any()
-                cautious = posterior if sure else search.without_assumptions()
-                claimed = claims(
-                    posterior, cautious, scores, self.equations.targeted, self._moved, self.knowledge
-                )
+        with one_blas_thread():
+            for attempt in count():
+                with self._search(shifts) as search:
+                    rough = search.sketch(), search.shared.row_variances
+                    patterns = batch_patterns(search.equations, *rough) if patterns is None else patterns
+                    if not len(patterns) or attempt == _BATCH_PASSES:
+                        return self._conclude(search, len(patterns))
+                    shifts = without_batches(search.equations, patterns, *rough, trust_edges=attempt > 0)
+        raise AssertionError("unreachable")
+
+    @contextmanager
+    def _search(self, shifts: Shifts) -> Iterator[NetworkSearch]:
+        covariances = covariance_equations(shifts)
+        equations = Equations(shifts, covariances if cuts_are_seen(shifts, covariances) else None)
+        with self.data.block_map(equations) as run:
+            yield NetworkSearch(equations, self.knowledge, self.options.seed, run)
+
+    def _conclude(self, search: NetworkSearch, batches: int) -> Estimate:
+        equations, (posterior, scores, rounds, converged) = search.equations, search.solve()
+        moved, uncorroborated = moved_variables(equations), 0
+        if refusal := _refusal(search.shared.curvature, converged):
+            posterior, claimed = search.without_paths(), Claims.nothing(self.knowledge)
+        elif batches and not equations.shifts.has_replicates:
+            refusal, claimed = _BATCHES_UNKNOWN, Claims.nothing(self.knowledge)
+        else:
+            # Taking out k patterns takes about k/p of any real effect with them.
+            absorbed = (batches / self.data.p * posterior.weights) ** 2
+            posterior = posterior._replace(spreads=posterior.spreads + absorbed)
+            sure = equations.targeted.all() and not equations.assumed.any()
+            cautious = posterior if sure else search.without_assumptions()
+            # With one guide, only covariance can tell an edge from an off-target hit.
+            odd = (
+                equations.unreplicated & search.lacks_covariance(posterior.weights) & ~self.knowledge.required
+            )
+            uncorroborated = int((odd & (posterior.inclusion > 0.5)).sum())
+            doubtful = odd | (np.abs(scores) < _LEAST_SCORE)
+            claimed = claims(posterior, cautious, doubtful, equations.targeted, moved, self.knowledge)
+        undetermined = undetermined_entries(equations.effective) & self.knowledge.allowed
+        cautions = _cautions(equations, moved, batches, search.off_target_hits, uncorroborated)
         return Estimate(
             self,
             posterior.means * self.data.shifts.units,
@@ -64,31 +103,25 @@ class Robust(Estimator):
             iterations=rounds,
             converged=converged,
             inclusion=posterior.inclusion,
-            state=Findings(claimed, refusal, search.off_target_hits),
+            state=Findings(claimed, moved, undetermined, refusal, cautions, batches, search.off_target_hits),
         )
 
     def describe(self, estimate: Estimate) -> Description:
-        claimed, units = estimate.state.claims, self.data.shifts.units
-        intercept, variances = self._noise(estimate.B)
-        undetermined = undetermined_entries(self.equations.effective) & self.knowledge.allowed
+        found, screen, units = estimate.state, self.data.screen, self.data.shifts.units
+        few_rows = caveats.sample_size(screen.counts, screen.intervened)
         return Description(
-            claimed.standard_error * units,
-            claimed.lower * units,
-            claimed.upper * units,
-            claimed.q_value,
-            undetermined,
-            intercept,
-            variances,
-            self.data.screen.residual_cov(estimate.B),
+            found.claims.standard_error * units,
+            found.claims.lower * units,
+            found.claims.upper * units,
+            found.claims.q_value,
+            found.undetermined,
+            *self._noise(estimate.B),
+            screen.residual_cov(estimate.B),
             independence_p_value=np.nan,
-            warnings=[estimate.state.refusal] if estimate.state.refusal else [],
-            cautions=[*self._cautions(estimate.state), *caveats.design(undetermined)],
-            extra={"moved": self._moved},
+            warnings=[found.refusal] if found.refusal else [],
+            cautions=[*few_rows, *found.cautions, *caveats.design(found.undetermined)],
+            extra={"moved": found.moved},
         )
-
-    @cached_property
-    def _moved(self) -> Bools:
-        return moved_variables(self.equations)
 
     def _noise(self, B: Floats) -> tuple[Floats, Floats]:
         """(p,) means and variances of (I − B)X, over all the rows that leave each variable alone."""
@@ -101,24 +134,30 @@ class Robust(Estimator):
         within = screen.residual_variances(B) * screen.degrees_of_freedom / rows.sum(axis=0)
         return intercept, np.maximum(within + between, 1e-10 * self.data.shifts.scale**2)
 
-    def _cautions(self, findings: Findings) -> list[str]:
-        shifts, screen = self.data.shifts, self.data.screen
-        found = caveats.sample_size(screen.counts, screen.intervened)
-        if unmoved := int((~self._moved).sum()):
-            found.append(
-                f"No experiment clearly moved {unmoved} of the {self.data.p} variables. "
-                "There is no evidence on their effects, which is not evidence that they have none."
-            )
-        if not shifts.has_replicates and not self.equations.uses_covariances:
-            found.append(
-                "Too few experiments share their targets to compare them, so an off-target hit or a batch "
-                "can pass for an edge. Name the guides, if there are several for each target."
-            )
-        if findings.off_target_hits:
-            found.append(
-                f"Set aside {findings.off_target_hits} shifts that a guide's replicates did not share."
-            )
-        return found
+
+def _cautions(equations: Equations, moved: Bools, batches: int, hits: int, uncorroborated: int) -> list[str]:
+    found = []
+    if not moved.all():
+        found.append(
+            f"No experiment clearly moved {(~moved).sum()} of the {len(moved)} variables. "
+            "There is no evidence on their effects, which is not evidence that they have none."
+        )
+    if batches and equations.shifts.has_replicates:
+        found.append(
+            f"Many experiments share {batches} pattern(s) of shifts, as batches or cell states would. These "
+            "were taken out. If a column records the batch, give it as a covariate, which is safer."
+        )
+    if hits:
+        found.append(f"Set aside {hits} shift(s) that a guide's replicates did not share.")
+    if equations.unreplicated.any() and equations.rests_on_means:
+        left_out = f" {uncorroborated} such edge(s) are not listed, as the pairs do not covary." * bool(
+            uncorroborated
+        )
+        found.append(
+            f"{equations.unreplicated.sum()} target(s) have only one experiment, so an off-target hit or a batch "
+            f"can pass for an edge.{left_out} Name the guides, if there are several for each target."
+        )
+    return found
 
 
 def _refusal(curvature: float, converged: bool) -> str:

@@ -143,7 +143,10 @@ class Trial:
             information = self._regression.jointly(i, i, causes, feedback[i, causes])[0]
             # A cause that is too slight to be listed can take over no more than its own weight.
             room = np.where(self._listed[i, causes], 1.0, self._B[i, causes] ** 2)
-            errors[i, causes] = np.sqrt(np.linalg.inv(information + np.diag(1 / room)).diagonal())
+            information += np.diag(1 / room)
+            variances = np.linalg.inv(information).diagonal()
+            entangled = ~self._targeted[causes] | (variances * information.diagonal() > 2)
+            errors[i, causes] = np.sqrt(variances) * entangled
         return errors
 
     @property

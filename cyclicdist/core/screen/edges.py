@@ -11,8 +11,6 @@ from cyclicdist.core.screen.equations import Equations
 from cyclicdist.core.screen.rows import RowPosterior
 from cyclicdist.core.screen.shifts import MOVED_FROM
 
-_LEAST_SCORE = 2.5  # standard errors
-
 
 class Claims(NamedTuple):
     """(p, p) arrays for standardised variables. Numbers are NaN where the interventions say nothing."""
@@ -38,15 +36,17 @@ def moved_variables(equations: Equations) -> Bools:
 def claims(
     posterior: RowPosterior,
     cautious: RowPosterior,
-    scores: Floats,
+    doubtful: Bools,
     targeted: Bools,
     moved: Bools,
     knowledge: Knowledge,
 ) -> Claims:
-    """Edges from causes that are not `targeted` (p,) must also hold in the `cautious` posterior."""
+    """Edges from causes that are not `targeted` (p,) must also hold in the `cautious` posterior.
+
+    Entries that are `doubtful` (p, p) count as no more likely than not.
+    """
     chances = np.where(targeted, posterior.inclusion, np.minimum(posterior.inclusion, cautious.inclusion))
-    # However likely the prior makes an edge, the interventions must show it.
-    chances = np.where(np.abs(scores) > _LEAST_SCORE, chances, np.minimum(chances, 0.5))
+    chances = np.where(doubtful, np.minimum(chances, 0.5), chances)
     # If neither of two variables was targeted, and one only follows the other, the reverse fits as well.
     sole = (chances > 0.5).sum(axis=1) == 1
     chances[np.ix_(sole & ~targeted, ~targeted)] /= 2

@@ -59,7 +59,9 @@ class Equations:
 
         self._covariances = np.empty((0, moments.p)) if covariances is None else covariances.values
         self.uses_covariances = len(self._covariances) > 0
-        self.rests_on_means = len(self._covariances) < shifts.moved[first].any(axis=1).sum()
+        self.rests_on_means = (
+            len(self._covariances) + several[first].sum() < shifts.moved[first[~several[first]]].sum()
+        )
         self._sources = first if covariances is None else np.r_[first, covariances.experiments]
         self.targets: Bools = moments.intervened[self._sources]  # (profiles, p)
         settings = np.where(several[first, None], shifts.values[first] * shifts.moved[first], 1.0)
@@ -77,6 +79,11 @@ class Equations:
     def targeted(self) -> Bools:
         """(p,): the variables that an intervention of their own was seen to change."""
         return self.effective.sum(axis=0) > 0
+
+    @cached_property
+    def unreplicated(self) -> Bools:
+        """(p,): the variables that are the target of just one experiment that changed them."""
+        return self.targeted & (self.shifts.moments.intervened.sum(axis=0) == 1)
 
     @cached_property
     def first_drift(self) -> Drift:

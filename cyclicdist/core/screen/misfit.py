@@ -12,7 +12,7 @@ from cyclicdist.core.screen.shifts import Shifts
 
 FIRST_CURVATURE = 0.01
 _CURVATURES = np.array([0, 0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0])
-_SHORTCUT_RATES = (0.03, 0.15, 0.4)  # the share of the paths that may have a direct edge beside them
+_SHORTCUT_RATES = (0.03, 0.15, 0.4, 0.9)  # the share of the paths that may have a direct edge beside them
 _MEASURED_SHARE = 0.3  # with one row an experiment, the share of a cause's noise that is not passed on
 
 

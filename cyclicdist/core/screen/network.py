@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cyclicdist.core.arrays import Floats
+from cyclicdist.core.arrays import Bools, Floats
 from cyclicdist.core.estimation.knowledge import Knowledge
 from cyclicdist.core.screen import misfit
 from cyclicdist.core.screen.equations import Equations
@@ -17,12 +17,15 @@ BlockMap = Callable[[Round, Sequence[Block]], Sequence[BlockResult]]
 
 _BLOCK_ROWS = 64
 _CANDIDATES, _MOST_CANDIDATES = 40, 160  # the causes that compete in a row; others are judged one at a time
-_LEAST_ROUNDS, _MOST_ROUNDS, _AVERAGED_ROUNDS = 6, 30, 3
+_SKETCH_ROUNDS, _LEAST_ROUNDS, _MOST_ROUNDS, _AVERAGED_ROUNDS = 3, 7, 30, 3
 _SWEEPS, _LAST_SWEEPS = 25, 80
 _DRIFT_ROUNDS = (1, 3, 6, 12, 20)  # the drift changes slowly, and is costly to estimate
 _DAMPING = 0.6  # all rows move at once, so a full step would have two of them explain the same shift
 _NEGLIGIBLE = 0.02  # entries less likely than this are left out of the graph, which keeps it sparse
 _SETTLED = 0.03  # the share of the edges that may still change their minds in a round
+_LEAST_RELIABILITY = (
+    0.2  # the share of an edge's weight that measurement noise is taken to leave in covariance
+)
 _CERTAIN = 1e9  # log odds that no data outweigh
 _FLAT_VARIANCE = 100.0  # of a required edge's weight, in standard deviations
 
@@ -56,23 +59,28 @@ class NetworkSearch:
             _SWEEPS,
             seed,
         )
-        self.off_target_hits = 0
+        self._rounds = self.off_target_hits = 0
+
+    def sketch(self) -> Floats:
+        """A rough B, from the first few rounds. `solve` carries on from there."""
+        while self._rounds < _SKETCH_ROUNDS:
+            self._round()
+        return self._B
 
     def solve(self) -> Outcome:
         """Iterate until few edges change, then average a few longer rounds."""
-        for round_ in range(_MOST_ROUNDS):
-            posterior, paths = self._sample(self.shared, self._prior)
-            change = np.abs(posterior.inclusion - self._inclusion)
-            converged = change[change > 0.2].sum() < _SETTLED * max(posterior.inclusion.sum(), 30)
-            self._move(posterior, 1.0 if round_ < 2 else _DAMPING)
-            if round_:  # the first round's regressors were a guess
-                self._relearn(posterior, paths, with_drift=round_ in _DRIFT_ROUNDS)
-            if converged and round_ >= _LEAST_ROUNDS:
-                break
+        converged = False
+        while self._rounds < (_LEAST_ROUNDS if converged else _MOST_ROUNDS):
+            converged = self._round()
         mean, (_, slab_means, slab_variances) = self._average(), self._prior
         information = np.maximum(1 / mean.variances - 1 / slab_variances, 1e-6)
         scores = (mean.weights / mean.variances - slab_means / slab_variances) / np.sqrt(information)
-        return Outcome(mean, scores, round_ + 1 + _AVERAGED_ROUNDS, bool(converged))
+        return Outcome(mean, scores, self._rounds + _AVERAGED_ROUNDS, converged)
+
+    def lacks_covariance(self, weights: Floats) -> Bools:
+        """(p, p): the entries whose variables covary far less than an edge of that weight would make them."""
+        suggested, noise = self._fitter.suggested_weights(self._B, self.shared.row_variances)
+        return suggested * np.sign(weights) + 2 * noise < _LEAST_RELIABILITY * np.abs(weights)
 
     def without_assumptions(self) -> RowPosterior:
         """The posterior with no guidance from covariance, and from measured shifts of the targets only."""
@@ -91,6 +99,16 @@ class NetworkSearch:
             drift=shifts.drift,
         )
         return self._sample(self.shared, self._fitter.first())[0]
+
+    def _round(self) -> bool:
+        """Update everything once, and tell whether the edges have settled."""
+        posterior, paths = self._sample(self.shared, self._prior)
+        change = np.abs(posterior.inclusion - self._inclusion)
+        self._move(posterior, 1.0 if self._rounds < 2 else _DAMPING)
+        if self._rounds:  # the first round's regressors were a guess
+            self._relearn(posterior, paths, with_drift=self._rounds in _DRIFT_ROUNDS)
+        self._rounds += 1
+        return bool(change[change > 0.2].sum() < _SETTLED * max(posterior.inclusion.sum(), 30))
 
     def _average(self) -> RowPosterior:
         sums, squares = [np.zeros_like(self._B) for _ in RowPosterior._fields], np.zeros_like(self._B)

@@ -55,8 +55,7 @@ class PriorFitter:
 
     def refit(self, prior: EdgePrior, posterior: RowPosterior, B: Floats, row_variances: Floats) -> EdgePrior:
         """The prior that best explains the evidence behind `posterior`, which was computed under `prior`."""
-        suggested = self._suggested_weights(B, row_variances)
-        noise = 1.4826 * np.median(np.abs(suggested.ravel()[:: 1 + suggested.size // _MOST_FITTED])) + 1e-9
+        suggested, noise = self.suggested_weights(B, row_variances)
         inclusion = posterior.inclusion
         others = inclusion.sum(axis=0) - inclusion
         features = np.log1p((suggested / noise) ** 2) / 2, np.log((others + 0.5) / (others.mean() + 0.5))
@@ -70,10 +69,13 @@ class PriorFitter:
         variances = (_SLAB_DEGREES * self._variance + surprise) / (_SLAB_DEGREES + inclusion)
         return EdgePrior(logit(np.maximum(chances, 1e-12)), means, variances)
 
-    def _suggested_weights(self, B: Floats, row_variances: Floats) -> Floats:
-        """Partial regression coefficients, less what a reverse edge or a common effect accounts for."""
+    def suggested_weights(self, B: Floats, row_variances: Floats) -> tuple[Floats, float]:
+        """Partial regression coefficients, less what a reverse edge or a common effect accounts for.
+
+        Also their spread among the pairs with no edge, which is infinite if covariance is not to be used.
+        """
         if self._precision is None:
-            return np.zeros_like(B)
+            return np.zeros_like(B), np.inf
         diagonal = self._precision.diagonal()[:, None]
         weighted = B / row_variances[:, None]
         partial, elsewhere = -self._precision / diagonal, (weighted.T - times(B.T, weighted)) / diagonal
@@ -82,7 +84,9 @@ class PriorFitter:
         # Measurement noise weakens every partial correlation.
         implied = elsewhere + weighted / diagonal
         attenuation = np.clip(np.vdot(partial, implied) / (np.vdot(implied, implied) + 1e-12), 0, 1)
-        return (partial - attenuation * elsewhere) * diagonal * row_variances[:, None]
+        suggested = (partial - attenuation * elsewhere) * diagonal * row_variances[:, None]
+        some = np.abs(suggested.ravel()[:: 1 + suggested.size // _MOST_FITTED])
+        return suggested, 1.4826 * float(np.median(some)) + 1e-9
 
     def _fit_chances(self, features: tuple[Floats, ...], log_odds: Floats, inclusion: Floats) -> None:
         """Climb the marginal likelihood Σ log(1 − π + π · Bayes factor), by Newton steps that must gain."""
@@ -126,7 +130,7 @@ class PriorFitter:
         x, y, variances = suggested[edges], posterior.weights[edges], posterior.variances[edges]
         counts = posterior.inclusion[edges]
         weights = counts * self._variance / prior.slab_variances[edges]
-        self._slope = max((weights * x) @ y / ((weights * x) @ x + self._variance), 0)
+        self._slope = max(float((weights * x) @ y / ((weights * x) @ x + self._variance)), 0.0)
         squares = weights @ ((y - self._slope * x) ** 2 + variances)
         self._variance = min(
             float(squares + 2 * _FIRST_SLAB_VARIANCE) / float(counts.sum() + 2), _MOST_SLAB_VARIANCE

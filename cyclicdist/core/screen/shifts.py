@@ -13,6 +13,7 @@ from cyclicdist.core.screen.replicates import Contrasts, Replicates, inflate
 MOVED_FROM = 4.0  # standard errors. A ratio with a shift less sure than this in its denominator is noise.
 _ENOUGH_DEGREES = 20  # to know a variance within experiments
 _ENOUGH_REPLICATES = 8  # degrees of freedom, to learn the drift from guides alone
+_HELD = 0.2  # of its usual variance
 _FALSE_ALARMS = 1e-3
 _OFF_TARGET_RATES = (1e-4, 0.002, 0.01, 0.04)
 _EFFECT_RATES = (0.01, 0.05, 0.15, 0.3, 0.45)
@@ -131,7 +132,9 @@ class Shifts:
         moved = self._moved(self.variances)
         if self.has_spread:
             # In a small, well-connected network with no replicates, real effects pass for drift.
-            moved |= self._moved(self.sampling + 1 / MOVED_FROM**2)
+            # A target that hardly varies, or that shifts by more than its spread, has plainly been set.
+            held = (self.moments.variances < _HELD * self.scale**2) & (self.moments.counts[:, None] >= 10)
+            moved |= self._moved(self.sampling + ~held / MOVED_FROM**2)
         return moved
 
     @cached_property
