@@ -4,7 +4,7 @@ from numbers import Real
 
 import numpy as np
 import xarray as xr
-from scipy import stats
+from scipy.special import stdtrit
 
 from cyclicdist.analysis.settings import arrange
 from cyclicdist.analysis.summaries import average
@@ -49,7 +49,7 @@ def samples_needed(results: xr.Dataset, power: float = 0.8) -> xr.Dataset:
         raise InputError("This needs the results of a study with inference = true and several values of n.")
     cube = arrange(results, ["power", "false_discoveries"], "n")
     curve, false = average(cube["power"]), average(cube["false_discoveries"])["mean"]
-    margin = curve["standard_error"] * xr.apply_ufunc(stats.t.ppf, 0.975, curve["count"] - 1)
+    margin = curve["standard_error"] * xr.apply_ufunc(stdtrit, curve["count"] - 1, 0.975)
     logs = np.log(cube["n"].values)
 
     def reached(means: xr.DataArray) -> xr.DataArray:

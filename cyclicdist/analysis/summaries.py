@@ -4,7 +4,7 @@ from numbers import Real
 
 import numpy as np
 import xarray as xr
-from scipy import stats
+from scipy.special import stdtr, stdtrit  # Student's t, without the slow import of scipy.stats
 
 from cyclicdist.analysis.settings import Results, arrange, as_dataset, is_categorical
 from cyclicdist.errors import InputError, check_choice
@@ -118,7 +118,7 @@ def compare(
         {
             "difference": difference,
             **_interval(difference, error, count, level),
-            "p_value": 2 * xr.apply_ufunc(stats.t.sf, abs(difference) / error, count - 1),
+            "p_value": 2 * xr.apply_ufunc(stdtr, count - 1, -abs(difference) / error),
             "ratio": a.where(b.notnull()).sum("rep") / b.where(a.notnull()).sum("rep"),
             "count": count,
         }
@@ -159,7 +159,7 @@ def _interval(
 ) -> dict[str, xr.DataArray]:
     if not isinstance(level, Real) or not 0 < level < 1:
         raise InputError(f"level must lie strictly between 0 and 1, such as 0.95, not {level!r}.")
-    margin = error * xr.apply_ufunc(stats.t.ppf, (1 + level) / 2, count - 1)
+    margin = error * xr.apply_ufunc(stdtrit, count - 1, (1 + level) / 2)
     return {"standard_error": error, "lower": estimate - margin, "upper": estimate + margin}
 
 

@@ -1,5 +1,9 @@
 """The `cyclicdist` command. Subcommands import the library inside their bodies, so that help is instant."""
 
+import atexit
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
@@ -24,11 +28,24 @@ class Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            return super().invoke(ctx)
+            with _seldom_collecting():
+                return super().invoke(ctx)
         except BrokenPipeError:
             raise
         except (InputError, ImportError, MemoryError, OSError) as error:
             raise click.ClickException(str(error)) from error
+
+
+@contextmanager
+def _seldom_collecting() -> Iterator[None]:
+    """Imports make a million objects that are never garbage. Scanning them takes a quarter of a short run."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
 
 
 @click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
