@@ -16,7 +16,7 @@ PUBLIC = {
     cd: """Design InputError analysis covariances edges fit fit_path from_covariances likelihood_terms load
         log_likelihood loops make_design matrices precisions predict random_graph read responses run save
         simulate summarize theory to_networkx total_effects""",
-    cd.analysis: "compare heatmap mean plot samples_needed slope",
+    cd.analysis: "compare heatmap mean plot plot_network plot_responses samples_needed slope",
     cd.theory: """constraint_count jacobian_rank known_support_bound llc_constants llc_rate lower_rate
         two_step_rate""",
 }

@@ -1,8 +1,6 @@
-"""Summaries and plots of a results dataset, or of any selection from one."""
+"""Summaries and plots of a study's results, and pictures of a fit."""
 
-from cyclicdist.analysis.matrix_plot import heatmap
-from cyclicdist.analysis.plots import plot
-from cyclicdist.analysis.power import samples_needed
-from cyclicdist.analysis.summaries import compare, mean, slope
+import lazy_loader as _lazy_loader
 
-__all__ = ["compare", "heatmap", "mean", "plot", "samples_needed", "slope"]
+# Each name loads on first use, so that a fit's page, which needs no Matplotlib, does not wait for it.
+__getattr__, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)

@@ -8,6 +8,7 @@ from matplotlib import ticker
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
+from cyclicdist.analysis.figures import new_figure
 from cyclicdist.analysis.labels import plain
 from cyclicdist.core.arrays import as_effects
 
@@ -20,7 +21,7 @@ def heatmap(B: ArrayLike | xr.Dataset, *, title: str = "", figure: Any = None) -
     Parameters
     ----------
     B : (p, p) array_like or xarray.Dataset
-        The matrix, or a fit. Labelled variables are named on the axes.
+        The matrix, or a fit, of which only the edges (`support`) are drawn. Labels name the axes.
     title : str, optional
         Shown above it.
     figure : matplotlib Figure or SubFigure, optional
@@ -36,7 +37,7 @@ def heatmap(B: ArrayLike | xr.Dataset, *, title: str = "", figure: Any = None) -
     >>> heatmap([[0, 0.5], [-0.3, 0]]).axes[0].get_xlabel()
     'cause'
     """
-    given = B["B"] if isinstance(B, xr.Dataset) else B
+    given = B["B"].where(B.get("support", True), 0) if isinstance(B, xr.Dataset) else B
     names = None
     if isinstance(given, xr.DataArray) and set(given.dims) == {"effect", "cause"}:
         given = given.transpose("effect", "cause")
@@ -44,7 +45,7 @@ def heatmap(B: ArrayLike | xr.Dataset, *, title: str = "", figure: Any = None) -
     matrix = as_effects(given)
     p = len(matrix)
     side = float(np.clip(2.5 + 0.13 * p, 4, 8) + 0.06 * max(map(len, names))) if names else 4.5
-    figure = figure or Figure(figsize=(side + 1, side), layout="constrained")
+    figure = figure or new_figure(side + 1, side)
     ax = figure.subplots()
     reach = float(np.abs(matrix).max()) or 1.0
     colours = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}

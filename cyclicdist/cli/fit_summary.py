@@ -1,35 +1,59 @@
-"""What `cyclicdist fit` shows in the terminal."""
+"""What `cyclicdist fit` shows in the terminal: the page's four questions, in its order."""
 
 import textwrap
+from collections.abc import Iterable
 
 import click
+import pandas as pd
 import xarray as xr
 
-from cyclicdist.fitting.graph import edges, loops
+from cyclicdist.analysis.labels import shorten
+from cyclicdist.report.answers import Answer, Answers, count
+from cyclicdist.report.response_file import MOST_RESPONSES
 
 _SHOWN = 8
-_SUMMARY_FDR = 0.1
+_COLOURS = {"good": "green", "caution": "yellow", "stop": "red"}
+_CHECKS = {"passed": "Passed", "failed": "Failed", "untested": "Not tested"}
 
 
 def print_fit_summary(fit: xr.Dataset, out: str, fdr: float | None) -> None:
-    table, groups = edges(fit, fdr), loops(fit, fdr)
-    click.echo(
-        f"Fitted {fit.attrs['estimator']} to {int(fit['counts'].sum()):,} "
-        f"rows of {fit.sizes['variable']} variables, in {fit.sizes['experiment']} experiments."
-    )
-    certain = f"{len(edges(fit, fdr or _SUMMARY_FDR))} at a false discovery rate of {fdr or _SUMMARY_FDR:g}"
-    click.echo(f"Edges: {len(edges(fit))} in the fit, {certain}.")
-    sizes = ", ".join(str(len(group)) for group in groups)
-    settles = "stable" if fit["stable"] else "not stable"
-    click.echo(f"Feedback: {f'loops within groups of {sizes} variables' if groups else 'none'}; {settles}.")
+    answers = Answers(fit, fdr)
+    click.echo(f"Fitted {fit.attrs['estimator']} to {answers.size}.")
+    checks = [f"{word}: {text}" for outcome, word in _CHECKS.items() for text in answers.checks(outcome)]
+    _print(answers.belief(), [*checks, *(f"Note: {text}" for text in fit.attrs["warnings"])])
+    _print(answers.interventions(), filter(None, [fit.attrs.get("controls")]))
+    _print(answers.responses())
+    _print(answers.network())
+    if len(answers.listed):
+        _print_edges(answers.listed.head(_SHOWN))
 
-    if len(table):
-        rows = table.head(_SHOWN)
-        arrows = [f"{cause} -> {effect}" for cause, effect in zip(rows["cause"], rows["effect"], strict=True)]
-        width = max(map(len, [*arrows, "cause -> effect"]))
-        click.echo(f"\n  {'cause -> effect':<{width}}  {'weight':>9}  95% interval")
-        for arrow, row in zip(arrows, rows.itertuples(), strict=True):
-            click.echo(f"  {arrow:<{width}}  {row.weight:>9.3g}  {row.lower:.3g} to {row.upper:.3g}")
-    for sentence in fit.attrs["warnings"]:
-        click.echo("\n" + textwrap.fill(f"Note: {sentence}", 100))
-    click.echo(f"\nWrote edges.csv, fit.zarr, graph.graphml and report.html to {out}")
+    written = count(len(answers.listed if fdr else answers.edges), "edge")
+    files = {
+        "report.html": "all this and more, to explore in a browser",
+        "edges.csv": f"{written}, "
+        + (f"at the rate {fdr:g}" if fdr else "all that the fit has, sure or not"),
+        "graph.graphml": "the same edges, for Cytoscape or Gephi",
+    }
+    if "response" in fit:
+        cut = f" (the {MOST_RESPONSES:,} most certain)" if fit["response"].size > MOST_RESPONSES else ""
+        files["responses.csv"] = f"what each intervention did to each variable{cut}"
+    files["fit.zarr"] = "the whole fit, for cyclicdist.load"
+    click.echo(f"\nWrote to {out}:")
+    for name, content in files.items():
+        click.echo(f"  {name:<14} {content}")
+
+
+def _print(answer: Answer, more: Iterable[str] = ()) -> None:
+    click.secho(f"\n{answer.question}", bold=True)
+    click.secho(f"  {answer.headline}", fg=_COLOURS.get(answer.tone))
+    for sentence in (*answer.sentences, *more):
+        line = shorten(sentence, 10_000)  # without the control characters that a name may hold
+        click.echo(textwrap.fill(line, 100, initial_indent="  ", subsequent_indent="    "))
+
+
+def _print_edges(rows: pd.DataFrame) -> None:
+    arrows = [f"{shorten(row.cause, 30)} -> {shorten(row.effect, 30)}" for row in rows.itertuples()]
+    width = max(map(len, [*arrows, "cause -> effect"]))
+    click.echo(f"\n  {'cause -> effect':<{width}}  {'weight':>9}  95% interval")
+    for arrow, row in zip(arrows, rows.itertuples(), strict=True):
+        click.echo(f"  {arrow:<{width}}  {row.weight:>9.3g}  {row.lower:.3g} to {row.upper:.3g}")

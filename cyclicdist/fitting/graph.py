@@ -59,10 +59,15 @@ def to_networkx(fit: xr.Dataset, fdr: float | None = None) -> "networkx.DiGraph"
     return graph
 
 
+def check_rate(fdr: float) -> None:
+    if not (isinstance(fdr, Real) and 0 < fdr <= 1):
+        raise InputError(f"fdr must be a rate above 0 and at most 1, such as 0.1, not {fdr!r}.")
+
+
 def _listed(fit: xr.Dataset, fdr: float | None) -> np.ndarray:
     fit = aligned(fit, *(() if fdr is None else ("q_value",)))
-    if fdr is not None and not (isinstance(fdr, Real) and 0 < fdr <= 1):
-        raise InputError(f"fdr must be a rate above 0 and at most 1, such as 0.1, not {fdr!r}.")
+    if fdr is not None:
+        check_rate(fdr)
     listed = fit["support"] if fdr is None else fit["support"] & (fit["q_value"] <= fdr)
     return listed.values
 

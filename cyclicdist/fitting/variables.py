@@ -77,6 +77,7 @@ def aligned(fit: xr.Dataset, *needed: str) -> xr.Dataset:
         raise InputError(
             "This needs a whole fit, and not a selection of its variables. Select from the result."
         )
-    return fit.sel(dict.fromkeys(axes, names)).transpose(
+    shuffled = [dim for dim in axes if not np.array_equal(fit[dim].values, names)]  # selecting copies
+    return fit.sel(dict.fromkeys(shuffled, names)).transpose(
         "experiment", "intervention", *axes, ..., missing_dims="ignore"
     )

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from cyclicdist.core.arrays import Bools
-from cyclicdist.core.model.designs import separations
 
 MOST_NAMED = 8
 EXPLANATION = (
@@ -18,7 +17,8 @@ EXPLANATION = (
 def gap_table(intervened: Bools, names: Sequence[object]) -> pd.DataFrame:
     """A row for each `cause` that is not separated from some `effects`."""
     p, rows = len(names), []
-    for j, missed in enumerate((separations(intervened) == 0).T & ~np.eye(p, dtype=bool)):
+    for j, sets_cause in enumerate(intervened.T):
+        missed = intervened[sets_cause].all(axis=0) & (np.arange(p) != j)
         effects = np.flatnonzero(missed)
         listed = ", ".join(str(names[i]) for i in effects[:MOST_NAMED])
         if len(effects) > MOST_NAMED:

@@ -5,16 +5,17 @@ import io
 import warnings
 from collections.abc import Mapping
 from numbers import Integral, Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jinja2
-import matplotlib
 import pandas as pd
-from matplotlib.figure import Figure
 
 from cyclicdist.readers.formulas import FORMULA_STARTS
 from cyclicdist.storage.folder import Folder, Location
 from cyclicdist.version import __version__
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def write_files(folder: Location, files: Mapping[str, bytes]) -> None:
@@ -23,8 +24,10 @@ def write_files(folder: Location, files: Mapping[str, bytes]) -> None:
         opened.write(name, content)
 
 
-def figure_bytes(figure: Figure, kind: str) -> bytes:
+def figure_bytes(figure: "Figure", kind: str) -> bytes:
     """`figure` as "png", "pdf" or "svg". An SVG leaves its text to the browser, which has more fonts."""
+    import matplotlib  # here, because a fit's files need none
+
     buffer = io.BytesIO()
     with warnings.catch_warnings(), matplotlib.rc_context({"svg.fonttype": "none", "pdf.fonttype": 42}):
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
@@ -34,12 +37,15 @@ def figure_bytes(figure: Figure, kind: str) -> bytes:
 
 def csv_bytes(table: pd.DataFrame) -> bytes:
     """`table` as CSV, with an apostrophe before any text that a spreadsheet would run as a formula."""
+    return encode_csv(table.map(inert).to_csv(index=False, lineterminator="\r\n"))
 
-    def inert(cell: object) -> object:
-        risky = isinstance(cell, str) and (cell.startswith(FORMULA_STARTS) or cell.lstrip().startswith("="))
-        return f"'{cell}" if risky else cell
 
-    text = table.map(inert).to_csv(index=False, lineterminator="\r\n")
+def inert(cell: object) -> object:
+    risky = isinstance(cell, str) and (cell.startswith(FORMULA_STARTS) or cell.lstrip().startswith("="))
+    return f"'{cell}" if risky else cell
+
+
+def encode_csv(text: str) -> bytes:
     # Without the byte-order mark, Excel reads UTF-8 as a legacy code page.
     return text.encode("ascii" if text.isascii() else "utf-8-sig")
 
@@ -64,5 +70,5 @@ def _cell(value: Any) -> str:
     return "–" if pd.isna(value) else f"{value:.3g}".replace("-", "−")
 
 
-def _image(figure: Figure) -> str:
+def _image(figure: "Figure") -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(figure_bytes(figure, "svg")).decode()

@@ -1,21 +1,21 @@
-import base64
 import csv
-import re
+import json
+import subprocess
+import sys
 from html.parser import HTMLParser
-from xml.etree import ElementTree
+from pathlib import Path
 
 import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import cyclicdist as cd
+from cyclicdist.cli.fit_summary import print_fit_summary
 from cyclicdist.core.model.moments import covariance
+from cyclicdist.report.answers import Answers
 from cyclicdist.report.fit import write_fit_outputs
 from cyclicdist.report.graphml import graphml_bytes
-from cyclicdist.report.network import MOST_EDGES, MOST_NODES, draw_network
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -32,13 +32,12 @@ def fitted(names, B=TRUTH, missing=0, **options):
 class Page(HTMLParser):
     def __init__(self, folder):
         super().__init__()
-        self.tags, self.texts, self.images = set(), [], []
+        self.tags, self.texts = [], []
         self.feed((folder / "report.html").read_text("utf-8"))
+        self.data = json.loads(next(text for text in self.texts if text.startswith('{"')))
 
     def handle_starttag(self, tag, attrs):
-        self.tags.add(tag)
-        if tag == "img":
-            self.images.append(ElementTree.fromstring(base64.b64decode(dict(attrs)["src"].partition(",")[2])))
+        self.tags.append(tag)
 
     def handle_data(self, data):
         self.texts.append(data)
@@ -53,16 +52,18 @@ def test_every_output_runs_from_cause_to_effect(tmp_path):
     assert graph.is_directed() and list(graph) == list("abcd")
     assert nx.get_edge_attributes(graph, "in_loop") == {("a", "b"): False, ("b", "c"): True, ("c", "b"): True}
     page = Page(tmp_path / "new")
-    assert {text[:5] for text in page.texts if "→" in text} == {"a → b", "b → c", "c → b"}
-    assert "2 variables: b, c" in page.texts and len(page.images) == 2
+    drawn = page.data["network"]["edges"]
+    assert set(zip(drawn["cause"], drawn["effect"], strict=True)) == {(0, 1), (1, 2), (2, 1)}
+    assert "Feedback loops join 2 variables, in 1 group. The system is stable." in page.texts
 
 
 def test_names_stay_text(tmp_path):
     names = ["=1+1", "<script>x</script>", r"$\oops$ 遺伝子", '@a,"b"']
     write_fit_outputs(fitted(names), tmp_path)
     page = Page(tmp_path)
-    assert "script" not in page.tags and set(names[:3]) <= set(page.texts)
-    assert set(names) <= set(page.images[0].itertext())
+    assert page.tags.count("script") == 2 and page.data["names"] == names
+    responses = pd.read_csv(tmp_path / "responses.csv")
+    assert set(responses["target"]) == set(responses["variable"]) == {"'=1+1", *names[1:3], "'" + names[3]}
     rows = list(csv.DictReader((tmp_path / "edges.csv").read_text("utf-8-sig").splitlines()))
     assert {row["cause"] for row in rows} == {"'=1+1", *names[1:3]}
     assert min(float(row["weight"]) for row in rows) < 0
@@ -79,30 +80,69 @@ def test_an_empty_graph_with_gaps_and_no_names(tmp_path):
     write_fit_outputs(fit, tmp_path)
     page = Page(tmp_path)
     assert fit.attrs["warnings"] and set(fit.attrs["warnings"]) <= set(page.texts)
-    assert {"There are no edges to draw.", "λ was not tuned from the data.", "0, 1, 2"} <= set(page.texts)
+    assert {"0 edges at a false discovery rate of 0.1.", "0, 1, 2"} <= set(page.texts)
     assert pd.read_csv(tmp_path / "edges.csv").empty
 
 
-def edge_table(B):
-    graph = nx.DiGraph(B.T)
-    group = {node: min(members) for members in nx.strongly_connected_components(graph) for node in members}
-    table = nx.to_pandas_edgelist(graph, "cause", "effect")
-    return table.assign(in_loop=table["cause"].map(group) == table["effect"].map(group))
+def test_the_page_and_the_terminal_ask_the_same_questions_in_order(screen, tmp_path, capsys):
+    write_fit_outputs(screen, tmp_path)
+    print_fit_summary(screen, "out", None)
+    questions = [
+        "Can I believe this?",
+        "Did the interventions work?",
+        "What did they do?",
+        "What is the network?",
+    ]
+    printed, page = capsys.readouterr().out, Page(tmp_path)
+    assert [line for line in printed.splitlines() if line.endswith("?")] == questions
+    assert [text for text in page.texts if text.endswith("?")] == 2 * questions
+    for text in (" ".join(printed.split()), " ".join(page.texts)):
+        assert all(sentence in text for sentence in [screen.attrs["reason"], *screen.attrs["checks_passed"]])
+        assert "responses.csv" in text
 
 
-@settings(max_examples=8)
-@given(st.sampled_from([3, 12, 40, 300]), st.sampled_from(["regular", "hubs", "cliques"]), st.integers(0, 99))
-def test_a_drawing_is_legible_and_its_arrows_point_at_effects(p, kind, seed):
-    drawing = draw_network(edge_table(cd.random_graph(kind, p, 2, seed=seed)))
-    assert len(drawing.boxes) <= MOST_NODES and 0 < len(drawing.arrows) <= MOST_EDGES
-    centres, halves = (np.array([box[key] for box in drawing.boxes]) for key in ("centre", "half"))
-    overlapping = (np.abs(centres[:, None] - centres) < halves[:, None] + halves).all(axis=2)
-    assert overlapping.sum() == len(centres)
-    drawn = nx.DiGraph((arrow["edge"].cause, arrow["edge"].effect) for arrow in drawing.arrows)
-    for arrow in drawing.arrows:
-        edge, points = arrow["edge"], np.array(re.findall(r"-?[\d.]+", arrow["path"]), float).reshape(3, 2)
-        nearest = [
-            drawing.boxes[(np.abs(end - centres) - halves).max(axis=1).argmin()] for end in points[::2]
-        ]
-        assert [box["name"] for box in nearest] == [edge.cause, edge.effect]
-        assert nx.has_path(drawn, edge.effect, edge.cause) == edge.in_loop
+def test_failed_guides_and_a_stray_control_are_named(screen):
+    answer = Answers(screen, None).interventions()
+    assert answer.headline == "3 of 4 targets clearly shifted."
+    assert answer.sentences[0].startswith("No clear shift: Myc.")
+    assert answer.sentences[1] == "12 of 12 guides agree with others for the same target."
+    assert "Out of line: control-5" in answer.sentences[2]
+
+
+def test_the_verdict_follows_the_fit(screen):
+    refused = screen.assign(support=screen["support"] & False, q_value=screen["q_value"] * np.nan)
+    assert Answers(refused, None).belief().headline == "These data cannot give a network."
+    assert Answers(screen.assign(converged=False), None).belief().tone == "stop"
+    assert "not checked" in Answers(fitted(None, estimator="llc"), None).belief().headline
+
+
+def test_a_fit_of_format_1_gets_a_page(tmp_path, capsys):
+    fit = cd.load(Path(__file__).parents[1] / "stores/v1/fit.zarr")
+    write_fit_outputs(fit, tmp_path)
+    print_fit_summary(fit, "out", None)
+    assert "holds no responses" in capsys.readouterr().out and Page(tmp_path).data["responses"] is None
+
+
+def test_the_file_of_responses_is_the_table(screen, tmp_path, monkeypatch):
+    for rows in (16, 5):
+        monkeypatch.setattr("cyclicdist.report.response_file.MOST_RESPONSES", rows)
+        write_fit_outputs(screen, tmp_path)
+        written, expected = pd.read_csv(tmp_path / "responses.csv"), cd.responses(screen).head(rows)
+        pd.testing.assert_frame_equal(written, expected, check_dtype=False, rtol=1e-3)
+
+
+def test_a_page_is_bounded_and_says_what_it_leaves_out(made_up, tmp_path, monkeypatch):
+    monkeypatch.setattr("cyclicdist.report.page_data.MOST_EDGES", 7)
+    monkeypatch.setattr("cyclicdist.report.page_data.MOST_MAPPED", 5)
+    write_fit_outputs(made_up(12), tmp_path)
+    page = Page(tmp_path)
+    assert "This page holds only the 7 most certain edges." in page.texts
+    assert "The map holds the 5 interventions and 5 variables with the most response." in page.texts
+    assert page.data["network"]["totals"][-1] == len(pd.read_csv(tmp_path / "edges.csv")) == 24
+
+
+def test_writing_a_fit_does_not_wait_for_matplotlib():
+    code = (
+        "import sys, cyclicdist.report.fit, cyclicdist.cli.fit_summary; sys.exit('matplotlib' in sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

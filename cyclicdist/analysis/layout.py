@@ -1,7 +1,6 @@
 """The geometry of a network drawing: which edges fit on a page, and where the boxes and arrows go."""
 
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 from unicodedata import east_asian_width
 
 import numpy as np
@@ -19,34 +18,43 @@ HALF_HEIGHT = 11
 CLEARANCE = 30
 
 
-@dataclass(frozen=True)
-class Drawing:
-    view: str  # SVG's viewBox
-    width: int
-    boxes: list[dict[str, Any]]
-    arrows: list[dict[str, Any]]
+class Box(NamedTuple):
+    name: Any
+    label: str
+    centre: Floats
+    half: Floats  # of its width and height
+    in_loop: bool
+
+
+class Arrow(NamedTuple):
+    row: int  # of the table of edges
+    weight: float
+    points: Floats  # (3, 2): the start, control point and end of a quadratic curve, less its head
+
+
+class Drawing(NamedTuple):
+    corner: Floats
+    size: Floats
+    boxes: list[Box]
+    arrows: list[Arrow]
 
 
 def draw_network(edges: pd.DataFrame) -> Drawing:
     """Boxes and arrows for as many of `edges` as stay legible. The earlier rows have priority."""
-    shown = edges.iloc[_legible(edges)]
+    rows = _legible(edges)
+    shown = edges.iloc[rows]
     names, causes, effects = _numbered(shown)
     labels = [shorten(name, 20) for name in names]
     halves = np.array([(_text_width(label) / 2 + 8, HALF_HEIGHT) for label in labels])
     centres = _spread(_layout(_adjacency(causes, effects, len(names))), halves)
     looped = set(shown.loc[shown["in_loop"], "cause"])
-    boxes = [
-        {"name": name, "label": label, "centre": centre.round(1), "half": half, "in_loop": name in looped}
-        for name, label, centre, half in zip(names, labels, centres, halves, strict=True)
-    ]
-    widths = 1 + 2.2 * shown["weight"].abs() / shown["weight"].abs().max()
+    boxes = [Box(*box, box[0] in looped) for box in zip(names, labels, centres, halves, strict=True)]
     arrows = [
-        {"edge": edge, "path": _curve(centres, halves, j, i), "width": width}
-        for edge, j, i, width in zip(shown.itertuples(), causes, effects, widths.fillna(1), strict=True)
+        Arrow(row, weight, _curve(centres, halves, j, i))
+        for row, weight, j, i in zip(rows, shown["weight"], causes, effects, strict=True)
     ]
     corner = (centres - halves).min(axis=0) - CLEARANCE
-    size = (centres + halves).max(axis=0) + CLEARANCE - corner
-    return Drawing(" ".join(f"{x:.0f}" for x in (*corner, *size)), int(1.25 * size[0]), boxes, arrows)
+    return Drawing(corner, (centres + halves).max(axis=0) + CLEARANCE - corner, boxes, arrows)
 
 
 def _numbered(edges: pd.DataFrame) -> tuple[list[Any], np.ndarray, np.ndarray]:
@@ -117,7 +125,7 @@ def _spread(centres: Floats, halves: Floats) -> Floats:
     return centres
 
 
-def _curve(centres: Floats, halves: Floats, cause: int, effect: int) -> str:
+def _curve(centres: Floats, halves: Floats, cause: int, effect: int) -> Floats:
     """An arc that passes behind no other box if it can. Opposite edges bend to opposite sides."""
     (x, y), middle = centres[effect] - centres[cause], (centres[cause] + centres[effect]) / 2
     t = np.linspace(0, 1, 40)[:, None]
@@ -136,8 +144,7 @@ def _curve(centres: Floats, halves: Floats, cause: int, effect: int) -> str:
         behind = (np.abs(along[:, None] - centres) < halves + 4).all(axis=2).any(axis=0)
         return int(np.delete(behind, [cause, effect]).sum())
 
-    start, control, end = min(map(arc, (0.12, 0.2, 0.06, 0.3, 0.42)), key=hidden)
-    return "M{:.1f},{:.1f} Q{:.1f},{:.1f} {:.1f},{:.1f}".format(*start, *control, *end)
+    return np.array(min(map(arc, (0.12, 0.2, 0.06, 0.3, 0.42)), key=hidden))
 
 
 def _text_width(text: str) -> float:

@@ -1,0 +1,90 @@
+import networkx as nx
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from matplotlib.colors import to_hex
+
+import cyclicdist as cd
+from cyclicdist.analysis.layout import MOST_EDGES, MOST_NODES, draw_network
+from cyclicdist.analysis.pictures import LOOP, LOWERS, RAISES
+from cyclicdist.analysis.response_map import response_map
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+def edge_table(B):
+    graph = nx.DiGraph(B.T)
+    group = {node: min(members) for members in nx.strongly_connected_components(graph) for node in members}
+    table = nx.to_pandas_edgelist(graph, "cause", "effect")
+    return table.assign(in_loop=table["cause"].map(group) == table["effect"].map(group))
+
+
+@settings(max_examples=8)
+@given(st.sampled_from([3, 12, 40, 300]), st.sampled_from(["regular", "hubs", "cliques"]), st.integers(0, 99))
+def test_a_drawing_is_legible_and_its_arrows_point_at_effects(p, kind, seed):
+    table = edge_table(cd.random_graph(kind, p, 2, seed=seed))
+    drawing = draw_network(table)
+    assert len(drawing.boxes) <= MOST_NODES and 0 < len(drawing.arrows) <= MOST_EDGES
+    centres, halves = (np.array([getattr(box, key) for box in drawing.boxes]) for key in ("centre", "half"))
+    overlapping = (np.abs(centres[:, None] - centres) < halves[:, None] + halves).all(axis=2)
+    assert overlapping.sum() == len(centres)
+    shown = table.iloc[[arrow.row for arrow in drawing.arrows]]
+    drawn = nx.DiGraph(zip(shown["cause"], shown["effect"], strict=True))
+    for arrow, edge in zip(drawing.arrows, shown.itertuples(), strict=True):
+        nearest = [(np.abs(end - centres) - halves).max(axis=1).argmin() for end in arrow.points[::2]]
+        assert [drawing.boxes[index].name for index in nearest] == [edge.cause, edge.effect]
+        assert nx.has_path(drawn, edge.effect, edge.cause) == edge.in_loop
+
+
+def test_the_network_shows_signs_and_loops(screen):
+    figure = cd.analysis.plot_network(screen, 0.01)
+    ax = figure.axes[0]
+    assert sorted(text.get_text() for text in ax.texts) == ["Erk", "Mek", "Raf"]
+    fills = [
+        to_hex(patch.get_facecolor()) for patch in ax.patches if type(patch).__name__ != "FancyArrowPatch"
+    ]
+    assert [fills.count(colour) for colour in (RAISES, LOWERS, LOOP)] == [2, 1, 2]
+    assert figure._repr_png_().startswith(b"\x89PNG")
+
+
+def test_the_network_around_a_variable(screen):
+    names = [
+        [t.get_text() for t in cd.analysis.plot_network(screen, 0.01, around=name).axes[0].texts]
+        for name in ("Raf", "Myc")
+    ]
+    assert names == [["Raf", "Mek"], []]
+    with pytest.raises(cd.InputError, match="Did you mean 'Raf'"):
+        cd.analysis.plot_network(screen, around="raf")
+
+
+def test_the_map_of_responses_is_labelled_and_standardised(screen):
+    ax = cd.analysis.plot_responses(screen.transpose()).axes[0]
+    rows, columns = (
+        [text.get_text() for text in labels] for labels in (ax.get_yticklabels(), ax.get_xticklabels())
+    )
+    expected = (screen["response"] / screen["spread"]).sel(intervention=rows, variable=columns)
+    np.testing.assert_allclose(ax.images[0].get_array(), expected)
+    with pytest.raises(cd.InputError, match="no responses"):
+        cd.analysis.plot_responses(screen.drop_dims("intervention"))
+
+
+def test_the_map_gathers_those_alike_and_keeps_the_responsive(made_up):
+    fit, module = made_up(40), np.arange(40) % 4  # of which module 3 neither acts nor responds
+    alike = (module[:, None] == module) & (module < 3)
+    fit["response"][:] = alike + np.random.default_rng(0).normal(0, 0.1, alike.shape)
+    fit["response_q_value"][:] = ~alike
+    found = response_map(fit, most=30)
+    for names in (found.targets, found.variables):
+        order = module[[int(name[1:]) for name in names]]
+        assert np.count_nonzero(np.diff(order)) == 2 and 3 not in order
+
+
+def test_the_heatmap_of_a_fit_shows_only_its_edges(screen):
+    drawn = (
+        cd.analysis.heatmap(screen.assign(B=screen["B"] + 0.01 * (1 - np.eye(4))))
+        .axes[0]
+        .images[0]
+        .get_array()
+    )
+    np.testing.assert_array_equal(drawn != 0, screen["support"])
