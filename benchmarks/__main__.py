@@ -4,7 +4,7 @@ import click
 
 from benchmarks.common import in_fresh_process, print_rows
 
-NAMES = ("solvers", "scale", "reading", "reduction", "sweep", "repetition", "spread")
+NAMES = ("solvers", "yardstick", "startup", "scale", "reading", "reduction", "sweep", "repetition", "spread")
 
 
 @click.command()

@@ -3,11 +3,6 @@
 Each row also gives the most by which the fast objective is above the baseline's, to show equal accuracy.
 """
 
-import os
-import subprocess
-import sys
-import tempfile
-import time
 from collections.abc import Iterator
 from functools import partial
 
@@ -19,16 +14,9 @@ import cyclicdist as cd
 from benchmarks.common import Row, lam_path, statistics, timed
 
 N = 10_000
-WARM_UP = """
-import cyclicdist as cd
-samples = cd.simulate(cd.random_graph("regular", 8, 2, seed=0), cd.make_design("binary", 8), 1000, seed=0)
-for estimator in ("llc", "init", "loc", "adaptive"):
-    cd.fit(samples, estimator, noise="unit")
-"""
 
 
 def measure(quick: bool) -> Iterator[Row]:
-    yield _compile_time()
     for kind in ("binary", "single"):
         design = cd.make_design(kind, 12 if quick else 64)
         stats = statistics(design, 4, N)
@@ -73,19 +61,3 @@ def _lasso_paths(stats: xr.Dataset, lams: np.ndarray) -> np.ndarray:
         b = lasso_path(T, t, alphas=lams / (2 * len(t)), tol=1e-8, max_iter=100_000)[1]
         objectives += ((T @ b - t[:, None]) ** 2).sum(axis=0) + lams * np.abs(b).sum(axis=0)
     return objectives
-
-
-def _compile_time() -> Row:
-    with tempfile.TemporaryDirectory() as cache:
-        seconds = []
-        for _ in range(2):
-            started = time.perf_counter()
-            subprocess.run(
-                [sys.executable, "-c", WARM_UP], env=os.environ | {"NUMBA_CACHE_DIR": cache}, check=True
-            )
-            seconds.append(time.perf_counter() - started)
-    return (
-        "a new process that fits each estimator: first ever, and later",
-        "{:.0f} s, {:.1f} s".format(*seconds),
-        "",
-    )

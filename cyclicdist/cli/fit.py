@@ -46,6 +46,8 @@ def fit(
     DATA is a table (CSV, TSV, Parquet, Excel), several files or a folder of them, an AnnData file, or a
     sample store. DIR receives edges.csv, responses.csv, fit.zarr, graph.graphml and report.html.
     """
+    import dask.threaded
+
     import cyclicdist as cd
     from cyclicdist.cli.fit_summary import print_fit_summary
     from cyclicdist.core.estimation.options import Options, check_options
@@ -53,6 +55,8 @@ def fit(
     from cyclicdist.progress import progress
     from cyclicdist.report.fit import check_output_folder, write_fit_outputs
 
+    if dask.config.get("scheduler", None) is None:  # or Dask would import distributed, to look for a client
+        click.get_current_context().with_resource(dask.config.set(scheduler=dask.threaded.get))
     estimator = settle_estimator(estimator, noise, lam=lam, tuning=tuning)
     check_options(estimator, Options(noise, tuning=tuning or "auto", lam=lam))
     check_output_folder(out)
