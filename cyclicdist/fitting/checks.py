@@ -26,13 +26,11 @@ def check_statistics(moments: ScreenMoments, names: Sequence[Any]) -> None:
             f"Check that {option('targets')} names the variables that were intervened on."
         )
     left_alone = moments.counts[:, None] * ~moments.intervened
-    everywhere = np.broadcast_to(moments.counts[:, None], left_alone.shape)
-    for rows, where in ((everywhere, ""), (left_alone, " wherever they are not a target")):
-        if (constant := _constant(moments, rows)).any():
-            raise InputError(
-                f"These columns are constant{where}: {listing(labels[constant].tolist())}. "
-                f"Leave them out with {option('drop')}."
-            )
+    if (constant := _constant(moments)).any():
+        raise InputError(
+            f"These columns are constant: {listing(labels[constant].tolist())}. "
+            f"Leave them out with {option('drop')}."
+        )
     if collinear := labels[_collinear(moments, left_alone.sum(axis=0) > 0)].tolist():
         raise InputError(
             f"These columns are collinear, so their effects cannot be told apart: {listing(collinear)}. "
@@ -40,13 +38,9 @@ def check_statistics(moments: ScreenMoments, names: Sequence[Any]) -> None:
         )
 
 
-def _constant(moments: ScreenMoments, rows: np.ndarray) -> np.ndarray:
-    """(p,): whether a variable has one value in all the (E, p) `rows` that are counted for it."""
-    counted = rows > 0
-    varies = (counted & (moments.variances > 0)).any(axis=0)
-    highest = np.where(counted, moments.means, -np.inf).max(axis=0)
-    lowest = np.where(counted, moments.means, np.inf).min(axis=0)
-    return ~varies & (highest == lowest) & (rows.sum(axis=0) > 1)
+def _constant(moments: ScreenMoments) -> np.ndarray:
+    """(p,): whether a variable has one value in all the rows, those that set it included."""
+    return ~moments.variances.any(axis=0) & (np.ptp(moments.means, axis=0) == 0) & (moments.counts.sum() > 1)
 
 
 def _collinear(moments: ScreenMoments, measured: np.ndarray) -> list[int]:

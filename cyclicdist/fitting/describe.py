@@ -1,13 +1,16 @@
 """An estimate and its description, as the variables and warnings of a fit."""
 
 import warnings
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
+from cyclicdist.core.arrays import Floats
 from cyclicdist.core.estimation.estimator import Estimate
 from cyclicdist.fitting.variables import VARIABLES
 
+_ALL_EIGENVALUES_UP_TO = 600
 _SOLVER_VALUES = ("B", "support", "lam", "radius", "objective", "iterations", "converged")
 
 
@@ -16,10 +19,13 @@ def solver_values(estimate: Estimate) -> dict[str, Any]:
     return {name: getattr(estimate, name) for name in _SOLVER_VALUES}
 
 
-def describe(estimate: Estimate) -> tuple[dict[str, Any], list[str]]:
-    """The values named in `variables.VARIABLES`, and the fit's warnings. The gravest are also raised."""
+def describe(estimate: Estimate, grave: list[str], mild: list[str]) -> tuple[dict[str, Any], list[str]]:
+    """The values named in `variables.VARIABLES`, and the fit's warnings. The gravest are also raised.
+
+    `grave` and `mild` are those that come from the data, whatever the estimator.
+    """
     description, estimator = estimate.describe(), estimate.estimator
-    spectral_radius = float(np.abs(np.linalg.eigvals(estimate.B)).max())
+    spectral_radius = _spectral_radius(estimate.B)
     values = solver_values(estimate) | {k: v for k, v in vars(description).items() if k in VARIABLES}
     values |= {
         "spectral_radius": spectral_radius,
@@ -37,9 +43,20 @@ def describe(estimate: Estimate) -> tuple[dict[str, Any], list[str]]:
         if scores:
             values[name] = [scores[tried] for tried in sorted(scores)]
 
-    for sentence in description.warnings:
+    grave = [*description.warnings, *grave]
+    for sentence in grave:
         warnings.warn(sentence, stacklevel=3)
-    return values, [*description.warnings, *description.cautions, *_cautions(estimate, spectral_radius)]
+    return values, [*grave, *mild, *description.cautions, *_cautions(estimate, spectral_radius)]
+
+
+def _spectral_radius(B: Floats) -> float:
+    """All the eigenvalues of a large matrix would take longer than its fit."""
+    if len(B) > _ALL_EIGENVALUES_UP_TO and np.count_nonzero(B) > B.size / 4:
+        from scipy.sparse.linalg import ArpackError, eigs
+
+        with suppress(ArpackError):
+            return float(np.abs(eigs(B, 4, v0=np.ones(len(B)), ncv=60, tol=1e-4, maxiter=30)[0]).max())
+    return float(np.abs(np.linalg.eigvals(B)).max())
 
 
 def _cautions(estimate: Estimate, spectral_radius: float) -> list[str]:

@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from cyclicdist.core.screen.covariance_equations import leak
 from cyclicdist.core.screen.responses import guide_checks
 from cyclicdist.core.screen.responses import responses as measure
 from cyclicdist.errors import InputError
 from cyclicdist.fitting.data import Source, UserData
 from cyclicdist.fitting.variables import fit_dataset
+from cyclicdist.readers.options import listing
 from cyclicdist.samples.statistics import experiment_labels
 
 _COLUMNS = {"shift": "response", "standard_error": "response_error", "q_value": "response_q_value"}
@@ -73,6 +75,33 @@ def response_dataset(data: UserData) -> xr.Dataset:
     for name, known in guide_checks(data.shifts)._asdict().items():
         values[name] = data.by_experiment(known, np.nan)
     return fit_dataset(data.labels, values).assign_coords(intervention=_target_names(data, found.experiments))
+
+
+def unmoved_targets(data: UserData) -> tuple[list[str], list[str]]:
+    """A warning of interventions that act without moving their targets, and a caution of any that fail."""
+    screen, shifts = data.screen, data.shifts
+
+    def named(experiments: np.ndarray) -> str:
+        return listing([str(name) for name in data.labels[screen.intervened[experiments].any(axis=0)]], 12)
+
+    warnings, cautions = [], []
+    if shifts.acts_unseen.any():
+        warnings.append(
+            f"These targets do not move, though their interventions shift other variables: "
+            f"{named(shifts.acts_unseen)}. A knockout can leave its transcript intact, and a drug can "
+            "change only what its target does. Such experiments give no weights: see the responses."
+        )
+    idle = screen.intervened.any(axis=1) & ~shifts.moved.any(axis=1) & ~shifts.acts_unseen
+    # The paper's interventions leave every mean at zero by design.
+    by_design = not (shifts.moved.any() or shifts.acts_unseen.any()) and _may_be_cut(data)
+    if idle.any() and not by_design:
+        cautions.append(f"These targets do not move under their own intervention: {named(idle)}.")
+    return warnings, cautions
+
+
+def _may_be_cut(data: UserData) -> bool:
+    found = leak(data.shifts, data.covariance_equations)
+    return data.shifts.has_spread and (found is None or not found.is_plain)
 
 
 def _target_names(data: UserData, experiments: np.ndarray) -> np.ndarray:

@@ -23,10 +23,6 @@ def check_samples(samples):
     [
         (lambda f: f.assign(target="control"), "no interventions"),
         (lambda f: f.assign(Mek=0.1), "constant: 'Mek'"),
-        (
-            lambda f: f.assign(Raf=1.0 * (f["target"] == "Raf")),
-            "constant wherever they are not a target: 'Raf'",
-        ),
         (lambda f: f.assign(Sum=f["Raf"] + 2 * f["Erk"]), "collinear.*: 'Raf', 'Erk', 'Sum'"),
         (lambda f: f.assign(Copy=1000 * f["Mek"] + 3)[:12], "collinear.*: 'Mek', 'Copy'"),
     ],

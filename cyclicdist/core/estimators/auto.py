@@ -11,9 +11,10 @@ from cyclicdist.core.estimation.estimator import Description, Estimate, Estimato
 from cyclicdist.core.estimators.robust import Robust
 from cyclicdist.core.inference.confounding import WARNING_LEVEL
 from cyclicdist.core.screen import assumptions
-from cyclicdist.core.screen.assumptions import Check, Trial
+from cyclicdist.core.screen.assumptions import Check
 from cyclicdist.core.screen.edges import moved_variables
 from cyclicdist.core.screen.equations import Equations
+from cyclicdist.core.screen.trial import Trial
 
 _MOST_COVARIANCE_BYTES = 2e9  # fixed, and not this machine's memory, so that the choice is the same anywhere
 _QUICK_UP_TO = 20  # variables, with which the likelihood is quick to fit even if it is wrong

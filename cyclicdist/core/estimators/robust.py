@@ -119,7 +119,7 @@ class Robust(Estimator):
             screen.residual_cov(estimate.B),
             independence_p_value=np.nan,
             warnings=[found.refusal] if found.refusal else [],
-            cautions=[*few_rows, *found.cautions, *caveats.design(found.undetermined)],
+            cautions=[*few_rows, *found.cautions],
             extra={"moved": found.moved},
         )
 
@@ -142,6 +142,11 @@ def _cautions(equations: Equations, moved: Bools, batches: int, hits: int, uncor
             f"No experiment clearly moved {(~moved).sum()} of the {len(moved)} variables. "
             "There is no evidence on their effects, which is not evidence that they have none."
         )
+    if indirectly := int((moved & ~equations.targeted).sum()):
+        found.append(
+            f"{indirectly} variable(s) moved only through others. An edge from one of those assumes "
+            "that nothing unmeasured moves it and its effect together."
+        )
     if batches and equations.shifts.has_replicates:
         found.append(
             f"Many experiments share {batches} pattern(s) of shifts, as batches or cell states would. These "
@@ -154,8 +159,8 @@ def _cautions(equations: Equations, moved: Bools, batches: int, hits: int, uncor
             uncorroborated
         )
         found.append(
-            f"{equations.unreplicated.sum()} target(s) have only one experiment, so an off-target hit or a batch "
-            f"can pass for an edge.{left_out} Name the guides, if there are several for each target."
+            f"{equations.unreplicated.sum()} target(s) have only one experiment, so an off-target hit or "
+            f"a batch can pass for an edge.{left_out} Name the guides, if there are several for each target."
         )
     return found
 

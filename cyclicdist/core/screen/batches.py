@@ -83,7 +83,7 @@ def _shared_patterns(scores: Floats, reading: Floats, shifts: Shifts) -> Floats:
 
 
 def _amounts(values: Floats, patterns: Floats, precisions: Floats) -> Floats:
-    """(E, k): how much of each pattern an experiment has, by a regression that ignores its few real effects."""
+    """(E, k): how much of each pattern an experiment has, by a regression that ignores real effects."""
     products = np.einsum("aj,bj->jab", patterns, patterns).reshape(patterns.shape[1], -1)
     weights, ridge = precisions, 1e-9 * np.eye(len(patterns))
     for _ in range(_REWEIGHTINGS):

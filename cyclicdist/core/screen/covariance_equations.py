@@ -12,6 +12,7 @@ from cyclicdist.core.arrays import Floats, Ints
 from cyclicdist.core.screen.shifts import MOVED_FROM, Shifts
 
 _LEAST_SPARE_ROWS = 5
+_UNCUT = 0.7
 _MOST_LEAK = 0.15  # the share of a pair's covariance that may outlast a cut
 
 
@@ -59,6 +60,11 @@ class Leak(NamedTuple):
     error: float
     bias: float  # how far below one noise alone would put it, were nothing cut
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether surely next to nothing was cut. In a graph of mutual edges the share is up to a half."""
+        return self.share - 3.5 * self.error > _UNCUT
+
 
 def leak(shifts: Shifts, equations: CovarianceEquations) -> Leak | None:
     """Few pairs cause each other, so under hard interventions one of a pair's two slopes is usually zero.
@@ -85,7 +91,8 @@ def leak(shifts: Shifts, equations: CovarianceEquations) -> Leak | None:
 
 def cuts_are_seen(shifts: Shifts, equations: CovarianceEquations) -> bool:
     """Whether the leak could well be none, and could not be all."""
-    found = leak(shifts, equations)
+    # Where targets act unseen, their measured levels are not the ones that act, and so no instruments.
+    found = None if shifts.acts_unseen.any() else leak(shifts, equations)
     return found is not None and found.share < min(
         _MOST_LEAK + 2 * found.error, 1 - found.bias - 3 * found.error
     )

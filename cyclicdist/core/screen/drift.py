@@ -13,7 +13,7 @@ TYPICAL_EFFECT = 0.5  # of one variable on another, in standard deviations
 # The logarithms of (sampling variance + drift) / sampling variance that are tried: finely near no drift.
 _LEVELS = np.linspace(0, 3.2, 33) ** 2
 _SPREADS = np.array([0.03, 0.15, 0.35, 0.7, 1.4])  # of those levels between variables
-_MOST_CONTRASTS = 200  # for each variable: enough for a tenth's accuracy before the variables are pooled
+MOST_CONTRASTS = 200  # for each variable: enough for a tenth's accuracy before the variables are pooled
 _CAUTION = 0.7  # the posterior quantile that is taken, so that a poorly known drift errs on the large side
 
 
@@ -33,7 +33,7 @@ def estimate_drift(
     if not len(informative):
         return Drift(np.zeros(contrasts.values.shape[1]), rates[0])
     rows = informative[
-        np.linspace(0, len(informative) - 1, min(len(informative), _MOST_CONTRASTS)).astype(int)
+        np.linspace(0, len(informative) - 1, min(len(informative), MOST_CONTRASTS)).astype(int)
     ]
     values, sampling, loading, degrees = (part[rows] for part in contrasts)
     least_outlier = np.broadcast_to(outlier_variances, contrasts.values.shape)[rows]

@@ -66,6 +66,7 @@ class Equations:
         self.targets: Bools = moments.intervened[self._sources]  # (profiles, p)
         settings = np.where(several[first, None], shifts.values[first] * shifts.moved[first], 1.0)
         self.settings: Floats = np.vstack([settings, self._covariances]) * self.targets
+        self.sparse_settings = sparse.csr_array(self.settings)
         self.of_means: Bools = np.arange(len(self._sources)) < len(first)
         self.assumed: Bools = shifts.acts_unseen[self._sources] & self.of_means
 

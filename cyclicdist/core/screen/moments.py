@@ -139,8 +139,11 @@ def number_by_appearance(keys: Iterable[Hashable]) -> Ints:
 
 def times(effects: Floats, matrix: Floats) -> Floats:
     """`effects @ matrix`, which is quicker if nearly all the effects are zero."""
-    is_sparse = effects.shape[1] > 200 and np.count_nonzero(effects) < 0.02 * effects.size
-    return sparse.csr_array(effects) @ matrix if is_sparse else effects @ matrix
+    return sparse.csr_array(effects) @ matrix if is_sparse(effects) else effects @ matrix
+
+
+def is_sparse(matrix: Floats) -> bool:
+    return matrix.shape[1] > 150 and np.count_nonzero(matrix) < 0.03 * matrix.size
 
 
 def _target_sets(intervened: Bools) -> list[bytes]:

@@ -80,7 +80,8 @@ class NetworkSearch:
     def lacks_covariance(self, weights: Floats) -> Bools:
         """(p, p): the entries whose variables covary far less than an edge of that weight would make them."""
         suggested, noise = self._fitter.suggested_weights(self._B, self.shared.row_variances)
-        return suggested * np.sign(weights) + 2 * noise < _LEAST_RELIABILITY * np.abs(weights)
+        varies = self.equations.shifts.moments.within_variances > 0
+        return varies & (suggested * np.sign(weights) + 2 * noise < _LEAST_RELIABILITY * np.abs(weights))
 
     def without_assumptions(self) -> RowPosterior:
         """The posterior with no guidance from covariance, and from measured shifts of the targets only."""

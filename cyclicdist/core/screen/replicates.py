@@ -30,6 +30,13 @@ class Replicates:
         self.sizes: Ints = np.bincount(self.groups)
         self.degrees_of_freedom = len(groups) - len(self.sizes)
 
+    def some(self, most: int) -> tuple[Ints, "Replicates"]:
+        """About `most` of the guides that have replicates, in whole groups that are evenly spaced."""
+        replicated = np.flatnonzero(self.sizes > 1)
+        step = max(self.sizes[replicated].sum() // most, 1)
+        rows = np.flatnonzero(np.isin(self.groups, replicated[::step]))
+        return rows, Replicates(self.groups[rows], self.strengths[rows])
+
     def sum(self, values: Floats) -> Floats:
         """A row for each group."""
         return self._members @ values
@@ -51,18 +58,28 @@ class Replicates:
 
     def outlier_chances(self, values: Floats, variances: Floats, rate: float) -> Floats:
         """The probability that a value is a hit of its guide's own, which the others do not share."""
-        chances = np.zeros_like(values)
         if not self.degrees_of_freedom:
-            return chances
-        # One outlier makes its whole group disagree, so only the worst is blamed at a time.
-        for _ in range(1 + (self.sizes.max() > 3)):
-            contrasts = self.contrasts(values, inflate(variances, values, chances))
-            squares = contrasts.values**2 / contrasts.sampling
-            # Two guides disagree equally. An effect is rarer than none, so the one that shows it is blamed.
-            blame = squares + 1e-6 * values**2 / variances
-            worst = np.maximum.reduceat(blame[self._order], np.cumsum(self.sizes) - self.sizes)[self.groups]
-            log_odds = np.log(rate / np.sqrt(OUTLIER_VARIANCE)) + squares * (1 - 1 / OUTLIER_VARIANCE) / 2
-            chances = np.maximum(chances, (blame == worst) * (contrasts.degrees > 0) * expit(log_odds))
+            return np.zeros_like(values)
+        chances = self._blame_worst(values, variances, rate)
+        # One outlier makes its whole group disagree, so a second shows only once the first is set aside.
+        again = np.flatnonzero((chances[self.sizes[self.groups] > 3] > 0.1).any(axis=0))
+        values, first = values[:, again], chances[:, again]
+        chances[:, again] = np.maximum(
+            first, self._blame_worst(values, inflate(variances[:, again], values, first), rate)
+        )
+        return chances
+
+    def _blame_worst(self, values: Floats, variances: Floats, rate: float) -> Floats:
+        contrasts = self.contrasts(values, variances)
+        squares = contrasts.values**2 / contrasts.sampling
+        # Two guides disagree equally. An effect is rarer than none, so the one that shows it is blamed.
+        blame = squares + 1e-6 * values**2 / variances
+        worst = np.maximum.reduceat(blame[self._order], np.cumsum(self.sizes) - self.sizes)[self.groups]
+        suspects, chances = (blame == worst) & (squares > 4), np.zeros_like(values)
+        log_odds = (
+            np.log(rate / np.sqrt(OUTLIER_VARIANCE)) + squares[suspects] * (1 - 1 / OUTLIER_VARIANCE) / 2
+        )
+        chances[suspects] = expit(log_odds)
         return chances
 
     def _others(self, values: Floats) -> Floats:

@@ -1,6 +1,7 @@
 """The posterior of a block of B's rows, given the rest of the graph. Blocks do not depend on one another."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,9 @@ from cyclicdist.core.screen.equations import Equations
 from cyclicdist.core.screen.gibbs import draw_uniforms, sample_rows
 from cyclicdist.core.screen.misfit import Paths
 from cyclicdist.core.screen.moments import times
-from cyclicdist.core.screen.regression import Regression, allow_for_overdispersion
+from cyclicdist.core.screen.regression import Regression, Regressors, allow_for_overdispersion
+
+_MOST_UNCONTESTED = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +29,10 @@ class Round:
     candidates: int
     sweeps: int
     seed: int
+
+    @cached_property
+    def regressors(self) -> Regressors:
+        return Regressors(self.profiles)
 
 
 class Block(NamedTuple):
@@ -60,9 +67,9 @@ def update_rows(equations: Equations, shared: Round, block: Block) -> BlockResul
     """Judge every entry on its own, then let the likeliest causes of each row compete."""
     residuals = equations.residuals(block.B, block.rows, shared.row_variances, shared.drift)
     residuals = allow_for_overdispersion(residuals)
-    fitted, direct = times(block.B, shared.profiles), times(block.B, equations.settings.T)
+    fitted, direct = times(block.B, shared.profiles), (equations.sparse_settings @ block.B.T).T
     indirect = (fitted - direct) * equations.of_means
-    system = Regression(equations, residuals, shared.profiles, shared.curvature * indirect**2)
+    system = Regression(equations, residuals, shared.regressors, shared.curvature * indirect**2)
 
     gradient, information = system.one_at_a_time()
     slab_precisions = 1 / block.slab_variances
@@ -82,14 +89,15 @@ def update_rows(equations: Equations, shared: Round, block: Block) -> BlockResul
         systems[row, :, :C] = matrix + np.diag(slab_precisions[row, chosen] + 1e-10 * matrix.diagonal())
     sums = _sample(systems, base_odds[rows, causes], block.inclusion[rows, causes] > 0.5, shared)
 
-    inclusion = expit(log_odds)
+    # On their own, a hub's many effects would each claim the same shift. They must wait to be candidates.
+    inclusion = np.minimum(expit(log_odds), _MOST_UNCONTESTED)
     posterior = RowPosterior(inclusion * weights, inclusion, weights, np.zeros_like(weights), variances)
     sampled = sums[1], sums[0], sums[2], np.maximum(sums[3] - sums[2] ** 2, 0), sums[4]
     for whole, part in zip(posterior, sampled, strict=True):
         whole[rows, causes] = part
 
     telling = residuals.precisions * indirect**2 > 4
-    reach = np.broadcast_to((equations.settings**2).sum(axis=1), telling.shape)
+    reach = np.broadcast_to(equations.sparse_settings.power(2).sum(axis=1), telling.shape)
     parts = residuals.values + direct, residuals.precisions, indirect, reach
     return BlockResult(posterior, Paths(*(part[telling] for part in parts)), residuals.outliers)
 

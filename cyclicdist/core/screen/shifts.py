@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from cyclicdist.core.arrays import Bools, Floats
-from cyclicdist.core.screen.drift import TYPICAL_EFFECT, Drift, estimate_drift
+from cyclicdist.core.screen.drift import MOST_CONTRASTS, TYPICAL_EFFECT, Drift, estimate_drift
 from cyclicdist.core.screen.moments import ScreenMoments
 from cyclicdist.core.screen.replicates import Contrasts, Replicates, inflate
 
@@ -67,7 +67,12 @@ class Shifts:
 
     def drift_among(self, replicates: Replicates, values: Floats, sampling: Floats) -> Drift:
         """The drift of `values` (E, p), as far as replicates show it."""
-        contrasts = replicates.contrasts(values, np.where(self.moments.intervened, np.inf, sampling))
+        if not replicates.degrees_of_freedom:
+            return Drift(np.zeros(self.moments.p), _OFF_TARGET_RATES[0])
+        rows, some = replicates.some(MOST_CONTRASTS)
+        contrasts = some.contrasts(
+            values[rows], np.where(self.moments.intervened[rows], np.inf, sampling[rows])
+        )
         return estimate_drift(contrasts, _OFF_TARGET_RATES, 0.0)
 
     def drift_of(
@@ -143,12 +148,12 @@ class Shifts:
 
     @cached_property
     def acts_unseen(self) -> Bools:
-        """(E,): experiments that clearly shift other variables, but not their one target.
+        """(E,): experiments that clearly shift other variables, but none of their targets.
 
         A knockout may leave its transcript as it was, and a drug may change only what its target does.
         """
         moments, replicates = self.moments, self.replicates
-        unmoved = (moments.intervened.sum(axis=1) == 1) & ~self.moved.any(axis=1) & (moments.unmeasured == 0)
+        unmoved = moments.intervened.any(axis=1) & ~self.moved.any(axis=1) & (moments.unmeasured == 0)
         if not unmoved.any():
             return unmoved
         chances = replicates.outlier_chances(self.values, self.variances, self.drift.outlier_rate)

@@ -1,0 +1,159 @@
+"""Whether the interventions confirm a likelihood fit.
+
+The likelihood reads every covariance as causal. What the interventions did holds with or without that
+assumption, so it is the judge. Each limit is set where the departure would start to mislead the likelihood,
+and must be passed by a margin that clean data seldom reach.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtri
+
+from cyclicdist.core.arrays import Bools, Floats
+from cyclicdist.core.screen.assumptions import Check, check
+from cyclicdist.core.screen.drift import Drift
+from cyclicdist.core.screen.equations import Equations
+from cyclicdist.core.screen.misfit import row_variances
+from cyclicdist.core.screen.moments import times
+from cyclicdist.core.screen.regression import Regression, Regressors
+
+_SURE = 3.5  # standard errors by which a limit must be passed
+_FALSE_ALARMS = 1e-4  # of a search for the one worst value
+_MOST_OVERDISPERSION = 1.2
+_MOST_BIAS = 0.02  # of the weights, as a share of them
+_MOST_FALSE_SHARE = 0.1
+_WEAK = 5.0  # standard errors of the interventions' evidence, below which an edge is judged with its like
+_LEAST_POWER = 1.5  # of those standard errors, for the typical edge
+_CONFIRMED = 2.5  # of those standard errors, for an edge that a hidden cause could otherwise have made
+_LEAST_CONFIRMED = (
+    8  # edges that must hold before the weight of an untested one is trusted, and one in so many
+)
+_LEAST_PERSISTENCE, _MOST_PERSISTENCE = 0.05, 0.5  # between these, the intervals are widened to make up
+
+
+class Trial:
+    """Do the interventions confirm the likelihood's standardised B, and its `listed` edges?"""
+
+    def __init__(self, equations: Equations, B: Floats, listed: Bools) -> None:
+        self._shifts, self._B, self._listed, p = equations.shifts, B, listed, len(B)
+        self._targeted, self._variances = equations.targeted, row_variances(self._shifts, B)
+        residuals = equations.residuals(B, slice(0, p), self._variances, Drift(np.zeros(p), 1e-12))
+        self._response = np.linalg.inv(np.eye(p) - B)
+        self._profiles = equations.implied(self._response)
+        self._regression = Regression(equations, residuals, Regressors(self._profiles))
+
+    def checks(self) -> Iterator[Check]:
+        yield self._means_fit()
+        if self._listed.any():
+            yield from self._edges_hold()
+        share, error = self.persistence
+        if np.isfinite(error):
+            yield check(
+                share - _SURE * error > _MOST_PERSISTENCE,
+                "Targets go on following their causes, so the interventions are soft.",
+                "Targets stop following their causes, wholly or for the most part.",
+            )
+        untested = (self.unconfirmed & self._listed).sum()
+        if untested and self._listed.sum() - untested < max(_LEAST_CONFIRMED, untested / _LEAST_CONFIRMED):
+            yield Check("untested", "Covariance suggests edges that no intervention has tested.")
+
+    @cached_property
+    def errors(self) -> Floats:
+        """(p, p) standard errors from the interventions alone, in rows with a cause that was not targeted.
+
+        There a hidden cause could pass for that edge, and bend the row's others to make up for it.
+        """
+        errors, feedback = np.zeros_like(self._B), (self._response / self._response.diagonal()).T
+        for i in np.flatnonzero(((self._B != 0) & ~self._targeted).any(axis=1)).tolist():
+            causes = np.flatnonzero(self._B[i])
+            information = self._regression.jointly(i, i, causes, feedback[i, causes])[0]
+            # A cause that is too slight to be listed can take over no more than its own weight.
+            room = np.where(self._listed[i, causes], 1.0, self._B[i, causes] ** 2)
+            information += np.diag(1 / room)
+            variances = np.linalg.inv(information).diagonal()
+            entangled = ~self._targeted[causes] | (variances * information.diagonal() > 2)
+            errors[i, causes] = np.sqrt(variances) * entangled
+        return errors
+
+    @property
+    def unconfirmed(self) -> Bools:
+        return (self._B != 0) & (np.abs(self._B) < _CONFIRMED * self.errors)
+
+    @cached_property
+    def persistence(self) -> tuple[float, float]:
+        """The share of a target's covariance with its causes' noise that outlasts its cut, and its error."""
+        moments, scale = self._shifts.moments, self._shifts.scale
+        experiment, target = np.nonzero(moments.intervened)
+        M, causes = (
+            np.eye(len(scale)) - self._B,
+            (self._B * self._listed)[target] * ~moments.intervened[experiment],
+        )
+        during = times(M, (moments.target_cov / np.outer(scale[target], scale)).T).T
+        usual = causes * self._variances
+        weights = moments.counts[experiment, None] * causes
+        spreads = moments.variances[experiment, target] / scale[target] ** 2
+        if (total := float(np.vdot(weights, usual))) <= 0:
+            return 0.0, np.inf
+        return float(np.vdot(weights, during)) / total, np.sqrt(
+            spreads @ (weights * usual).sum(axis=1)
+        ) / total
+
+    @property
+    def bias(self) -> Floats:
+        """(p, p): about how far the weights are off, if some rows escaped their intervention.
+
+        Such rows suggest the reverse of an edge into the target, and the edge itself makes up for that.
+        """
+        share, error = self.persistence
+        if share - _SURE * error < _LEAST_PERSISTENCE:
+            return np.zeros_like(self._B)
+        moments = self._shifts.moments
+        rows = moments.counts[:, None] * moments.intervened
+        squares = (rows * (self._shifts.values**2 + moments.variances / self._shifts.scale**2)).sum(axis=0)
+        reach = np.divide(rows.sum(axis=0), squares, out=np.zeros(len(squares)), where=squares > 0)
+        bias = share * np.abs(self._B) * self._variances * reach[:, None]
+        return np.maximum(bias, bias.T)
+
+    def _edges_hold(self) -> Iterator[Check]:
+        listed, (gradient, information) = self._listed, self._regression.one_at_a_time()
+        powers, tested = np.abs(self._B) * np.sqrt(information), self._listed & self._targeted
+        if tested.any() and np.median(powers[tested]) < _LEAST_POWER:
+            yield Check("untested", "The interventions are too weak to confirm what covariance suggests.")
+        weak = listed & (powers < _WEAK)
+        missing, error = self._shortfall(weak)
+        worst = (np.abs(gradient[listed]) / np.sqrt(information[listed] + 1e-12)).max()
+        yield check(
+            (weak.any() and (missing - _SURE * error) * weak.sum() / listed.sum() > _MOST_FALSE_SHARE)
+            or worst > -ndtri(_FALSE_ALARMS / listed.sum()),
+            "The interventions refute edges that covariance suggests, as under hidden causes.",
+            "The interventions refute none of the edges that covariance suggests.",
+        )
+        bias, error = self._shortfall(listed)
+        yield check(
+            abs(bias) - _SURE * error > _MOST_BIAS,
+            f"The interventions make the weights {abs(bias):.0%} {'smaller' if bias > 0 else 'larger'} than "
+            "covariance does, as under measurement noise or hidden causes.",
+            "Interventions and covariance agree on the size of the weights.",
+        )
+
+    def _shortfall(self, edges: Bools) -> tuple[float, float]:
+        """The share of these edges' weights that the interventions do not find, and its standard error."""
+        pull, precision = self._regression.along(times(self._B * edges, self._profiles))
+        return (-pull / precision, precision**-0.5) if precision > 1e-12 else (0.0, np.inf)
+
+    def _means_fit(self) -> Check:
+        """Under the model each experiment's mean of (I − B)X is independent noise about one intercept."""
+        shifts, moments = self._shifts, self._shifts.moments
+        alone = ~moments.intervened & (moments.unmeasured == 0)[:, None]
+        values = shifts.values - times(self._B, shifts.values.T).T
+        weights = alone / shifts.sampling_variances(self._variances)
+        values -= (weights * values).sum(axis=0) / np.maximum(weights.sum(axis=0), 1e-300)
+        squares, degrees = weights * values**2, max(alone.sum() - moments.p, 1)
+        return check(
+            squares.sum() / degrees > _MOST_OVERDISPERSION * (1 + _SURE * np.sqrt(2 / degrees))
+            or squares.max() > (1 - ndtri(_FALSE_ALARMS / degrees)) ** 2,
+            "The means shift in ways that no graph explains, as under drift, batches or off-target hits.",
+            "The graph explains how the means shift.",
+        )

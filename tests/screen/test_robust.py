@@ -1,0 +1,139 @@
+import dask
+import numpy as np
+import pandas as pd
+import pytest
+
+import cyclicdist as cd
+from cyclicdist.core.screen import network
+
+CONFOUNDED = [1, 0, 0, 1, -1, 1]
+
+
+def robust(table, **options):
+    return cd.fit(cd.read(table, "target", guides="guide"), "robust", **options)
+
+
+def scores(fit, B):
+    found, true = (fit["support"] & (fit["q_value"] <= 0.1)).values, B != 0
+    covered = ((fit["lower"] <= B) & (fit["upper"] >= B)).values
+    return (found & ~true).sum() / max(found.sum(), 1), found[true].mean(), covered[true].mean()
+
+
+@pytest.mark.parametrize("controls", [6, 0])
+def test_soft_interventions_and_a_hidden_cause_do_not_mislead_it(six_genes, six_edges, listed, controls):
+    fit = robust(six_genes(loadings=CONFOUNDED, controls=controls))
+    assert listed(fit) == pytest.approx(six_edges, abs=0.1)
+    edges = cd.edges(fit)
+    assert (
+        fit["converged"]
+        and (edges["lower"] <= edges["weight"]).all()
+        and (edges["weight"] <= edges["upper"]).all()
+    )
+    assert fit["noise_covariance"].sel(variable="D", variable2="E") == pytest.approx(-1, abs=0.2)
+    assert cd.predict(fit, {"D": 2.0})["means"].sel(variable="E") == pytest.approx(1.2, abs=0.15)
+
+
+def test_a_standard_error_is_that_of_a_ratio_of_shifts(six_genes):
+    table = six_genes(edges={("D", "E"): 0.6}, cells=400)
+    means = table[table["target"] != "E"].groupby("guide")["D"].mean()
+    expected = 1 / np.sqrt(400 * len(means) * means.var(ddof=0))  # E's noise has variance one
+    assert robust(table)["standard_error"].sel(cause="D", effect="E") == pytest.approx(expected, rel=0.2)
+
+
+def test_off_target_hits_and_dud_guides_make_no_edges(six_genes, six_edges, listed):
+    table = six_genes()
+    table.loc[table["guide"] == "g7", "F"] -= 3
+    table.loc[table["guide"] == "g0", "target"] = "D"
+    assert listed(robust(table)) == pytest.approx(six_edges, abs=0.1)
+
+
+def test_no_evidence_is_not_reported_as_no_edge(six_genes):
+    fit = robust(six_genes(targets="ABC", loadings=CONFOUNDED))
+    assert fit["moved"].values.tolist() == [True] * 3 + [False] * 3
+    unknown = fit.sel(cause=["D", "E", "F"])
+    assert unknown["q_value"].isnull().all() and unknown["standard_error"].isnull().all()
+    assert not unknown["support"].any()
+
+
+def test_targets_that_act_without_moving_are_named_and_give_no_reversed_edge(six_genes, listed):
+    table = six_genes(hard=True)
+    for gene in "ABCDEF":
+        table.loc[table["target"] == gene, gene] = np.random.default_rng(0).normal(size=450)
+    with pytest.warns(UserWarning, match="do not move.*'A', 'B', 'C', 'D'"):
+        fit = cd.fit(cd.read(table, "target", guides="guide"))
+    assert fit.attrs["estimator"] == "robust" and listed(fit, 0.5) == {}
+    assert (
+        fit["inclusion"].sel(cause="D", effect="E") > 0.9 > 0.5 > fit["inclusion"].sel(cause="E", effect="D")
+    )
+
+
+def test_one_row_for_each_experiment_is_enough():
+    rng, p = np.random.default_rng(0), 30
+    B = np.diag(rng.choice([-0.7, 0.7], p - 1), -1)
+    rows = np.linalg.solve(np.eye(p) - B, rng.normal(size=(p, p)) - 15 * np.eye(p)).T
+    fit = cd.fit(cd.read(rows, range(p)))
+    false_share, power, _ = scores(fit, B)
+    assert fit.attrs["estimator"] == "robust" and false_share < 0.1 and power > 0.9
+
+
+def test_covariances_serve_where_the_means_do_not_move_but_only_if_targets_are_cut(simulated):
+    B, stats = simulated(p=12, n=20_000, scenario="confounded")
+    false_share, power, coverage = scores(cd.fit(stats, "robust"), B)
+    assert false_share < 0.15 and power > 0.7 and coverage > 0.85
+    observed = cd.simulate(B, cd.make_design([[]], 12), 20_000, seed=0)["X"].values
+    fit = cd.fit(cd.read(np.split(observed, 8), cd.make_design("binary", 12).targets))
+    assert fit.attrs["estimator"] == "robust" and not fit["support"].any()
+
+
+def test_units_and_origins_only_rescale_the_weights(six_genes):
+    table, factors = six_genes(loadings=CONFOUNDED), pd.Series([1e3, 1, 0.01, 5, 1, 2], list("ABCDEF"))
+    rescaled = table.assign(**(table[factors.index] * factors + 50))
+    expected = robust(table)["B"].values * np.outer(factors, 1 / factors)
+    assert robust(rescaled)["B"].values == pytest.approx(expected, rel=1e-4, abs=1e-12)
+
+
+def test_prior_knowledge_is_honoured(six_genes):
+    fit = robust(six_genes(), forbidden=[("D", "E")], required=[("F", "A")])
+    forbidden, required = fit.sel(cause="D", effect="E"), fit.sel(cause="F", effect="A")
+    assert forbidden["B"] == 0 and forbidden["q_value"].isnull() and not forbidden["support"]
+    assert required["support"] and required["lower"] < 0 < required["upper"] and required["q_value"] > 0.05
+
+
+def test_the_fit_is_the_same_on_threads_and_workers_and_needs_no_covariance_for_each_experiment(
+    screen, client, monkeypatch
+):
+    monkeypatch.setattr(network, "_BLOCK_ROWS", 8)
+    monkeypatch.setattr("cyclicdist.fitting.data.to_moments", None)
+    samples = screen("screen+hidden")[1]
+    with dask.config.set(num_workers=1):
+        alone = cd.fit(samples)
+    assert alone.identical(cd.fit(samples)) and alone.identical(cd.fit(samples, client=client))
+
+
+def test_unnamed_batches_are_taken_out_if_guides_show_them_and_otherwise_nothing_is_listed(screen):
+    B, samples = screen("screen+plates")
+    fit = cd.fit(samples)
+    false_share, power, _ = scores(fit, B)
+    assert false_share < 0.15 and power > 0.7 and any("batches" in line for line in fit.attrs["warnings"])
+    with pytest.warns(UserWarning, match="no edge is listed"):
+        fit = cd.fit(screen("screen+plates", d=0, guides=1, controls=1, cells=400)[1])
+    assert not fit["support"].any()
+
+
+def test_with_one_guide_an_off_target_hit_is_not_listed(screen):
+    assert not cd.fit(screen("screen+off_target", d=0, guides=1, controls=1, cells=400)[1])["support"].any()
+
+
+def test_a_search_that_does_not_settle_lists_nothing(six_genes, monkeypatch):
+    monkeypatch.setattr(network, "_SETTLED", 0)
+    with pytest.warns(UserWarning, match="did not converge.*no edge is listed"):
+        fit = robust(six_genes())
+    assert not fit["converged"] and cd.edges(fit).empty
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("departures", ["soft+hidden+measured", "drift", "off_target+duds+escape"])
+def test_lists_and_intervals_are_calibrated(screen, departures):
+    pairs = (screen(f"screen+{departures}", p=30, seed=seed) for seed in range(10))
+    false_share, power, coverage = np.mean([scores(cd.fit(samples), B) for B, samples in pairs], axis=0)
+    assert false_share < 0.1 and power > 0.7 and coverage > 0.9
