@@ -55,13 +55,12 @@ VARIABLES = {
 
 def fit_dataset(labels: np.ndarray, values: dict[str, Any], along: tuple[str, ...] = ()) -> xr.Dataset:
     """Label `values`, which are named as in VARIABLES and have the extra dimensions `along` in front."""
-    dataset = xr.Dataset(
-        {
-            key: (along + VARIABLES[key][0], value, {"long_name": VARIABLES[key][1]})
-            for key, value in values.items()
-        }
-    )
-    return dataset.assign_coords({dim: labels for dim in _VARIABLE_AXES if dim in dataset.dims})
+    variables = {
+        key: (along + VARIABLES[key][0], value, {"long_name": VARIABLES[key][1]})
+        for key, value in values.items()
+    }
+    used = {dim for dims, _, _ in variables.values() for dim in dims}
+    return xr.Dataset(variables, {dim: labels for dim in _VARIABLE_AXES if dim in used})
 
 
 def aligned(fit: xr.Dataset, *needed: str) -> xr.Dataset:

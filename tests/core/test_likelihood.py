@@ -57,8 +57,9 @@ def test_any_small_design(seed, noise, share):
 
 
 @pytest.mark.parametrize("density", [0.03, 1])
-@pytest.mark.parametrize(("kind", "p", "k"), [("binary", 230, None), ("bounded", 130, 12)])
-def test_the_routes_for_large_p(kind, p, k, density):
+@pytest.mark.parametrize(("kind", "p", "k"), [("binary", 150, None), ("bounded", 130, 12)])
+def test_the_routes_for_large_p(kind, p, k, density, monkeypatch):
+    monkeypatch.setattr("cyclicdist.core.likelihood.determinant._LAPACK_FROM", 70)
     check_value_and_gradient(
         cd.make_design(kind, p, k=k).intervened, "free", np.random.default_rng(0), density
     )
@@ -91,7 +92,7 @@ def test_the_expected_hessian_is_the_observed_one_at_exact_moments(noise):
 def test_the_smoothed_precision_penalty(kind):
     rng, intervened = np.random.default_rng(0), cd.make_design(kind, 8).intervened.copy()
     experiments = precision_penalty.Experiments(
-        rng.uniform(0.5, 2, len(intervened)), intervened, np.empty((0, 2), dtype=int)
+        rng.uniform(0.5, 2, len(intervened)), intervened, np.empty((0, 2), dtype=int), intervened.sum(axis=1) < 3
     )
     B, direction = 0.1 * rng.normal(size=(2, 8, 8)) * (1 - np.eye(8))
     duals = precision_penalty.first_duals(experiments, 0.3)

@@ -15,7 +15,7 @@ from cyclicdist.core.jit import kernel
 
 Indices = NDArray[np.uint64]
 
-_LAPACK_FROM = 112  # the block size from which LAPACK beats the compiled elimination
+_LAPACK_FROM = 256  # the block size from which LAPACK beats the compiled elimination
 _LARGEST_SAFE_INVERSE = 1e4  # beyond this the second form loses too many digits
 
 
@@ -70,7 +70,7 @@ class _Blocks:
     def invert(self, matrix: Floats) -> tuple[float, Floats]:
         """The weighted sums of the blocks' log|det|, and of their inverses put back in place."""
         inverses, size = np.zeros(matrix.shape), self._largest
-        scratch = np.empty((size, size)), np.empty(size), np.empty(size, dtype=np.uint64)
+        scratch = np.empty((size, size)), *np.zeros((2, 4, size)), np.empty(size), np.empty(size, dtype=np.uint64)
         value = _invert_blocks(matrix, self._members, self._ends, self._weights, inverses, *scratch)
         for weight, members in self._big:
             block = np.empty((len(members), len(members)))
@@ -109,40 +109,52 @@ def _invert_blocks(
     weights: Floats,
     inverses: Floats,
     block: Floats,
-    pivot_row: Floats,
-    order: Indices,
+    C: Floats,
+    R: Floats,
+    unused: Floats,
+    pivot_rows: Indices,
 ) -> float:
-    """Gauss–Jordan elimination with row pivoting on each block, skipping the zeros of a sparse one."""
+    """Gauss–Jordan elimination with row pivoting on each block.
+
+    Each pivot is an update of rank one. Four are gathered before they are applied, which saves three passes
+    over the block, so meanwhile the matrix is block − CᵀR. Rows are put in order only at the end.
+    """
     value, begin = 0.0, 0
     for e in range(len(ends)):
-        chosen, size, begin = members[begin : ends[e]], ends[e] - begin, ends[e]
+        chosen, size, begin, weight = members[begin : ends[e]], ends[e] - begin, ends[e], weights[e]
         for i in range(size):
-            order[i] = chosen[i]
+            unused[i] = 1.0
             for j in range(size):
                 block[i, j] = matrix[chosen[i], chosen[j]]
         for k in range(size):
-            best, pivot = k, block[k, k]
-            for i in range(k + 1, size):
-                if abs(block[i, k]) > abs(pivot):
-                    best, pivot = i, block[i, k]
-            if pivot == 0:
-                return -np.inf
-            value += weights[e] * math.log(abs(pivot))
-            order[k], order[best] = order[best], order[k]
-            block[best, k], reciprocal = 1.0, 1 / pivot
-            for j in range(size):
-                pivot_row[j] = block[best, j] * reciprocal
-                block[best, j] = block[k, j]
+            q, best, largest = k & 3, np.uint64(0), 0.0
+            r0, r1, r2 = R[0, k], R[1, k], R[2, k]
             for i in range(size):
-                factor = block[i, k]
-                if factor != 0:
-                    for j in range(size):
-                        block[i, j] = (0.0 if j == k else block[i, j]) - factor * pivot_row[j]
+                entry = block[i, k] - C[0, i] * r0 - C[1, i] * r1 - C[2, i] * r2
+                C[q, i], block[i, k] = entry, 0.0
+                if abs(entry) * unused[i] > largest:
+                    best, largest = np.uint64(i), abs(entry)
+            if largest == 0:
+                return -np.inf
+            value += weight * math.log(largest)
+            reciprocal, C[q, best] = 1 / C[q, best], 0.0
+            c0, c1, c2 = C[0, best], C[1, best], C[2, best]
             for j in range(size):
-                block[k, j] = pivot_row[j]
-        # Swapping a matrix's rows swaps the columns of its inverse.
-        weight = weights[e]
+                R[3, j] = (block[best, j] - c0 * R[0, j] - c1 * R[1, j] - c2 * R[2, j]) * reciprocal
+            for j in range(size):
+                R[q, j], block[best, j] = R[3, j], 0.0
+            for s in range(q):
+                C[s, best] = R[s, k] = 0.0
+            C[q, best], R[q, k], unused[best], pivot_rows[k] = -1.0, reciprocal, 0.0, best
+            if q < 3 and k < size - 1:
+                continue
+            for i in range(size):
+                c0, c1, c2, c3 = C[0, i], C[1, i], C[2, i], C[3, i]
+                if c0 != 0 or c1 != 0 or c2 != 0 or c3 != 0:
+                    C[0, i] = C[1, i] = C[2, i] = C[3, i] = 0.0
+                    for j in range(size):
+                        block[i, j] -= c0 * R[0, j] + c1 * R[1, j] + c2 * R[2, j] + c3 * R[3, j]
         for i in range(size):
             for j in range(size):
-                inverses[chosen[i], order[j]] += weight * block[i, j]
+                inverses[chosen[i], chosen[pivot_rows[j]]] += weight * block[pivot_rows[i], j]
     return value

@@ -30,6 +30,7 @@ class Experiments(NamedTuple):
     weights: Floats
     intervened: Bools
     exempt: Ints  # (m, 2): the (effect, cause) of each required edge
+    small: Bools  # Θ^e is MᵀM less the targets' rows' part if these are the fewer, or else the others' part
 
 
 class Duals(NamedTuple):
@@ -43,7 +44,8 @@ class Duals(NamedTuple):
 
 def distinct_experiments(shard: Shard, required: Bools) -> Experiments:
     exempt = np.ascontiguousarray(np.argwhere(required))
-    return Experiments(*merge_repeats(shard.weights, shard.intervened), exempt)
+    weights, intervened = merge_repeats(shard.weights, shard.intervened)
+    return Experiments(weights, intervened, exempt, 2 * intervened.sum(axis=1) < intervened.shape[1] - 2)
 
 
 def first_duals(experiments: Experiments, lam: float) -> Duals:
@@ -114,19 +116,15 @@ def _precisions(experiments: Experiments, B: Floats) -> Iterator[tuple[float, Bo
 def _sweep(
     experiments: Experiments, Y: Singles, new_Y: Singles, B: Floats, settings: tuple[float, ...]
 ) -> tuple[float, Floats, int]:
-    p = len(B)
-    M = np.negative(B, dtype=np.float32)
+    p, any_small = len(B), experiments.small.any()
+    M, gradient = np.negative(B, dtype=np.float32), np.zeros(B.shape)
     M.flat[:: p + 1] = 1
-    # Θ^e is MᵀM less the targets' rows' part, or the other rows' part alone: take the fewer rows.
-    small = 2 * experiments.intervened.sum(axis=1) < p - 2
-    whole = M.T @ M if small.any() else np.zeros_like(M)
-    gradient, (small_sum, W, part, product) = np.zeros((p, p)), np.zeros((4, p, p), dtype=np.float32)
-    lam, rho, next_rho, tolerance = np.array(settings, dtype=np.float32)
-    scratch = W, part, product, np.empty((2, p), dtype=np.float32)
+    scratch = np.empty((4, p, p), dtype=np.float32)
+    whole, small_sum = M.T @ M if any_small else M, np.zeros(B.shape, dtype=np.float32)
     value, unsettled = _sweep_experiments(
-        M, whole, *experiments, small, Y, new_Y, lam, rho, next_rho, tolerance, gradient, small_sum, *scratch
+        M, whole, *experiments, Y, new_Y, np.array(settings, dtype=np.float32), gradient, small_sum, scratch
     )
-    if small.any():
+    if any_small:
         gradient -= 2 * (M @ small_sum)
     gradient.flat[:: p + 1] = 0
     return value, gradient, unsettled
@@ -142,22 +140,18 @@ def _sweep_experiments(
     small: Bools,
     Y: Singles,
     new_Y: Singles,
-    lam: float,
-    rho: float,
-    next_rho: float,
-    tolerance: float,
+    settings: Singles,
     gradient: Floats,
     small_sum: Singles,
-    W: Singles,
-    part: Singles,
-    product: Singles,
-    factors: Singles,
+    scratch: Singles,
 ) -> tuple[float, int]:
     """Add each experiment's part to `gradient`, but for M·W_e of the small ones, whose W_e go to `small_sum`.
 
     Θ^e = share·MᵀM + sign·partᵀpart + J_e. `factors` multiply ρ: row 1 is for a target's row of Θ^e.
     """
     p, value, unsettled = len(M), 0.0, 0
+    lam, rho, next_rho, tolerance = settings[0], settings[1], settings[2], settings[3]
+    W, part, product, factors = scratch[0], scratch[1], scratch[2], scratch[3]
     half = np.float32(0.5)
     for e in range(len(weights)):
         sign, share = np.float32(-1.0 if small[e] else 1.0), np.float32(1.0 if small[e] else 0.0)

@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg.blas import daxpy
+from scipy.linalg.blas import daxpy, ddot
 
 from cyclicdist.core.arrays import Floats
 
@@ -28,11 +28,11 @@ class Curvature:
 
     def descent(self, gradient: Floats) -> Floats:
         """The quasi-Newton direction, by the two-loop recursion."""
-        direction, amounts = -gradient.ravel(), []
+        direction, size, amounts = -gradient.ravel(), gradient.size, []
         for move, change, product in reversed(self._pairs):
-            amounts.append(move @ direction / product)
-            direction = daxpy(change, direction, a=-amounts[-1])
+            amounts.append(ddot(move, direction) / product)
+            direction = daxpy(change, direction, size, -amounts[-1])
         direction = self._scale * self._precondition(direction.reshape(gradient.shape)).ravel()
         for move, change, product in self._pairs:
-            direction = daxpy(move, direction, a=amounts.pop() - change @ direction / product)
+            direction = daxpy(move, direction, size, amounts.pop() - ddot(change, direction) / product)
         return direction.reshape(gradient.shape)
