@@ -154,12 +154,12 @@ def to_moments(
         raise InputError("Expected sufficient statistics, as made by summarize or from_covariances.")
     if folds and "fold_cov" not in stats:
         raise InputError("Cross-validation needs statistics for each fold: use summarize(samples, folds=5).")
-    if not np.array_equal(stats["variable"], stats["variable2"]):
+    if not np.array_equal(stats["variable"].values, stats["variable2"].values):
         raise InputError("Select the same variables, in the same order, along both variable and variable2.")
     stats = measured_only(stats)[wanted]
     lazy_bytes = sum(array.nbytes for array in stats.values() if array.chunks)
     require_memory(2 * lazy_bytes, "Holding the covariances")
-    arrays = [stats[key].transpose(*VARIABLES[key][0]).data for key in wanted]
+    arrays = [stats.variables[key].transpose(*VARIABLES[key][0]).data for key in wanted]
     if lazy_bytes:
         with dask_progress("Summarizing"):
             arrays = dask.compute(*map(_uncopied, arrays), scheduler=scheduler)

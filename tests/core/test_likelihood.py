@@ -92,7 +92,10 @@ def test_the_expected_hessian_is_the_observed_one_at_exact_moments(noise):
 def test_the_smoothed_precision_penalty(kind):
     rng, intervened = np.random.default_rng(0), cd.make_design(kind, 8).intervened.copy()
     experiments = precision_penalty.Experiments(
-        rng.uniform(0.5, 2, len(intervened)), intervened, np.empty((0, 2), dtype=int), intervened.sum(axis=1) < 3
+        rng.uniform(0.5, 2, len(intervened)),
+        intervened,
+        np.empty((0, 2), dtype=int),
+        intervened.sum(axis=1) < 3,
     )
     B, direction = 0.1 * rng.normal(size=(2, 8, 8)) * (1 - np.eye(8))
     duals = precision_penalty.first_duals(experiments, 0.3)

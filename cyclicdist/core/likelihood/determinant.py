@@ -70,7 +70,7 @@ class _Blocks:
     def invert(self, matrix: Floats) -> tuple[float, Floats]:
         """The weighted sums of the blocks' log|det|, and of their inverses put back in place."""
         inverses, size = np.zeros(matrix.shape), self._largest
-        scratch = np.empty((size, size)), *np.zeros((2, 4, size)), np.empty(size), np.empty(size, dtype=np.uint64)
+        scratch = np.zeros((size + 9, size)), np.empty(size, dtype=np.uint64)
         value = _invert_blocks(matrix, self._members, self._ends, self._weights, inverses, *scratch)
         for weight, members in self._big:
             block = np.empty((len(members), len(members)))
@@ -108,10 +108,7 @@ def _invert_blocks(
     ends: Ints,
     weights: Floats,
     inverses: Floats,
-    block: Floats,
-    C: Floats,
-    R: Floats,
-    unused: Floats,
+    scratch: Floats,
     pivot_rows: Indices,
 ) -> float:
     """Gauss–Jordan elimination with row pivoting on each block.
@@ -119,6 +116,7 @@ def _invert_blocks(
     Each pivot is an update of rank one. Four are gathered before they are applied, which saves three passes
     over the block, so meanwhile the matrix is block − CᵀR. Rows are put in order only at the end.
     """
+    C, R, unused, block = scratch[:4], scratch[4:8], scratch[8], scratch[9:]
     value, begin = 0.0, 0
     for e in range(len(ends)):
         chosen, size, begin, weight = members[begin : ends[e]], ends[e] - begin, ends[e], weights[e]

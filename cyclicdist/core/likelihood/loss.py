@@ -7,6 +7,7 @@ in them. A noise model is a subclass. It says what the intercepts and the varian
 nuisance parameters are always at their best for B.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
@@ -15,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cyclicdist.core.arrays import Bools, Floats, Ints
+from cyclicdist.core.jit import kernel
 from cyclicdist.core.likelihood.determinant import LogDeterminant
 from cyclicdist.core.likelihood.instruments import Equations, two_stage_equations
 from cyclicdist.core.likelihood.scatter import RowScatter, row_scatter
@@ -120,12 +122,8 @@ class Likelihood(ABC):
         products, log_det, inverses = total(self.shards, _evaluate, self._terms, self._unscaled(M), M)
         products, _, mean_squares = self._residuals(M, products)
         variances = self.variances(mean_squares)
-        products /= variances[:, None]
-        gradient = np.subtract(inverses.T, products, out=products)
-        gradient *= 2
-        gradient.flat[:: len(B) + 1] = 0
-        misfit = self.row_weights @ (mean_squares / variances + np.log(variances))
-        return self._constant + misfit - 2 * log_det, gradient
+        misfit = _finish(products, inverses, self.row_weights, mean_squares, variances)
+        return self._constant + misfit - 2 * log_det, products
 
     def residuals(self, B: Floats) -> Residuals:
         M = self._identity - B
@@ -142,7 +140,7 @@ class Likelihood(ABC):
             shifts = M @ self._means.T
             intercepts = np.einsum("ie,ie->i", self._intercept_weights, shifts)
             products += (self._alone * (shifts - intercepts[:, None])) @ self._means
-        return Residuals(products, intercepts, np.einsum("ij,ij->i", products, M) / self.divisors)
+        return Residuals(products, intercepts, np.vecdot(products, M) / self.divisors)
 
     def noise_variances(self, B: Floats) -> Floats:
         """(p,) variances of the standardised noise, as the model has them."""
@@ -170,6 +168,21 @@ class Likelihood(ABC):
                 means = self._means[:, j] - self._intercept_weights[i] @ self._means[:, j]
                 within = columns[end - len(j) : end] / np.outer(self.scale[j], self.scale)
                 yield i, j, within + (self._alone[i] * means.T) @ self._means
+
+
+@kernel
+def _finish(
+    products: Floats, inverses: Floats, weights: Floats, mean_squares: Floats, variances: Floats
+) -> float:
+    """Turn `products` into the gradient, and return the first sum of L."""
+    misfit = 0.0
+    for i in range(len(products)):
+        precision = 1 / variances[i]
+        misfit += weights[i] * (mean_squares[i] * precision + math.log(variances[i]))
+        for j in range(len(products)):
+            products[i, j] = 2 * (inverses[j, i] - precision * products[i, j])
+        products[i, i] = 0.0
+    return misfit
 
 
 _Terms = tuple[RowScatter, LogDeterminant]

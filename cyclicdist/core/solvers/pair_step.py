@@ -85,17 +85,24 @@ def _solve_pairs(
 
 
 @kernel
-def secant(old: Floats, new: Floats, diagonal: Floats, coupling: Floats, lam: Floats) -> tuple[float, float]:
-    """The squared length of the move in the metric, and the penalty at its end."""
-    length = norm = 0.0
+def secant(
+    old: Floats,
+    new: Floats,
+    old_gradient: Floats,
+    gradient: Floats,
+    diagonal: Floats,
+    coupling: Floats,
+    lam: Floats,
+) -> tuple[float, float, float]:
+    """The move's squared length in the metric, the true curvature along it, and the penalty at its end."""
+    length = curvature = penalty = 0.0
     for i in range(len(old)):
         for j in range(len(old)):
             move = new[i, j] - old[i, j]
-            if new[i, j] != 0:
-                norm += lam[i, j] * abs(new[i, j])
-            if move != 0:
-                length += move * (diagonal[i, j] * move + coupling[i, j] * (new[j, i] - old[j, i]))
-    return length, norm
+            length += move * (diagonal[i, j] * move + coupling[i, j] * (new[j, i] - old[j, i]))
+            curvature += move * (gradient[i, j] - old_gradient[i, j])
+            penalty += lam[i, j] * abs(new[i, j]) if new[i, j] != 0 else 0.0
+    return length, curvature, penalty
 
 
 @kernel

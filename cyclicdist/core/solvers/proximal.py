@@ -92,12 +92,11 @@ def _gradient_step(
     ceiling = worst + 1e-13 * abs(point.objective)
     while step > 1e-250:
         B, multiplier = proximal_step(point.B, point.gradient, metric, step, lam, ball)
-        length, penalty = secant(point.B, B, *metric, lam)
+        value, gradient = loss(B)
+        length, curvature, penalty = secant(point.B, B, point.gradient, gradient, *metric, lam)
         if length == 0:
             break
-        value, gradient = loss(B)
         if value + penalty <= ceiling - 1e-4 * length / step:
-            curvature = np.vdot(B - point.B, gradient - point.gradient)
             step = min(length / curvature if curvature > 0 else 2 * step, 1e6)
             return _Point(B, value, gradient, value + penalty), step, multiplier
         # Near a singular I − U_e B the gradient is astronomical, and the step must be as small.
