@@ -21,6 +21,10 @@ Location = str | PathLike[str]
 PARTIAL = disk.PARTIAL
 
 
+class Unreachable(OSError, InputError):  # in the other order it cannot be sent from a worker
+    """The location is mistyped, or its store does not answer. It says nothing of what the folder holds."""
+
+
 class Folder:
     """Names are relative, with forward slashes. Only the location is pickled, never a credential."""
 
@@ -38,7 +42,7 @@ class Folder:
         except InputError:
             raise
         except (OSError, ValueError) as error:
-            raise InputError(f"{self.label} cannot be opened: {error}") from None
+            raise Unreachable(f"{self.label} cannot be opened: {error}") from None
 
     def __str__(self) -> str:
         return self.label

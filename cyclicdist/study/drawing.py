@@ -20,6 +20,7 @@ from cyclicdist.core.seeds import derive_seed
 from cyclicdist.errors import InputError
 from cyclicdist.samples.draw import Source
 from cyclicdist.samples.reduction import Partial
+from cyclicdist.storage.folder import Unreachable
 from cyclicdist.study.context import Context
 from cyclicdist.study.settings import Setting
 from cyclicdist.study.stopwatch import Stopwatch
@@ -63,6 +64,8 @@ class Drawing:
         with _storing():
             try:
                 self.source = Source(*arguments)
+            except Unreachable:
+                raise
             except InputError:  # the store is damaged past mending, but it is ours and follows from the seed
                 self._folder.remove([self.store])
                 self.source = Source(*arguments)

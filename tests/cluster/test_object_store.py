@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 
 import cyclicdist as cd
+from cyclicdist.storage import remote
 from cyclicdist.storage.folder import Folder
 from cyclicdist.study import lock, records
 from cyclicdist.study.results import latest_records
@@ -120,6 +121,25 @@ def test_the_lock_is_renewed_after_a_lost_connection(intercept, monkeypatch, unt
         before = folder.read(lease.name)
         until(lambda: folder.read(lease.name) != before, patience=20)
         lease.confirm()
+
+
+@pytest.mark.slow
+def test_a_lost_connection_costs_no_stored_samples_and_fails_no_cell(s3, client, monkeypatch):
+    spec, url = SPEC | {"p": 4, "repetitions": 1}, "s3://bucket/blip"
+    cd.run(spec, url, client, progress=False)
+    stored, names = Folder(url).files("samples"), remote.names
+
+    def lost(url):
+        if "/samples/" in url:
+            raise ConnectionError("no answer")
+        return names(url)
+
+    with monkeypatch.context() as outage:
+        outage.setattr(remote, "names", lost)
+        with pytest.raises(OSError, match="no answer"):
+            cd.run(spec | {"estimators": ["llc", "unconstr"]}, url, client, progress=False)
+    assert Folder(url).files("samples") == stored
+    assert [record.status for record in latest_records(Folder(url)).values()] == ["done"]
 
 
 @pytest.mark.slow
