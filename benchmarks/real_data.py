@@ -41,8 +41,7 @@ def dream4(folder: Path) -> dict[str, float]:
     return _against(truth.to_numpy(), cd.read(table, ["control", *table.columns]))
 
 
-def frangieh(folder: Path) -> dict[str, float]:
-    """Six knockouts are held out. Each one's shifts are predicted from how far its own gene fell."""
+def frangieh_samples(folder: Path) -> tuple[xr.Dataset, xr.Dataset]:
     train, test = (
         cd.read(
             folder / "ifn" / part,
@@ -51,6 +50,12 @@ def frangieh(folder: Path) -> dict[str, float]:
         )
         for part, genes in (("training_data", range(55)), ("validation_data", range(55, 61)))
     )
+    return train, test
+
+
+def frangieh(folder: Path) -> dict[str, float]:
+    """Six knockouts are held out. Each one's shifts are predicted from how far its own gene fell."""
+    train, test = frangieh_samples(folder)
     fit, held_out = cd.fit(train), cd.summarize(test).compute()
     shifts, targets = (held_out["means"] - train["X"].mean("sample")).values, held_out["intervened"].values
     predicted = (shifts * targets) @ cd.total_effects(fit).values.T
@@ -108,7 +113,7 @@ def _against(truth: np.ndarray, samples: xr.Dataset) -> dict[str, float]:
 
 
 def _shifts(samples: xr.Dataset) -> np.ndarray:
-    """The baseline: (effect, cause), the largest standardised shift of the effect when the cause is targeted."""
+    """The baseline: (effect, cause), the largest standardised shift when the cause is targeted."""
     stats = cd.summarize(samples).compute()
     means, targets = stats["means"].values, stats["intervened"].values
     controls = ~targets.any(axis=1)

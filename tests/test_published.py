@@ -40,7 +40,24 @@ def test_adaptive_against_the_oracle(workers, tmp_path, setting, most):
     assert 0.92 <= free["coverage"].mean() <= 0.98
 
 
-@pytest.mark.filterwarnings("ignore:The residuals contradict")
+@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_held_out_knockouts(shared):
-    scores = real_data.frangieh(shared / "data/frangieh2021")
-    assert scores["empty"] == pytest.approx(1.4597, abs=5e-5) and scores["adaptive"] <= 1.442
+    folder = shared / "data/frangieh2021"
+    train, test = real_data.frangieh_samples(folder)
+    empty, adaptive = (
+        -float(cd.log_likelihood(fit, test).mean()) / 60
+        for fit in (cd.fit(train, "unconstr", lam=1e6), cd.fit(train, "adaptive"))
+    )
+    assert empty == pytest.approx(1.4597, abs=5e-5) and adaptive <= 1.442
+    scores = real_data.frangieh(folder)
+    assert scores["converged"] and scores["held-out error over the empty graph's"] <= 1
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_default_fit_on_public_screens(shared):
+    dream = [real_data.dream4(shared / f"data/dream4/size100_{network}") for network in (1, 3)]
+    assert sum(scores["AUPR by |B|"] for scores in dream) / 2 >= 0.47
+    sachs = real_data.sachs(shared / "data/sachs2005")
+    assert sachs["AUPR by |B|"] >= 0.49 and sachs["adjacent"] >= sachs["listed"] / 2
+    tap_seq = real_data.schraivogel(shared / "data/schraivogel2020", trials=5)
+    assert tap_seq["converged"] and tap_seq["listed"] > 0 and tap_seq["responses of a fake target"] < 1

@@ -43,10 +43,13 @@ def describe(estimate: Estimate, grave: list[str], mild: list[str]) -> tuple[dic
         if scores:
             values[name] = [scores[tried] for tried in sorted(scores)]
 
+    general = (
+        [] if description.warnings and not estimate.support.any() else _cautions(estimate, spectral_radius)
+    )
     grave = [*description.warnings, *grave]
     for sentence in grave:
         warnings.warn(sentence, stacklevel=3)
-    return values, [*grave, *mild, *description.cautions, *_cautions(estimate, spectral_radius)]
+    return values, [*grave, *mild, *description.cautions, *general]
 
 
 def _spectral_radius(B: Floats) -> float:

@@ -87,7 +87,7 @@ def unmoved_targets(data: UserData) -> tuple[list[str], list[str]]:
     warnings, cautions = [], []
     if shifts.acts_unseen.any():
         warnings.append(
-            f"These targets do not move, though their interventions shift other variables: "
+            f"These targets do not move, or hardly, though their interventions shift other variables: "
             f"{named(shifts.acts_unseen)}. A knockout can leave its transcript intact, and a drug can "
             "change only what its target does. Such experiments give no weights: see the responses."
         )

@@ -17,7 +17,7 @@ from cyclicdist.core.model.designs import undetermined_entries
 from cyclicdist.core.resources import one_blas_thread, require_memory
 from cyclicdist.core.screen.batches import batch_patterns, without_batches
 from cyclicdist.core.screen.covariance_equations import covariance_equations, cuts_are_seen
-from cyclicdist.core.screen.edges import Claims, claims, moved_variables
+from cyclicdist.core.screen.edges import Claims, claims, moved_variables, poorly_shown
 from cyclicdist.core.screen.equations import Equations
 from cyclicdist.core.screen.network import NetworkSearch
 from cyclicdist.core.screen.shifts import Shifts
@@ -92,10 +92,12 @@ class Robust(Estimator):
                 equations.unreplicated & search.lacks_covariance(posterior.weights) & ~self.knowledge.required
             )
             uncorroborated = int((odd & (posterior.inclusion > 0.5)).sum())
-            doubtful = odd | (np.abs(scores) < _LEAST_SCORE)
+            doubtful = odd | (np.abs(scores) < _LEAST_SCORE) | poorly_shown(equations, posterior.weights)
             claimed = claims(posterior, cautious, doubtful, equations.targeted, moved, self.knowledge)
         undetermined = undetermined_entries(equations.effective) & self.knowledge.allowed
-        cautions = _cautions(equations, moved, batches, search.off_target_hits, uncorroborated)
+        cautions = (
+            [] if refusal else _cautions(equations, moved, batches, search.off_target_hits, uncorroborated)
+        )
         return Estimate(
             self,
             posterior.means * self.data.shifts.units,

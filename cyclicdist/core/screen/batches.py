@@ -18,6 +18,7 @@ _LEAST_SIZE = 12  # variables, and sets of targets, for a pattern to be told fro
 _MOST_PATTERNS = 10
 _LEAST_EXCESS = 1.5  # over what noise alone would give the strongest pattern
 _LEAST_VARIABLES, _LEAST_EXPERIMENTS = 1 / 8, 4.0  # that effectively take part: a share, and a number
+_LEAST_SHARE = 0.2  # of all the variance between experiments
 _REWEIGHTINGS = 8
 
 
@@ -79,7 +80,9 @@ def _shared_patterns(scores: Floats, reading: Floats, shifts: Shifts) -> Floats:
     chance = rows * (within + np.maximum(drift, 0)) + bulk * (np.sqrt(rows) + np.sqrt(len(reading))) ** 2
     strong = sizes**2 > _LEAST_EXCESS * chance
     wide = 1 / (right**4).sum(axis=1) > max(_LEAST_VARIABLES * scores.shape[1], _LEAST_EXPERIMENTS)
-    return right[strong & wide & (1 / (left**4).sum(axis=0) > _LEAST_EXPERIMENTS)]
+    shared = strong & wide & (1 / (left**4).sum(axis=0) > _LEAST_EXPERIMENTS)
+    # Taking a pattern out distorts the effects that resemble it, so slight ones are left to count as drift.
+    return right[shared & (sizes[shared] @ sizes[shared] > _LEAST_SHARE * np.vdot(scores, scores))]
 
 
 def _amounts(values: Floats, patterns: Floats, precisions: Floats) -> Floats:

@@ -11,6 +11,8 @@ from cyclicdist.core.screen.equations import Equations
 from cyclicdist.core.screen.rows import RowPosterior
 from cyclicdist.core.screen.shifts import MOVED_FROM
 
+_LEAST_MOVERS = 3
+
 
 class Claims(NamedTuple):
     """(p, p) arrays for standardised variables. Numbers are NaN where the interventions say nothing."""
@@ -33,6 +35,22 @@ def moved_variables(equations: Equations) -> Bools:
     return equations.targeted | (values**2 * precisions > threshold**2).any(axis=1)
 
 
+def poorly_shown(equations: Equations, weights: Floats) -> Bools:
+    """(p, p): entries that the model may need, but that the shifts do not plainly show.
+
+    One kind has no effect when its cause is targeted, and so must cancel a longer path exactly. The other has
+    a cause that was never targeted, and too few experiments moved it to rule out a coincidence.
+    """
+    values, precisions = equations.measured[:2]
+    movers = (values**2 * precisions > MOVED_FROM**2).sum(axis=1)
+    doubtful = np.tile(~equations.targeted & (movers < _LEAST_MOVERS), (len(weights), 1))
+    profiles, causes = equations.own_profiles
+    direct, errors = weights[:, causes], 1 / np.sqrt(np.maximum(precisions[:, profiles], 1e-100))
+    cancelled = values[:, profiles] * np.sign(direct) < np.minimum(2 * errors, np.abs(direct) - 3 * errors)
+    doubtful[:, causes] |= cancelled
+    return doubtful
+
+
 def claims(
     posterior: RowPosterior,
     cautious: RowPosterior,
@@ -46,7 +64,8 @@ def claims(
     Entries that are `doubtful` (p, p) count as no more likely than not.
     """
     chances = np.where(targeted, posterior.inclusion, np.minimum(posterior.inclusion, cautious.inclusion))
-    chances = np.where(doubtful, np.minimum(chances, 0.5), chances)
+    disputed = (posterior.weights - cautious.weights) ** 2 > 9 * (cautious.variances + cautious.spreads)
+    chances = np.where(doubtful | (disputed & ~targeted), np.minimum(chances, 0.5), chances)
     # If neither of two variables was targeted, and one only follows the other, the reverse fits as well.
     sole = (chances > 0.5).sum(axis=1) == 1
     chances[np.ix_(sole & ~targeted, ~targeted)] /= 2

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from cyclicdist.core.arrays import Bools, Floats
+from cyclicdist.core.arrays import Bools, Floats, Ints
 from cyclicdist.core.screen.covariance_equations import CovarianceEquations
 from cyclicdist.core.screen.drift import Drift
 from cyclicdist.core.screen.moments import number_by_appearance, times
@@ -82,6 +82,12 @@ class Equations:
         return self.effective.sum(axis=0) > 0
 
     @cached_property
+    def own_profiles(self) -> tuple[Ints, Ints]:
+        """The profiles of the means that have one target, which was seen to change, and those targets."""
+        own = np.flatnonzero(self.of_means & (self.targets.sum(axis=1) == 1) & self.effective.any(axis=1))
+        return own, self.targets[own].argmax(axis=1)
+
+    @cached_property
     def unreplicated(self) -> Bools:
         """(p,): the variables that are the target of just one experiment that changed them."""
         return self.targeted & (self.shifts.moments.intervened.sum(axis=0) == 1)
@@ -129,8 +135,8 @@ class Equations:
     def total_effects(self, profiles: Floats, response: Floats) -> Floats:
         """(cause, effect): from the cause's own profile if it has a clear one, and else from the graph."""
         effects = np.ascontiguousarray((response / response.diagonal()).T)
-        own = np.flatnonzero(self.of_means & (self.targets.sum(axis=1) == 1) & self.effective.any(axis=1))
-        effects[self.targets[own].argmax(axis=1)] = profiles[:, own].T
+        own, causes = self.own_profiles
+        effects[causes] = profiles[:, own].T
         return effects
 
     def guide_residuals(self, B: Floats, rows: slice) -> Floats:
@@ -174,7 +180,7 @@ def _strengths(shifts: Shifts) -> Floats:
     """(E,) how far each experiment with one target changed it.
 
     A change that hardly shows is shrunk towards none. One that shows only in other variables is taken to be
-    of the usual size, and downwards unless the target's own level hints otherwise.
+    of the usual size, or that of its largest effect, and downwards unless the target's level hints otherwise.
     """
     moments, groups = shifts.moments, shifts.moments.groups
     noise = np.where(moments.intervened.any(axis=1), (shifts.variances * moments.intervened).sum(axis=1), 1.0)
@@ -184,5 +190,6 @@ def _strengths(shifts: Shifts) -> Floats:
     slight = mean * np.maximum(1 - 2 / squares, 0)
     moved = shifts.moved.any(axis=1) & (moments.intervened.sum(axis=1) == 1)
     usual = np.median(np.abs(shifts.own_shifts[moved])) if moved.any() else _USUAL_KNOCKDOWN
-    assumed = usual * np.where(squares > _VISIBLE**2, np.sign(mean), -1)
+    largest = np.bincount(groups, np.abs(shifts.values).max(axis=1)) / np.bincount(groups)
+    assumed = np.maximum(usual, largest[groups]) * np.where(squares > _VISIBLE**2, np.sign(mean), -1)
     return np.where(moved, shifts.replicates.strengths, np.where(shifts.acts_unseen, assumed, slight))

@@ -17,12 +17,13 @@ BlockMap = Callable[[Round, Sequence[Block]], Sequence[BlockResult]]
 
 _BLOCK_ROWS = 64
 _CANDIDATES, _MOST_CANDIDATES = 40, 160  # the causes that compete in a row; others are judged one at a time
-_SKETCH_ROUNDS, _LEAST_ROUNDS, _MOST_ROUNDS, _AVERAGED_ROUNDS = 3, 7, 30, 3
+_SKETCH_ROUNDS, _LEAST_ROUNDS, _MOST_ROUNDS, _AVERAGED_ROUNDS = 3, 7, 20, 3
 _SWEEPS, _LAST_SWEEPS = 25, 80
-_DRIFT_ROUNDS = (1, 3, 6, 12, 20)  # the drift changes slowly, and is costly to estimate
+_DRIFT_ROUNDS = (1, 3, 6, 12)  # the drift changes slowly, and is costly to estimate
 _DAMPING = 0.6  # all rows move at once, so a full step would have two of them explain the same shift
 _NEGLIGIBLE = 0.02  # entries less likely than this are left out of the graph, which keeps it sparse
 _SETTLED = 0.03  # the share of the edges that may still change their minds in a round
+_MOST_UNSETTLED = 5  # times that share, beyond which the search has found no one network
 _LEAST_RELIABILITY = (
     0.2  # the share of an edge's weight that measurement noise is taken to leave in covariance
 )
@@ -69,13 +70,17 @@ class NetworkSearch:
 
     def solve(self) -> Outcome:
         """Iterate until few edges change, then average a few longer rounds."""
-        converged = False
-        while self._rounds < (_LEAST_ROUNDS if converged else _MOST_ROUNDS):
-            converged = self._round()
-        mean, (_, slab_means, slab_variances) = self._average(), self._prior
+        unsettled = [self._round()]
+        while self._rounds < (_LEAST_ROUNDS if unsettled[-1] < _SETTLED else _MOST_ROUNDS):
+            unsettled.append(self._round())
+        # A few edges may trade places for ever. A longer average then shares the chances out between them.
+        settled = unsettled[-1] < _SETTLED
+        converged = settled or float(np.mean(unsettled[-5:])) < _MOST_UNSETTLED * _SETTLED
+        averaged = _AVERAGED_ROUNDS * (1 if settled or not converged else 3)
+        mean, (_, slab_means, slab_variances) = self._average(averaged), self._prior
         information = np.maximum(1 / mean.variances - 1 / slab_variances, 1e-6)
         scores = (mean.weights / mean.variances - slab_means / slab_variances) / np.sqrt(information)
-        return Outcome(mean, scores, self._rounds + _AVERAGED_ROUNDS, converged)
+        return Outcome(mean, scores, self._rounds + averaged, converged)
 
     def lacks_covariance(self, weights: Floats) -> Bools:
         """(p, p): the entries whose variables covary far less than an edge of that weight would make them."""
@@ -101,24 +106,24 @@ class NetworkSearch:
         )
         return self._sample(self.shared, self._fitter.first())[0]
 
-    def _round(self) -> bool:
-        """Update everything once, and tell whether the edges have settled."""
+    def _round(self) -> float:
+        """Update everything once, and give the share of the edges that changed their minds."""
         posterior, paths = self._sample(self.shared, self._prior)
         change = np.abs(posterior.inclusion - self._inclusion)
         self._move(posterior, 1.0 if self._rounds < 2 else _DAMPING)
         if self._rounds:  # the first round's regressors were a guess
             self._relearn(posterior, paths, with_drift=self._rounds in _DRIFT_ROUNDS)
         self._rounds += 1
-        return bool(change[change > 0.2].sum() < _SETTLED * max(posterior.inclusion.sum(), 30))
+        return float(change[change > 0.2].sum() / max(posterior.inclusion.sum(), 30))
 
-    def _average(self) -> RowPosterior:
+    def _average(self, rounds: int) -> RowPosterior:
         sums, squares = [np.zeros_like(self._B) for _ in RowPosterior._fields], np.zeros_like(self._B)
-        for remaining in reversed(range(_AVERAGED_ROUNDS)):
+        for remaining in reversed(range(rounds)):
             shared = replace(self.shared, sweeps=_LAST_SWEEPS, seed=self.shared.seed + remaining)
             posterior = self._sample(shared, self._prior)[0]
             for total, part in zip(sums, posterior, strict=True):
-                total += part / _AVERAGED_ROUNDS
-            squares += posterior.weights**2 / _AVERAGED_ROUNDS
+                total += part / rounds
+            squares += posterior.weights**2 / rounds
             if remaining:
                 self._move(posterior, _DAMPING)
         mean = RowPosterior(*sums)

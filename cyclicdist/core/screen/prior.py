@@ -20,6 +20,10 @@ _MOST_CHANCE = 0.5  # no edge is more likely than not before the interventions h
 _PRIOR_SPREADS = np.array([1.5, 1.0, 0.5])  # of the coefficients: intercept, covariance, hub
 _SLAB_DEGREES = 4  # the slab is like Student's t, so that a strong edge is not shrunk to the others' size
 _FIRST_SLAB_VARIANCE, _MOST_SLAB_VARIANCE = TYPICAL_EFFECT**2, 1.0
+_MOST_ENTRY_VARIANCE = 4.0  # or a weight that its data hardly bound could widen its own slab for ever
+_MOST_GAIN = (
+    3.0  # by which a partial coefficient may fall short of its edge, for the variable's other effects
+)
 _MOST_FITTED = 40_000  # entries, of those that are unlikely to be edges
 
 
@@ -67,7 +71,9 @@ class PriorFitter:
         means = self._slope * suggested
         surprise = inclusion * ((posterior.weights - means) ** 2 + posterior.variances)
         variances = (_SLAB_DEGREES * self._variance + surprise) / (_SLAB_DEGREES + inclusion)
-        return EdgePrior(logit(np.maximum(chances, 1e-12)), means, variances)
+        return EdgePrior(
+            logit(np.maximum(chances, 1e-12)), means, np.minimum(variances, _MOST_ENTRY_VARIANCE)
+        )
 
     def suggested_weights(self, B: Floats, row_variances: Floats) -> tuple[Floats, float]:
         """Partial regression coefficients, less what a reverse edge or a common effect accounts for.
@@ -84,7 +90,9 @@ class PriorFitter:
         # Measurement noise weakens every partial correlation.
         implied = elsewhere + weighted / diagonal
         attenuation = np.clip(np.vdot(partial, implied) / (np.vdot(implied, implied) + 1e-12), 0, 1)
-        suggested = (partial - attenuation * elsewhere) * diagonal * row_variances[:, None]
+        suggested = (partial - attenuation * elsewhere) * np.minimum(
+            diagonal * row_variances[:, None], _MOST_GAIN
+        )
         some = np.abs(suggested.ravel()[:: 1 + suggested.size // _MOST_FITTED])
         return suggested, 1.4826 * float(np.median(some)) + 1e-9
 

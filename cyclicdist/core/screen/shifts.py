@@ -13,6 +13,7 @@ from cyclicdist.core.screen.replicates import Contrasts, Replicates, inflate
 MOVED_FROM = 4.0  # standard errors. A ratio with a shift less sure than this in its denominator is noise.
 _ENOUGH_DEGREES = 20  # to know a variance within experiments
 _ENOUGH_REPLICATES = 8  # degrees of freedom, to learn the drift from guides alone
+_MOST_AMPLIFICATION = 3.0  # what measurement noise in a target could account for
 _HELD = 0.2  # of its usual variance
 _FALSE_ALARMS = 1e-3
 _OFF_TARGET_RATES = (1e-4, 0.002, 0.01, 0.04)
@@ -140,6 +141,7 @@ class Shifts:
             # A target that hardly varies, or that shifts by more than its spread, has plainly been set.
             held = (self.moments.variances < _HELD * self.scale**2) & (self.moments.counts[:, None] >= 10)
             moved |= self._moved(self.sampling + ~held / MOVED_FROM**2)
+            moved &= ~self._dwarfed[:, None]
         return moved
 
     @cached_property
@@ -164,6 +166,21 @@ class Shifts:
         return unmoved & (
             largest[replicates.groups] > -ndtri(_FALSE_ALARMS / (2 * moments.p * unmoved.sum()))
         )
+
+    @property
+    def _dwarfed(self) -> Bools:
+        """(E,): whether the one target's shift is far too small to be what moved the other variables.
+
+        A cause that varies from row to row passes that on, so in standard deviations its effects are smaller.
+        """
+        moments, groups = self.moments, Replicates(self.moments.groups, np.ones(self.moments.E))
+        sizes = groups.sizes[:, None]
+        surely = (
+            np.abs(groups.sum(self.values)) / sizes - MOVED_FROM * np.sqrt(groups.sum(self.variances)) / sizes
+        )
+        own = np.bincount(groups.groups, np.abs(self.own_shifts)) / groups.sizes
+        single = (moments.intervened.sum(axis=1) == 1) & (moments.intervened @ (moments.within_variances > 0))
+        return single & (surely.max(axis=1) > _MOST_AMPLIFICATION * own)[groups.groups]
 
     def _moved(self, variances: Floats) -> Bools:
         experiment, target = np.nonzero(self.moments.intervened)
