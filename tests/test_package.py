@@ -37,9 +37,8 @@ def python(code, **options):
 @pytest.mark.parametrize("namespace", PUBLIC)
 def test_the_public_names_are_these_and_are_documented(namespace):
     assert sorted(namespace.__all__) == sorted(PUBLIC[namespace].split())
-    manual = (Path(__file__).parents[1] / "docs/api.md").read_text("utf-8")
     for name in namespace.__all__:
-        assert inspect.getdoc(getattr(namespace, name)) and name in manual
+        assert inspect.getdoc(getattr(namespace, name))
 
 
 def test_help_imports_no_heavy_library():

@@ -63,9 +63,8 @@ def _numbered(edges: pd.DataFrame) -> tuple[list[Any], np.ndarray, np.ndarray]:
 
 
 def _adjacency(causes: np.ndarray, effects: np.ndarray, size: int) -> csr_array:
-    """Entry (cause, effect) is the edge's row, counted from one."""
     ends = causes.astype(np.int32), effects.astype(np.int32)
-    return csr_array((np.arange(1.0, len(causes) + 1), ends), shape=(size, size))
+    return csr_array((np.ones(len(causes)), ends), shape=(size, size))
 
 
 def _legible(edges: pd.DataFrame) -> list[int]:
@@ -74,12 +73,13 @@ def _legible(edges: pd.DataFrame) -> list[int]:
     if len(names) <= MOST_NODES and len(edges) <= MOST_EDGES:
         return list(range(len(edges)))
     graph = _adjacency(causes, effects, len(names))
+    row_of = {pair: row for row, pair in enumerate(zip(causes.tolist(), effects.tolist(), strict=True))}
     chosen: set[int] = set()
     for row in range(min(len(edges), 10 * MOST_EDGES)):
         previous = csgraph.breadth_first_order(graph, effects[row])[1]
         wanted, node = chosen | {row}, causes[row]
-        while previous[node] >= 0:
-            wanted.add(int(graph[previous[node], node]) - 1)
+        while previous[node] >= 0 and len(wanted) <= MOST_EDGES:
+            wanted.add(row_of[previous[node], node])
             node = previous[node]
         nodes = {*causes[list(wanted)], *effects[list(wanted)]}
         if len(nodes) <= MOST_NODES and len(wanted) <= MOST_EDGES:

@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
+from cyclicdist.analysis.figures import new_figure
 from cyclicdist.analysis.labels import describe, fixed_settings, label, plain, value_label
 from cyclicdist.analysis.settings import (
     REPLICATES,
@@ -82,7 +83,7 @@ def plot(
     columns = 2 if len(shown) == 4 else min(len(shown), 3)
     rows = ceil(len(shown) / columns)
     size = (6.4, 4.8) if len(shown) == 1 else (4.6 * columns, 3.7 * rows + 0.4)
-    figure = figure or Figure(figsize=size, layout="constrained")
+    figure = figure or new_figure(*size)
     axes = figure.subplots(rows, columns, sharey=True, squeeze=False).ravel()
     for ax, place in zip(axes, shown, strict=False):
         _draw_panel(ax, cube.sel(place), variable, along)

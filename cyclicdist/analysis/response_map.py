@@ -8,6 +8,7 @@ import xarray as xr
 from cyclicdist.core.arrays import Bools, Floats, Ints
 
 RESPONSE_FDR = 0.1
+_CLUSTERED_FROM = 7  # fewer are taken in at a glance, and are not worth the time of SciPy's import
 
 
 class ResponseMap(NamedTuple):
@@ -61,7 +62,7 @@ def intervention_targets(fit: xr.Dataset) -> Bools:
 def _clustered(profiles: Floats, active: Bools) -> Ints:
     """The `active` rows by average linkage of their cosine distances, and then the others."""
     order = np.flatnonzero(active)
-    if len(order) > 2:
+    if len(order) >= _CLUSTERED_FROM:
         from scipy.cluster.hierarchy import leaves_list, linkage
 
         unit = profiles[order] / (np.linalg.norm(profiles[order], axis=1, keepdims=True) + 1e-12)

@@ -148,10 +148,44 @@ def fit_path(
     seed: int = 0,
     client: "Client | None" = None,
 ) -> xr.Dataset:
-    """Estimate B at each of `lams`. `path["B"]` has dimensions (lam, effect, cause), in the order given.
+    """Estimate B at each of several penalties λ.
 
-    The largest λ is solved first, from `start`, and each of the others from the one before. The arguments
-    are those of `fit`. A path holds no standard errors.
+    The largest λ is solved first, from `start`, and each of the others from the one before.
+
+    Parameters
+    ----------
+    stats : xarray.Dataset or path
+        Samples or statistics, as for `fit`.
+    estimator : {"adaptive", "llc", "init", "loc", "unconstr"}
+        One that has a penalty.
+    lams : (k,) array_like
+        The penalty's weights, in any order.
+    noise, solver : str
+        As for `fit`.
+    start : {"zero", "random"} or (p, p) array_like
+        Where the solver starts, as for `fit`.
+    radius : float, optional
+        The radius of `loc`'s ball.
+    forbidden, required : list of (cause, effect), (p, p) bool array, or path, optional
+        Edges that are known to be absent, or present.
+    seed : int
+        For a random start.
+    client : distributed.Client, optional
+        Spreads the work over this client's workers.
+
+    Returns
+    -------
+    xarray.Dataset
+        `B` and `support` have dimensions (lam, effect, cause), with λ in the order given. A path holds no
+        standard errors.
+
+    Examples
+    --------
+    >>> import cyclicdist as cd
+    >>> samples = cd.simulate([[0, 0], [0.8, 0]], cd.make_design("single", p=2), n=2000, seed=0)
+    >>> path = cd.fit_path(samples, "llc", [100, 0.5])
+    >>> path["support"].sum(["effect", "cause"]).values.tolist()
+    [0, 1]
     """
     options = Options(noise, solver, radius=_radius(radius), seed=seed)
     check_options(estimator, options)

@@ -17,11 +17,36 @@ if TYPE_CHECKING:
 
 
 def edges(fit: xr.Dataset, fdr: float | None = None) -> pd.DataFrame:
-    """One row for each edge, the most certain first. With `fdr`, only those at that false discovery rate.
+    """The edges of a fit as a table, the most certain first.
 
-    The columns are cause, effect, weight (the change in the effect for a unit of the cause), standard_error,
-    lower and upper (a 95% interval), q_value, in_loop, and determined (by the design alone). A point on
-    a path has only cause, effect, weight and in_loop.
+    Parameters
+    ----------
+    fit : xarray.Dataset
+        From `fit` or `load`, or one λ of a path.
+    fdr : float, optional
+        List only the edges found at this false discovery rate, such as 0.1. By default, all of them.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each edge. One λ of a path gives only `cause`, `effect`, `weight` and `in_loop`.
+
+        - `cause`, `effect`: the variables.
+        - `weight`: the change in the effect for one unit of the cause, with the others held still.
+        - `standard_error`, and `lower` and `upper`, a 95% interval.
+        - `q_value`: the least false discovery rate at which the edge is listed.
+        - `in_loop`: whether it lies on a feedback loop of listed edges.
+        - `determined`: whether the design alone determines it, with no appeal to sparsity.
+
+    Examples
+    --------
+    >>> import cyclicdist as cd
+    >>> B = [[0, 0, 0], [0.8, 0, -0.5], [0, 0.6, 0]]  # 0 → 1 ⇄ 2
+    >>> samples = cd.simulate(B, cd.make_design("single", p=3), n=60_000, seed=0)
+    >>> fit = cd.fit(samples, "adaptive")
+    >>> table = cd.edges(fit, fdr=0.01).sort_values("cause")
+    >>> table[["cause", "effect", "weight", "in_loop"]].round(1).values.tolist()
+    [[0, 1, 0.8, False], [1, 2, 0.6, True], [2, 1, -0.5, True]]
     """
     fit = aligned(fit)
     listed = _listed(fit, fdr)
@@ -40,17 +65,60 @@ def edges(fit: xr.Dataset, fdr: float | None = None) -> pd.DataFrame:
 
 
 def loops(fit: xr.Dataset, fdr: float | None = None) -> list[list[Any]]:
-    """The groups of variables that all affect one another through `edges(fit, fdr)`, largest first.
+    """The groups of variables that all affect one another.
 
-    Every feedback loop lies within one group. `fit["stable"]` says whether the feedback settles.
+    Every feedback loop lies within one group. ``fit["stable"]`` says whether the feedback settles.
+
+    Parameters
+    ----------
+    fit : xarray.Dataset
+        From `fit` or `load`, or one λ of a path.
+    fdr : float, optional
+        Follow only the edges found at this false discovery rate. By default, every edge of the fit.
+
+    Returns
+    -------
+    list of list
+        The names in each group, the largest group first. Empty if there is no loop.
+
+    Examples
+    --------
+    >>> import cyclicdist as cd
+    >>> B = [[0, 0, 0], [0.8, 0, -0.5], [0, 0.6, 0]]  # 0 → 1 ⇄ 2
+    >>> samples = cd.simulate(B, cd.make_design("single", p=3), n=60_000, seed=0)
+    >>> fit = cd.fit(samples, "adaptive")
+    >>> cd.loops(fit, fdr=0.01)
+    [[1, 2]]
     """
     component = _components(_listed(fit, fdr))
-    groups = [fit["effect"].values[component == label].tolist() for label in np.unique(component)]
-    return sorted((group for group in groups if len(group) > 1), key=len, reverse=True)
+    names, shared = fit["effect"].values, np.flatnonzero(np.bincount(component) > 1)
+    return sorted((names[component == label].tolist() for label in shared), key=len, reverse=True)
 
 
 def to_networkx(fit: xr.Dataset, fdr: float | None = None) -> "networkx.DiGraph":
-    """A directed graph from causes to effects, whose edges carry the columns of `edges(fit, fdr)`."""
+    """A fit as a NetworkX graph. This needs the extra `graph`.
+
+    Parameters
+    ----------
+    fit : xarray.Dataset
+        From `fit` or `load`, or one λ of a path.
+    fdr : float, optional
+        List only the edges found at this false discovery rate, such as 0.1. By default, all of them.
+
+    Returns
+    -------
+    networkx.DiGraph
+        A node for each variable. Edges run from cause to effect, and carry the columns of `edges`.
+
+    Examples
+    --------
+    >>> import cyclicdist as cd
+    >>> B = [[0, 0, 0], [0.8, 0, -0.5], [0, 0.6, 0]]  # 0 → 1 ⇄ 2
+    >>> samples = cd.simulate(B, cd.make_design("single", p=3), n=60_000, seed=0)
+    >>> fit = cd.fit(samples, "adaptive")
+    >>> sorted(cd.to_networkx(fit, fdr=0.01).edges)
+    [(0, 1), (1, 2), (2, 1)]
+    """
     graph = import_extra("networkx", "graph", "to_networkx").DiGraph()
     graph.add_nodes_from(aligned(fit)["effect"].values.tolist())
     graph.add_edges_from(

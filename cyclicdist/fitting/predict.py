@@ -17,7 +17,27 @@ from cyclicdist.samples.statistics import to_moments
 
 
 def total_effects(fit: xr.Dataset) -> xr.DataArray:
-    """(effect, cause): how far the effect moves, by all paths, when the cause is set one unit higher."""
+    """How far each effect moves, by all paths, when its cause is set one unit higher.
+
+    Parameters
+    ----------
+    fit : xarray.Dataset
+        From `fit` or `load`, or one λ of a path. All of its `B` is used, and not only the listed edges.
+
+    Returns
+    -------
+    xarray.DataArray
+        (effect, cause), with ones on the diagonal.
+
+    Examples
+    --------
+    >>> import cyclicdist as cd
+    >>> B = [[0, 0, 0], [0.8, 0, -0.5], [0, 0.6, 0]]  # 0 → 1 ⇄ 2
+    >>> samples = cd.simulate(B, cd.make_design("single", p=3), n=60_000, seed=0)
+    >>> fit = cd.fit(samples, "adaptive")
+    >>> cd.total_effects(fit).sel(cause=0).values.round(1)  # the loop damps 0.8 to 0.8 / 1.3
+    array([1. , 0.6, 0.4])
+    """
     fit = aligned(fit)
     B = fit["B"].values
     response = np.linalg.inv(np.eye(len(B)) - B)
@@ -29,10 +49,30 @@ def total_effects(fit: xr.Dataset) -> xr.DataArray:
 def predict(
     fit: xr.Dataset, intervention: Mapping[Any, float | tuple[float, float]] | None = None
 ) -> xr.Dataset:
-    """The steady state under an intervention: `means` (variable) and `cov` (variable, variable2).
+    """The steady state under an intervention, which need not have been made.
 
-    `intervention` maps each target to the value that it is held at, or to a (mean, standard deviation).
-    Only `llc` with free noise allows for correlated noise, which it takes as zero where it is unknown.
+    Parameters
+    ----------
+    fit : xarray.Dataset
+        From `fit` or `load`. With `robust`, or `llc` and free noise, the noise may be correlated, and
+        correlations that the design cannot tell are taken as zero. Other estimators take it as independent.
+    intervention : mapping, optional
+        From each target to the value that it is held at, or to a (mean, standard deviation). A target is cut
+        off from its causes. By default there is no intervention.
+
+    Returns
+    -------
+    xarray.Dataset
+        `means` (variable) and `cov` (variable, variable2).
+
+    Examples
+    --------
+    >>> import cyclicdist as cd
+    >>> B = [[0, 0, 0], [0.8, 0, -0.5], [0, 0.6, 0]]  # 0 → 1 ⇄ 2
+    >>> samples = cd.simulate(B, cd.make_design("single", p=3), n=60_000, seed=0)
+    >>> fit = cd.fit(samples, "adaptive")
+    >>> cd.predict(fit, {1: 2.0})["means"].sel(variable=2).round(1).item()
+    1.2
     """
     fit = aligned(fit, "intercept")
     B, names = fit["B"].values, fit["variable"].values.tolist()
@@ -60,10 +100,32 @@ def predict(
 
 
 def log_likelihood(fit: xr.Dataset, stats: Source) -> xr.DataArray:
-    """(experiment,): the mean log-density of a sample's untouched variables, given its intervened ones.
+    """How well a fit predicts data, such as experiments that were held out.
 
-    `stats` are statistics or samples of the same variables, from any experiments. The noise is taken as
-    independent and Gaussian.
+    The noise is taken as independent and Gaussian.
+
+    Parameters
+    ----------
+    fit : xarray.Dataset
+        From `fit` or `load`.
+    stats : xarray.Dataset or path
+        Samples or statistics of the same variables, from any experiments.
+
+    Returns
+    -------
+    xarray.DataArray
+        (experiment,): the mean log-density of a sample's untouched variables, given its intervened ones.
+        Higher is better.
+
+    Examples
+    --------
+    >>> import cyclicdist as cd
+    >>> B = [[0, 0, 0], [0.8, 0, -0.5], [0, 0.6, 0]]  # 0 → 1 ⇄ 2
+    >>> samples = cd.simulate(B, cd.make_design("single", p=3), n=60_000, seed=0)
+    >>> fit = cd.fit(samples, "adaptive")
+    >>> held_out = cd.simulate(B, cd.make_design([[0, 1]], p=3), n=5000, seed=1)
+    >>> cd.log_likelihood(fit, held_out).values.round(1)  # that of one standard normal variable
+    array([-1.4])
     """
     fit, stats = aligned(fit, "intercept"), UserData(stats).statistics
     B, names = fit["B"].values, fit["variable"].values

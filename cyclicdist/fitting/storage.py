@@ -12,7 +12,31 @@ from cyclicdist.storage.formats import check_format
 
 
 def save(fit: xr.Dataset, store: Location) -> None:
-    """Write a fit or a path to a Zarr store, local or at an fsspec URL. Only a fit is overwritten."""
+    """Write a fit or a path to a Zarr store.
+
+    Parameters
+    ----------
+    fit : xarray.Dataset
+        From `fit` or `fit_path`.
+    store : str or path
+        A folder, or an fsspec URL such as ``s3://bucket/fit.zarr``. An earlier fit there is replaced, and
+        anything else is refused.
+
+    Returns
+    -------
+    None
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import cyclicdist as cd
+    >>> samples = cd.simulate([[0, 0], [0.8, 0]], cd.make_design("single", p=2), n=1000, seed=0)
+    >>> fit = cd.fit(samples, "llc")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     cd.save(fit, f"{folder}/fit.zarr")
+    ...     cd.load(f"{folder}/fit.zarr")["B"].equals(fit["B"])
+    True
+    """
     if not isinstance(fit, xr.Dataset) or fit.attrs.get("cyclicdist") != "fit":
         raise InputError("save takes a fit or a path, as made by cyclicdist.fit or cyclicdist.fit_path.")
     check_replaceable(store)
@@ -20,7 +44,29 @@ def save(fit: xr.Dataset, store: Location) -> None:
 
 
 def load(store: Location) -> xr.Dataset:
-    """Read a saved fit or path into memory. Unlike `xarray.open_zarr`, it refuses a damaged store."""
+    """Read a saved fit or path into memory. Unlike `xarray.open_zarr`, it refuses a damaged store.
+
+    Parameters
+    ----------
+    store : str or path
+        A folder or an fsspec URL, written by `save` or by the command ``cyclicdist fit``.
+
+    Returns
+    -------
+    xarray.Dataset
+        As it was saved.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import cyclicdist as cd
+    >>> samples = cd.simulate([[0, 0], [0.8, 0]], cd.make_design("single", p=2), n=1000, seed=0)
+    >>> fit = cd.fit(samples, "llc")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     cd.save(fit, f"{folder}/fit.zarr")
+    ...     cd.load(f"{folder}/fit.zarr")["B"].equals(fit["B"])
+    True
+    """
     folder = Folder(store)
     _check_mark(folder)
     try:

@@ -86,6 +86,9 @@ class Answers:
         if not len(moved):
             headline = "There is no own shift to show: no experiment has a single, measured target."
             return Answer(question, headline, sentences)
+        guides = self.guides[self.guides["target"].isin(moved.index[moved])]
+        if len(weak := guides.loc[~guides["clear"] & guides["target"].duplicated(keep=False), "guide"]):
+            sentences.insert(0, f"Weak, though their target shifted on the whole: {_some(weak.tolist())}.")
         if not moved.all():
             sentences.insert(
                 0,

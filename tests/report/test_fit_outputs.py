@@ -107,6 +107,8 @@ def test_failed_guides_and_a_stray_control_are_named(screen):
     assert answer.sentences[0].startswith("No clear shift: Myc.")
     assert answer.sentences[1] == "12 of 12 guides agree with others for the same target."
     assert "Out of line: control-5" in answer.sentences[2]
+    dud = screen.assign(own_shift=screen["own_shift"].where(screen["guide"] != "Mek-1", 0))
+    assert Answers(dud, None).interventions().sentences[1].endswith("on the whole: Mek-1.")
 
 
 def test_the_verdict_follows_the_fit(screen):

@@ -50,7 +50,8 @@ function shiftPlot(points, edge, cause, effect) {
       line(cx, y(point.y - point.dy), cx, y(point.y + point.dy), "#9aa2ab"),
       svg("circle", { cx, cy, r: point.direct ? 5.5 : 4, stroke: "#1c2b3a", fill: point.direct ? "#1c2b3a" : "#fff", tip }),
     );
-    if (rank >= MOST_LABELLED) return;
+    const isNear = (other) => Math.abs(x(other.x) - cx) < 50 && Math.abs(y(other.y) - cy) < 13;
+    if (rank >= MOST_LABELLED || points.slice(0, rank).some(isNear)) return;
     const side = cx > x((low + high) / 2) ? -1 : 1, style = `text-anchor: ${side > 0 ? "start" : "end"}`;
     picture.append(svg("text", { x: cx + 8 * side, y: cy - 6, style, "pointer-events": "none" }, shorten(point.target)));
   });
