@@ -4,7 +4,18 @@ import click
 
 from benchmarks.common import in_fresh_process, print_rows
 
-NAMES = ("solvers", "yardstick", "startup", "scale", "reading", "reduction", "sweep", "repetition", "spread")
+NAMES = (
+    "solvers",
+    "yardstick",
+    "startup",
+    "scale",
+    "page",
+    "reading",
+    "reduction",
+    "sweep",
+    "repetition",
+    "spread",
+)
 
 
 @click.command()

@@ -79,27 +79,23 @@ def _draw(ax: Axes, drawing: Drawing) -> None:
     (left, top), (right, bottom) = drawing.corner, drawing.corner + drawing.size
     ax.set(xlim=(left, right), ylim=(bottom, top), aspect="equal")
     # The names shrink with their boxes, if the figure is smaller than the drawing.
-    inches = ax.figure.bbox.size / ax.figure.dpi - (0.2, 0.4)
+    inches = np.array(ax.figure.bbox.size) / ax.figure.dpi - (0.2, 0.4)
     scale = float(np.clip((inches * _PIXELS_PER_INCH / drawing.size).min(), 0.1, 1.5))
     for arrow in drawing.arrows:
         start, control, end = arrow.points
         tip = end + 8 * (end - control) / np.linalg.norm(end - control)
-        style = {"color": RAISES if arrow.weight > 0 else LOWERS, "linewidth": 1.2 * scale}
-        ax.add_patch(
-            FancyArrowPatch(
-                path=Path([start, control, end], [Path.MOVETO, Path.CURVE3, Path.CURVE3]),
-                arrowstyle="-",
-                linestyle="-" if arrow.weight > 0 else (0, (4, 2)),
-                **style,
-            )
-        )
+        colour, dashes = (RAISES, "solid") if arrow.weight > 0 else (LOWERS, "dashed")
+        curve = Path([start, control, end], [Path.MOVETO, Path.CURVE3, Path.CURVE3])
+        ax.add_patch(FancyArrowPatch(path=curve, arrowstyle="-", color=colour, ls=dashes, lw=1.2 * scale))
         across = (tip - end)[::-1] * (0.5, -0.5)
-        ax.fill(*np.transpose([tip, end + across, end - across]), color=style["color"], linewidth=0)
+        ax.fill(*np.transpose([tip, end + across, end - across]), color=colour, linewidth=0)
     for box in drawing.boxes:
         fill = LOOP if box.in_loop else "#f4f5f7"
-        corner, size = box.centre - box.half + 5, 2 * box.half - 10
-        ax.add_patch(FancyBboxPatch(corner, *size, "round,pad=5", fc=fill, ec="#777", linewidth=0.7))
-        ax.text(*box.centre, plain(box.label), ha="center", va="center_baseline", fontsize=8.5 * scale)
+        (x, y), (dx, dy) = box.centre, box.half - 5
+        ax.add_patch(
+            FancyBboxPatch((x - dx, y - dy), 2 * dx, 2 * dy, "round,pad=5", fc=fill, ec="#777", lw=0.7)
+        )
+        ax.text(x, y, plain(box.label), ha="center", va="center_baseline", fontsize=8.5 * scale)
 
 
 def plot_responses(fit: xr.Dataset, fdr: float = RESPONSE_FDR, *, figure: Any = None) -> Figure:

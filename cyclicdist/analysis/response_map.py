@@ -36,12 +36,15 @@ def response_map(fit: xr.Dataset, most: int, fdr: float = RESPONSE_FDR) -> Respo
     # Noise is damped, and large shifts are capped, or each target's own would hide what it shares.
     pattern = np.tanh(2 * shifts[np.ix_(rows, columns)]) * np.where(clear[np.ix_(rows, columns)], 1, 0.1)
     downstream = (clear & ~own)[np.ix_(rows, columns)]
-    rows = rows[_clustered(pattern, downstream.any(axis=1))]
-    columns = columns[_clustered(pattern.T, downstream.any(axis=0))]
+    rows = rows[_clustered(pattern, downstream)]
+    columns = columns[_clustered(pattern.T, downstream.T)]
+    cells = np.ix_(rows, columns)
     return ResponseMap(
         [str(name) for name in fit["intervention"].values[rows]],
         [str(name) for name in fit["variable"].values[columns]],
-        *(matrix[np.ix_(rows, columns)] for matrix in (shifts, clear, own)),
+        shifts[cells],
+        clear[cells],
+        own[cells],
     )
 
 
@@ -59,8 +62,9 @@ def intervention_targets(fit: xr.Dataset) -> Bools:
     return np.array(found, dtype=bool).reshape(-1, len(nothing))
 
 
-def _clustered(profiles: Floats, active: Bools) -> Ints:
-    """The `active` rows by average linkage of their cosine distances, and then the others."""
+def _clustered(profiles: Floats, responds: Bools) -> Ints:
+    """Rows where anything `responds` by average linkage of their cosine distances, and then the others."""
+    active = responds.any(axis=1)
     order = np.flatnonzero(active)
     if len(order) >= _CLUSTERED_FROM:
         from scipy.cluster.hierarchy import leaves_list, linkage

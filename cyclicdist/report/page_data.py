@@ -84,7 +84,7 @@ def _evidence(fit: xr.Dataset, cause: Ints, effect: Ints) -> dict[str, Any]:
     shifts, errors, own = fit["response"].values, fit["response_error"].values, intervention_targets(fit)
     causes, position = np.unique(cause, return_inverse=True)
     sureness = np.nan_to_num(np.abs(shifts[:, causes] / errors[:, causes])) + 1e9 * own[:, causes]
-    known = own.any(axis=1)  # a target that was not measured may act on the effect directly
+    known = own.sum(axis=1) > 0  # a target that was not measured may act on the effect directly
     sureness[~known] = -1
     rows = np.argsort(-sureness.T, axis=1)[:, : 4 * MOST_EVIDENCE][position]
     cause, effect = cause[:, None], effect[:, None]

@@ -118,6 +118,15 @@ def test_the_verdict_follows_the_fit(screen):
     assert "not checked" in Answers(fitted(None, estimator="llc"), None).belief().headline
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_data_without_interventions_gets_a_page(tmp_path, capsys):
+    fit = cd.fit(cd.simulate(TRUTH, cd.make_design([[]], 4), 2000, seed=0), "unconstr", noise="unit")
+    write_fit_outputs(fit, tmp_path)
+    print_fit_summary(fit, "out", None)
+    for text in (capsys.readouterr().out, Page(tmp_path).texts):
+        assert "The data has no interventions." in text
+
+
 def test_a_fit_of_format_1_gets_a_page(tmp_path, capsys):
     fit = cd.load(Path(__file__).parents[1] / "stores/v1/fit.zarr")
     write_fit_outputs(fit, tmp_path)
