@@ -2,6 +2,7 @@ import dask
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import cyclicdist as cd
 from cyclicdist.core.screen import network
@@ -118,6 +119,20 @@ def test_unnamed_batches_are_taken_out_if_guides_show_them_and_otherwise_nothing
     with pytest.warns(UserWarning, match="no edge is listed"):
         fit = cd.fit(screen("screen+plates", d=0, guides=1, controls=1, cells=400)[1])
     assert not fit["support"].any()
+
+
+def test_off_target_hits_on_a_hub_are_not_taken_for_a_batch():
+    B = np.zeros((24, 24))
+    B[1:16, 0] = 0.6
+    design = cd.make_design("single", 24, guides=3, controls=12)
+    samples = cd.simulate(B, design, 12_000, seed=0, scenario="screen+soft")
+    hit = samples["sample_experiment"].isin(
+        np.flatnonzero(design.intervened.any(axis=1))[[20, 30, 40, 50, 60]]
+    )
+    fit = cd.fit(
+        samples.assign(X=samples["X"] - 2 * hit * xr.DataArray(B[:, 0] + np.eye(24)[0], dims="variable"))
+    )
+    assert fit["B"].values == pytest.approx(B, abs=0.1)
 
 
 def test_with_one_guide_an_off_target_hit_is_not_listed(screen):

@@ -17,7 +17,9 @@ from cyclicdist.core.screen.shifts import Shifts
 _LEAST_SIZE = 12  # variables, and sets of targets, for a pattern to be told from a few edges
 _MOST_PATTERNS = 10
 _LEAST_EXCESS = 1.5  # over what noise alone would give the strongest pattern
-_LEAST_VARIABLES, _LEAST_EXPERIMENTS = 1 / 8, 4.0  # that effectively take part: a share, and a number
+_LEAST_VARIABLES = 1 / 8  # the share that take part in a pattern
+_LEAST_GUIDES = 0.1  # the share likewise. Fewer odd guides are set aside one by one, as off-target hits are.
+_LEAST_PARTICIPANTS = 4.0  # variables, and experiments
 _LEAST_SHARE = 0.2  # of all the variance between experiments
 _REWEIGHTINGS = 8
 
@@ -28,12 +30,20 @@ def batch_patterns(equations: Equations, B: Floats, row_variances: Floats) -> Fl
     if min(moments.p, len(shifts.replicates.sizes)) < _LEAST_SIZE or not shifts.has_spread:
         return np.empty((0, moments.p))
     sampling = np.where(moments.intervened, np.inf, 1 / moments.counts[:, None])
+    identity = np.eye(moments.p)
+    M = (identity - B) / np.sqrt(row_variances)[:, None]
     if shifts.has_replicates:  # what differs between a target's guides is surely no effect of the target
         gaps = shifts.replicates.contrasts(shifts.values, sampling)
-        return _shared_patterns(gaps.values / np.sqrt(gaps.sampling), np.eye(moments.p), shifts)
-    M = (np.eye(moments.p) - B) / np.sqrt(row_variances)[:, None]
-    found = _shared_patterns(_unexplained(equations, B, row_variances) / np.sqrt(sampling), M, shifts)
-    return np.linalg.solve(M, found.T).T
+        scores = gaps.values / np.sqrt(gaps.sampling)
+        patterns, shares = _shared_patterns(scores, identity, shifts, _LEAST_GUIDES * moments.E)
+    else:
+        scores = _unexplained(equations, B, row_variances) / np.sqrt(sampling)
+        patterns, shares = _shared_patterns(scores, M, shifts, 0)
+        patterns = np.linalg.solve(M, patterns.T).T
+    # Off-target hits on a hub are shared too, but the graph traces all of their shifts to that one variable.
+    wide = _participants(patterns @ M.T) > max(_LEAST_VARIABLES * moments.p, _LEAST_PARTICIPANTS)
+    # Taking a pattern out distorts the effects that resemble it, so slight ones are left to count as drift.
+    return patterns[wide & (shares[wide].sum() > _LEAST_SHARE)]
 
 
 def without_batches(
@@ -61,14 +71,14 @@ def _unexplained(equations: Equations, B: Floats, row_variances: Floats) -> Floa
     return np.where(equations.shifts.moments.intervened, 0, values - np.median(values, axis=0))
 
 
-def _shared_patterns(scores: Floats, reading: Floats, shifts: Shifts) -> Floats:
-    """(k, p) leading singular vectors that stand out from the rest, and are spread widely both ways.
+def _shared_patterns(scores: Floats, reading: Floats, shifts: Shifts, least: float) -> tuple[Floats, Floats]:
+    """(k, p) singular vectors that stand out in `least` experiments or more, and their shares of variance.
 
     `scores` (E, p) are means of `reading` @ X for standardised X, each times the root of its count.
     """
     # Clipping keeps a few strong effects from making a pattern.
     typical = 1.4826 * np.median(np.abs(scores[scores != 0]))
-    scores = np.clip(scores, -3 * typical, 3 * typical)
+    whole, scores = scores, np.clip(scores, -3 * typical, 3 * typical)
     count = min(_MOST_PATTERNS, min(scores.shape) // 4)
     left, sizes, right = svds(scores, count, v0=np.ones(min(scores.shape)), tol=1e-6)
     bulk = max(np.vdot(scores, scores) - sizes @ sizes, 0) / np.prod(np.subtract(scores.shape, count))
@@ -79,10 +89,17 @@ def _shared_patterns(scores: Floats, reading: Floats, shifts: Shifts) -> Floats:
     drift = bulk * ((directions**2).sum(axis=1) / np.median((reading**2).sum(axis=1)) - 1)
     chance = rows * (within + np.maximum(drift, 0)) + bulk * (np.sqrt(rows) + np.sqrt(len(reading))) ** 2
     strong = sizes**2 > _LEAST_EXCESS * chance
-    wide = 1 / (right**4).sum(axis=1) > max(_LEAST_VARIABLES * scores.shape[1], _LEAST_EXPERIMENTS)
-    shared = strong & wide & (1 / (left**4).sum(axis=0) > _LEAST_EXPERIMENTS)
-    # Taking a pattern out distorts the effects that resemble it, so slight ones are left to count as drift.
-    return right[shared & (sizes[shared] @ sizes[shared] > _LEAST_SHARE * np.vdot(scores, scores))]
+    shared = strong & (_participants(left.T) > max(least, _LEAST_PARTICIPANTS))
+    # The clipping has flattened the patterns, so they are read again from the experiments that have them.
+    patterns = left[:, shared].T @ whole
+    return patterns / np.linalg.norm(patterns, axis=1, keepdims=True), sizes[shared] ** 2 / np.vdot(
+        scores, scores
+    )
+
+
+def _participants(vectors: Floats) -> Floats:
+    """How many entries of each row effectively take part in it."""
+    return (vectors**2).sum(axis=1) ** 2 / (vectors**4).sum(axis=1)
 
 
 def _amounts(values: Floats, patterns: Floats, precisions: Floats) -> Floats:
