@@ -25,7 +25,7 @@ def heatmap(B: ArrayLike | xr.Dataset, *, title: str = "", figure: Any = None) -
     title : str, optional
         Shown above it.
     figure : matplotlib Figure or SubFigure, optional
-        Where to draw. For a window or a notebook, pass ``matplotlib.pyplot.figure(layout="constrained")``.
+        Where to draw. For a window, pass ``matplotlib.pyplot.figure(layout="constrained")``.
 
     Returns
     -------

@@ -58,7 +58,7 @@ def plot(
     variable : str, default "error"
         The measure. An array is its own.
     figure : matplotlib Figure or SubFigure, optional
-        Where to draw. For a window or a notebook, pass ``matplotlib.pyplot.figure(layout="constrained")``.
+        Where to draw. For a window, pass ``matplotlib.pyplot.figure(layout="constrained")``.
 
     Returns
     -------
