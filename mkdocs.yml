@@ -35,6 +35,7 @@ nav:
       - formats.md
   - Contributing:
       - architecture.md
+      - contributing.md
       - extending.md
 
 theme:

@@ -52,10 +52,24 @@ class LLCConstants:
 
 
 def lower_rate(design: Design, n: int, d: int) -> Rate:
-    """The minimax lower rate p·d·E·log(1 + p/4d) / (κ·n), for in-degree d ≤ p/4 and `n` samples in all.
+    """The minimax lower rate p·d·E·log(1 + p/4d) / (κ·n), which holds for d ≤ p/4.
 
-    Like the other rates it has a `value`, the `least_n` that the theorem asks for, and whether it `applies`.
+    Parameters
+    ----------
+    design : Design
+        The experiments.
+    n : int
+        The number of samples, over all the experiments.
+    d : int
+        The most causes that a variable has.
 
+    Returns
+    -------
+    Rate
+        Its `value`, the `least_n` that the theorem asks for, and whether the theorem `applies`.
+
+    Examples
+    --------
     >>> from cyclicdist import make_design
     >>> lower_rate(make_design("binary", p=64), n=100_000, d=4)
     Rate(value=0.00824, least_n=5.93e+04, applies=True; up to constants)
@@ -68,10 +82,32 @@ def lower_rate(design: Design, n: int, d: int) -> Rate:
 
 
 def llc_rate(B: ArrayLike, design: Design, n: int, *, delta: float = bounds.DELTA) -> Rate:
-    """LLC's upper rate at the (p, p) truth `B`, which holds with probability 1 − `delta`.
+    """LLC's upper rate at the truth `B`, from which d and η are read.
 
-    d and η are read from `B`. The bounds of `llc_constants` stand in for ρ(d), and for R(d) ≥ ρ(d) in the
-    condition, so both the rate and `least_n` err on the high side.
+    The bounds of `llc_constants` stand in for ρ(d), and for R(d) ≥ ρ(d) in the condition, so both the rate
+    and `least_n` err on the high side.
+
+    Parameters
+    ----------
+    B : (p, p) array_like
+        The true effects, where B[i, j] is that of j on i.
+    design : Design
+        The experiments.
+    n : int
+        The number of samples, over all the experiments.
+    delta : float, default 0.05
+        The probability with which the bound may fail.
+
+    Returns
+    -------
+    Rate
+        Its `value`, the `least_n` that the theorem asks for, and whether the theorem `applies`.
+
+    Examples
+    --------
+    >>> from cyclicdist import make_design
+    >>> llc_rate([[0, 0.5], [0, 0]], make_design("single", p=2), n=10_000)
+    Rate(value=0.03, least_n=600, applies=True; up to constants)
     """
     truth = _as_truth(B, design)
     d, eta = max(int(np.count_nonzero(truth, axis=1).max()), 1), 1 - float(np.linalg.norm(truth, 2))
@@ -89,7 +125,32 @@ def llc_rate(B: ArrayLike, design: Design, n: int, *, delta: float = bounds.DELT
 
 
 def two_step_rate(design: Design, n: int, d: int, eta: float = 0.5, *, delta: float = bounds.DELTA) -> Rate:
-    """`loc`'s upper rate p·(d + 1)·E²·log(pE/δ) / (η⁸·n), which holds with probability 1 − `delta`."""
+    """`loc`'s upper rate p·(d + 1)·E²·log(pE/δ) / (η⁸·n).
+
+    Parameters
+    ----------
+    design : Design
+        The experiments.
+    n : int
+        The number of samples, over all the experiments.
+    d : int
+        The most causes that a variable has.
+    eta : float, default 0.5
+        The margin of stability: the operator norm of B is at most 1 − `eta`.
+    delta : float, default 0.05
+        The probability with which the bound may fail.
+
+    Returns
+    -------
+    Rate
+        Its `value`, the `least_n` that the theorem asks for, and whether the theorem `applies`.
+
+    Examples
+    --------
+    >>> from cyclicdist import make_design
+    >>> two_step_rate(make_design("binary", p=64), n=10_000, d=4).applies
+    False
+    """
     _check_setting(design, n, d, eta=eta, delta=delta)
     # A matrix of norm 1 − η with η > 1/2 belongs to the theorem's class at η = 1/2.
     p, E, eta = float(design.p), design.E, min(eta, 0.5)
@@ -99,9 +160,27 @@ def two_step_rate(design: Design, n: int, d: int, eta: float = 0.5, *, delta: fl
 
 
 def llc_constants(B: ArrayLike, design: Design) -> LLCConstants:
-    """The constants in LLC's rate at the (p, p) truth `B`: `rho_lower_bound`, `R_upper_bound` and `R_tilde`.
+    """The constants in LLC's rate at the truth `B`.
 
-    ρ(d) and R(d) are combinatorial, so the extreme singular values of the T_i bound them. R̃ is exact.
+    ρ(d) and R(d) are combinatorial, so the extreme singular values of the T_i bound them.
+
+    Parameters
+    ----------
+    B : (p, p) array_like
+        The true effects, where B[i, j] is that of j on i.
+    design : Design
+        The experiments.
+
+    Returns
+    -------
+    LLCConstants
+        `rho_lower_bound`, `R_upper_bound`, and `R_tilde`, which is exact.
+
+    Examples
+    --------
+    >>> from cyclicdist import make_design
+    >>> llc_constants([[0, 0.5], [0, 0]], make_design("single", p=2))
+    LLCConstants(rho_lower_bound=1.0, R_upper_bound=1.0, R_tilde=1.0)
     """
     truth, p = _as_truth(B, design), design.p
     require_memory(16 * design.E * p * p, "LLC's population equations")
@@ -117,10 +196,24 @@ def llc_constants(B: ArrayLike, design: Design) -> LLCConstants:
 
 
 def known_support_bound(B: ArrayLike, design: Design, n: int) -> float:
-    """The Cramér–Rao bound on ‖B̂ − B‖²_F under unit noise, for someone told the edges of the (p, p) `B`.
+    """The Cramér–Rao bound on ‖B̂ − B‖²_F under unit noise, for someone told which edges exist.
 
-    It binds unbiased estimators, and is NaN if the design does not determine the edges.
+    Parameters
+    ----------
+    B : (p, p) array_like
+        The true effects, where B[i, j] is that of j on i.
+    design : Design
+        The experiments.
+    n : int
+        The number of samples, over all the experiments.
 
+    Returns
+    -------
+    float
+        It binds unbiased estimators, and is NaN if the design does not determine the edges.
+
+    Examples
+    --------
     >>> from cyclicdist import make_design
     >>> round(known_support_bound([[0, 0.5], [0, 0]], make_design("single", p=2), n=200), 6)
     0.01
@@ -129,8 +222,20 @@ def known_support_bound(B: ArrayLike, design: Design, n: int) -> float:
 
 
 def constraint_count(design: Design) -> int:
-    """The count m of the paper's appendix A. If m < p² − p, the design cannot identify a generic B.
+    """The count m of the paper's appendix A.
 
+    Parameters
+    ----------
+    design : Design
+        The experiments.
+
+    Returns
+    -------
+    int
+        If it is under p² − p, the design cannot identify a generic B.
+
+    Examples
+    --------
     >>> from cyclicdist import make_design
     >>> constraint_count(make_design([[]], p=4))
     10
@@ -141,11 +246,29 @@ def constraint_count(design: Design) -> int:
 
 
 def jacobian_rank(B: ArrayLike, design: Design) -> int:
-    """The numerical rank of the derivative of B ↦ (Θ^e(B))_e at the (p, p) `B`. Full rank is p² − p.
+    """The numerical rank of the derivative of B ↦ (Θ^e(B))_e at `B`.
 
     It follows appendix A and never forms the Jacobian. A direction H = G(I − B) is invisible when G_ij = 0
     for separated pairs and G_ij = −G_ji for pairs left alone together. That leaves a free number for each
     pair that is never separated, on which H's zero diagonal puts p linear conditions.
+
+    Parameters
+    ----------
+    B : (p, p) array_like
+        The true effects, where B[i, j] is that of j on i.
+    design : Design
+        The experiments.
+
+    Returns
+    -------
+    int
+        At full rank, p² − p, no nearby matrix gives the same distributions.
+
+    Examples
+    --------
+    >>> from cyclicdist import make_design
+    >>> jacobian_rank([[0, 0.5], [0, 0]], make_design("single", p=2))
+    2
     """
     truth, p = _as_truth(B, design), design.p
     missed = separations(design.intervened) == 0

@@ -92,12 +92,12 @@ def _coherent(fit: xr.Dataset) -> bool:
     """Whether a fit agrees with itself, as it would not if a lost chunk had been read as 0, false or NaN."""
     checks = [index.is_unique for index in fit.indexes.values()]
     checks += [np.isfinite(fit[name]).all() for name in ("B", "intercept", "noise_variance") if name in fit]
-    checks += [fit[name].any() for name in ("counts",) if name in fit]
     if "q_value" in fit:
+        blank = [fit[name].isnull().all() for name in ("standard_error", "lower", "upper", "q_value")]
         checks += [
-            len({bool(fit[name].isnull().all()) for name in ("standard_error", "lower", "upper", "q_value")})
-            == 1,
+            all(blank) or not any(blank),
             fit["support"].any() or not ((fit["q_value"] < 1e-6) & (fit["B"] != 0)).any(),
+            fit["counts"].any(),
             fit["intervened"].any() or fit["undetermined"].any(),
             (fit["stable"] == (fit["spectral_radius"] < 1)).all(),
         ]

@@ -18,7 +18,18 @@ DESIGNS = ("binary", "minimal", "bounded", "single")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Design:
-    """A set of experiments. `intervened` is (E, p) booleans, true where experiment e sets variable j."""
+    """A set of experiments. `make_design` builds the usual ones.
+
+    Parameters
+    ----------
+    intervened : (E, p) array_like of bool
+        True where experiment e sets variable j.
+
+    Examples
+    --------
+    >>> Design([[True, False], [False, True]])
+    Design(E=2, p=2, separates=True)
+    """
 
     intervened: Bools
 
