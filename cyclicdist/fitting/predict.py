@@ -55,7 +55,8 @@ def predict(
     ----------
     fit : xarray.Dataset
         From `fit` or `load`. With `robust`, or `llc` and free noise, the noise may be correlated, and
-        correlations that the design cannot tell are taken as zero. Other estimators take it as independent.
+        a pair whose correlation the design cannot tell is independent given the other variables. Other
+        estimators take it as independent.
     intervention : mapping, optional
         From each target to the value that it is held at, or to a (mean, standard deviation). A target is cut
         off from its causes. By default there is no intervention.

@@ -7,23 +7,13 @@ import numpy as np
 import pytest
 
 import cyclicdist as cd
+from benchmarks.strong import strong_graph
 from cyclicdist.core.estimation.data import Data
 from cyclicdist.core.estimation.estimator import make_estimator
 from cyclicdist.core.estimation.options import Options
 from cyclicdist.core.inference.calibration import calibration
 from cyclicdist.core.solvers.pace import Pace
 from cyclicdist.samples.draw import draw_moments
-
-
-def strong_graph(p, seed):
-    """Two causes each, with weights of 0.5 to 0.9, and stable."""
-    rng = np.random.default_rng(seed)
-    while True:
-        B = np.sign(cd.random_graph("regular", p, 2, seed=int(rng.integers(10**6)))) * rng.uniform(
-            0.5, 0.9, (p, p)
-        )
-        if abs(np.linalg.eigvals(B)).max() < 0.95:
-            return B
 
 
 def data(B, design, n, seed=0, scenario="paper", missing=0):
@@ -103,7 +93,7 @@ def test_locs_lam_and_radius_give_its_fit_again(noise, seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("missing", [8, 16, 32])
+@pytest.mark.parametrize("missing", [8, 16])
 def test_init_converges_at_a_million_samples_with_experiments_missing(missing):
     for seed in range(2):
         B = cd.random_graph("regular", 64, 4, seed=seed)

@@ -18,7 +18,7 @@ _NOTABLE = 0.25  # the least z² of an entry that is freed
 _RIDGE = 1e-7
 _SELECTION_ROUNDS = 4  # of freeing the entries that the refit shows to be missing
 _MOST_HESSIANS, _STEPS_A_HESSIAN = 12, 30
-_NEGLIGIBLE, _MATERIAL = 5e-6, 1.0  # gains in the log-likelihood
+_NEGLIGIBLE = 5e-6  # a gain in the log-likelihood
 _STALE = 0.1  # a Hessian is made again once an entry, or the logarithm of a noise variance, has moved so far
 
 
@@ -86,8 +86,9 @@ def _maximise(loss: Likelihood, B: Floats, freed: Bools) -> tuple[Floats, Floats
         before, (B, gain, settled) = B, _score(loss, B, freed, factor)
         variances = np.log(loss.noise_variances(B) / loss.noise_variances(before))
         stale = max(np.abs(B - before).max(), np.abs(variances).max()) > _STALE
-        # Along a direction that the data leave flat, B can drift for ever and gain nothing.
-        converged = gain < _MATERIAL or (settled and not stale)
+        # Fitting noise gains up to about one for each entry. It can carry B far along a flat direction, to
+        # where the Hessian would claim more than the data know.
+        converged = gain < freed.sum() or (settled and not stale)
         if converged:
             break
 
