@@ -32,14 +32,16 @@ def likelihood_refit(loss: Likelihood, B: Floats, knowledge: Knowledge) -> Refit
     # Entries that plainly belong, though the penalty has kept them out, count too.
     wanted = loss.kappa * loss(B)[1] ** 2 / curvature * possible
     size = np.where(knowledge.required, np.inf, loss.kappa * curvature * B**2 + wanted * (wanted > plain))
+    start = B
     for _ in range(_SELECTION_ROUNDS):
         freed = (_largest_pairs(size) | knowledge.required) & possible
-        B, freed_inverse, converged = _maximise(loss, np.where(freed, B, 0.0), freed)
+        B, freed_inverse, converged = _maximise(loss, np.where(freed, start, 0.0), freed)
         centre, inverse_hessian = _one_step(loss, B, freed, knowledge)
         wanted = np.nan_to_num(loss.kappa * centre**2 / inverse_hessian) * (possible & ~freed)
         if not converged or wanted.max() <= plain or freed.sum() >= 2 * _MOST_PAIRS - 2:
             break
         size = size + wanted * (wanted > plain)
+        start = B if _beyond_chance(loss.kappa * (loss(start)[0] - loss(B)[0]), freed) else start
     inverse_hessian[freed] = freed_inverse
     if not converged:
         return Refit(B, freed, centre, np.full(B.shape, np.nan), warnings=[caveats.REFIT_FAILED])
@@ -51,9 +53,17 @@ def better_refit(loss: Likelihood, refit: Refit, start: Floats, knowledge: Knowl
     if not np.isfinite(loss(start)[0]):
         return refit
     other = likelihood_refit(loss, start, knowledge)
-    if other.warnings or loss.kappa * (loss(refit.B)[0] - loss(other.B)[0]) <= other.freed.sum():
+    if other.warnings or not _beyond_chance(loss.kappa * (loss(refit.B)[0] - loss(other.B)[0]), other.freed):
         return refit
     return other._replace(warnings=[caveats.TRAPPED])
+
+
+def _beyond_chance(gain: float, freed: Bools) -> bool:
+    """Whether a gain in the log-likelihood is more than fitting noise would bring.
+
+    Noise can carry B far along a flat direction, and a Hessian made there would claim more than is known.
+    """
+    return bool(gain > freed.sum())
 
 
 def _largest_pairs(size: Floats) -> Bools:
@@ -86,9 +96,7 @@ def _maximise(loss: Likelihood, B: Floats, freed: Bools) -> tuple[Floats, Floats
         before, (B, gain, settled) = B, _score(loss, B, freed, factor)
         variances = np.log(loss.noise_variances(B) / loss.noise_variances(before))
         stale = max(np.abs(B - before).max(), np.abs(variances).max()) > _STALE
-        # Fitting noise gains up to about one for each entry. It can carry B far along a flat direction, to
-        # where the Hessian would claim more than the data know.
-        converged = gain < freed.sum() or (settled and not stale)
+        converged = not _beyond_chance(gain, freed) or (settled and not stale)
         if converged:
             break
 
