@@ -117,8 +117,9 @@ def test_two_graphs_share_one_observational_distribution():
     [
         (lambda design: theory.lower_rate("binary", 100, 1), "make_design"),
         (lambda design: theory.two_step_rate(design, 100, 1, eta=0), "eta"),
-        (lambda design: theory.llc_rate([[0, 2], [0, 0]], design, 100), "operator norm"),
+        (lambda design: theory.llc_rate([[0, 2], [0, 0]], design, 100), "operator norm below 1, but it is 2"),
         (lambda design: theory.jacobian_rank([[0, 1], [1, 0]], design), "singular"),
+        (lambda _: theory.jacobian_rank(np.roll(np.eye(3), 1, 0), cd.make_design("single", 3)), "singular"),
         (lambda design: theory.known_support_bound(np.zeros((3, 3)), design, 100), "2 variables"),
     ],
 )

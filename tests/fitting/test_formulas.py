@@ -12,15 +12,15 @@ from cyclicdist.core.estimation.knowledge import Knowledge
 from cyclicdist.core.inference import caveats
 from cyclicdist.core.inference.completion import complete_covariance
 from cyclicdist.core.inference.confounding import independence_p_value, noise_covariance
-from cyclicdist.core.inference.likelihood_refit import likelihood_refit
+from cyclicdist.core.inference.likelihood_refit import better_refit, likelihood_refit
 from cyclicdist.core.inference.two_stage import two_stage_refit
 from cyclicdist.core.inference.uncertainty import edge_uncertainty, q_values
-from cyclicdist.core.model.moments import Moments
+from cyclicdist.core.model.moments import Moments, population_moments
 from cyclicdist.samples.statistics import statistics_dataset
 
 B = np.array([[0, 0.3, 0, 0], [-0.8, 0, 0, 0], [0, 1.5, 0, 0], [0.4, 0, 0.2, 0]])
 INTERVENED = cd.make_design([[], [0], [1], [2], [3], [0, 2]], 4).intervened
-SPREADS, INTERCEPTS = np.array([0.5, 1, 2, 3]), np.array([1, -2, 0.5, 3])
+SPREADS, INTERCEPTS = np.array([0.5, 1.2, 2, 3]), np.array([1, -2, 0.5, 3])
 
 
 def draw(size, hidden=0.0, seed=0, B=B, intervened=INTERVENED):
@@ -28,7 +28,7 @@ def draw(size, hidden=0.0, seed=0, B=B, intervened=INTERVENED):
     rng, draws = np.random.default_rng(seed), []
     for e, targets in enumerate(intervened):
         noise, setting = rng.normal(size=(2, size + e * size // 4, 4))
-        Z = INTERCEPTS + SPREADS * (noise + hidden * rng.normal(size=(len(noise), 1)))
+        Z = INTERCEPTS + SPREADS * (noise + np.array(hidden) * rng.normal(size=(len(noise), 1)))
         Z = np.where(targets, 2 + 1.5 * setting, Z)
         draws.append(np.linalg.solve(np.eye(4) - ~targets[:, None] * B, Z.T).T)
     means, covs = np.array([X.mean(axis=0) for X in draws]), np.array([np.cov(X.T, bias=True) for X in draws])
@@ -58,7 +58,7 @@ def test_the_noise_covariance_is_that_of_the_residuals_left_alone_together():
         assert found == pytest.approx(np.mean(R[:, i] * R[:, j]))
 
 
-@pytest.mark.parametrize(("hidden", "seed"), [(0, 1), (0.5, 0), (1, 0)])
+@pytest.mark.parametrize(("hidden", "seed"), [(0, 1), (0.5, 0), (1, 0), ([1, 1, 0, 0], 0)])
 def test_the_independence_test_from_the_residuals(hidden, seed):
     draws, loss = draw(200, hidden, seed)
     R, centred, z = residuals(draws), [X - np.vstack(draws).mean(axis=0) for X in draws], []
@@ -103,6 +103,7 @@ def test_the_refit_reaches_the_same_maximum_from_the_empty_graph():
     everything = Knowledge(np.zeros((4, 4), dtype=bool), ~np.eye(4, dtype=bool))
     far, near = (uncertainty(likelihood_refit, loss, start, everything) for start in (0 * B, B))
     assert far[0] == pytest.approx(near[0], abs=1e-3, nan_ok=True)
+    assert abs(loss(far[2].B)[1]).max() < 1e-3
     assert far[1] == pytest.approx(near[1], rel=0.03, nan_ok=True)
 
 
@@ -124,15 +125,92 @@ def test_an_entry_that_is_not_freed_gets_nearly_what_freeing_it_would_give():
         assert centre[i, j] == pytest.approx(freed[0][i, j], abs=0.25 * error[i, j])
 
 
+@pytest.mark.parametrize(
+    ("z", "selected", "freed"),
+    [(0.45, True, False), (0.55, True, True), (2.5, False, False), (2.7, False, True)],
+)
+def test_an_edge_is_freed_from_half_a_standard_error_or_if_it_is_plainly_missing(z, selected, freed):
+    # One regression on 10,000 samples, so the standard error is 0.01. Plain is z² > 4 log p + 4.
+    truth = np.array([[0, 0], [z / 100, 0]])
+    loss = Data(population_moments(truth, np.array([[True, False]]), np.array([10_000]))).likelihood("unit")
+    assert likelihood_refit(loss, truth * selected, Knowledge.nothing(2)).freed[1, 0] == freed
+
+
+def test_a_cause_that_shows_only_beside_another_joins_the_refit():
+    # The two causes are set together, so correlated that the second tells nothing until the first is fitted.
+    causes, weights = np.array([[1, 0.8], [0.8, 1]]), np.array([0.5, -0.4])
+    cov = np.block(
+        [[causes, (causes @ weights)[:, None]], [causes @ weights, weights @ causes @ weights + 1]]
+    )
+    loss = Data(
+        Moments(np.array([10_000]), np.zeros((1, 3)), cov[None], np.array([[1, 1, 0]]) > 0)
+    ).likelihood("unit")
+    refit = likelihood_refit(loss, np.zeros((3, 3)), Knowledge.nothing(3))
+    assert refit.B[2, :2] == pytest.approx(weights, abs=1e-4)
+    # Left out, it still gets the estimate and the variance of the full regression.
+    first = np.outer([0, 0, 1], [0.18, 0, 0])
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("cyclicdist.core.inference.likelihood_refit._largest_pairs", lambda size: first != 0)
+        centre, error, _ = uncertainty(likelihood_refit, loss, first, Knowledge.nothing(3))
+    assert (centre[2, 1], error[2, 1]) == pytest.approx((-0.4, 0.01 / 0.6), rel=1e-3)
+
+
+def test_a_second_refit_replaces_the_first_only_if_it_is_far_better():
+    _, loss = draw(4000)
+    known = Knowledge.nothing(4)
+    good = likelihood_refit(loss, B / loss.units, known)
+    assert better_refit(loss, good, 0 * B, known) is good
+    assert better_refit(loss, good._replace(B=0.9 * good.B), good.B, known).warnings == [caveats.TRAPPED]
+
+
+def instrumented(draws, i):
+    """The samples that leave i alone, centred, and the part of their scatter that the instruments explain."""
+    X = stacked(draws, ~INTERVENED[:, i])
+    blocks = [np.c_[Y[:, J], np.ones(len(Y))] for Y, J in zip(draws, INTERVENED, strict=True) if not J[i]]
+    Z, X = linalg.block_diag(*blocks), X - X.mean(axis=0)
+    return X, X.T @ Z @ np.linalg.lstsq(Z, X)[0]
+
+
+def test_a_cause_that_llc_left_out_is_held_by_a_prior():
+    draws, loss = draw(12, hidden=1)
+    X, explained = instrumented([Y / loss.scale for Y in draws], 3)
+    standardised, n = B / loss.units, len(X)
+    noise = np.mean((X[:, 3] - X @ standardised[3]) ** 2)
+    explained[1, 1] += noise / (np.sum(standardised**2) / 12 + 1 / loss.moments.n)
+    H = explained - max(linalg.eigvalsh(explained, X.T @ X)[0] - 1 / n, 0) * X.T @ X
+    inverse = np.linalg.inv(H[:3, :3])
+    refit = two_stage_refit(loss, standardised, Knowledge.nothing(4))
+    variance = (inverse @ explained[:3, :3] @ inverse).diagonal()
+    assert refit.centre[3, [0, 2]] == pytest.approx((inverse @ H[:3, 3])[[0, 2]], rel=1e-4)
+    assert refit.inverse_hessian[3, 0] / loss.kappa == pytest.approx(noise * variance[0], rel=1e-4)
+
+
+@pytest.mark.parametrize(("concentration", "weak"), [(9, True), (11, False)])
+def test_an_instrument_is_weak_below_a_concentration_of_ten(concentration, weak):
+    # Two experiments of 500 samples. Variable 0, of unit variance, differs between them only in its mean.
+    shift = np.sqrt(concentration / (1000 - concentration))
+    means, intervened = np.array([[shift, 0], [-shift, 0]]), np.zeros((2, 2), dtype=bool)
+    loss = Data(Moments(np.array([500, 500]), means, np.array([np.eye(2)] * 2), intervened)).likelihood(
+        "free"
+    )
+    edge = np.array([[False, False], [True, False]])
+    assert bool(two_stage_refit(loss, np.zeros((2, 2)), Knowledge(edge.T, edge)).cautions) == weak
+
+
+@pytest.mark.parametrize(("targets", "determined"), [(5, False), (6, True)])
+def test_llc_asks_three_equations_for_each_cause_and_three_more(targets, determined):
+    truth, intervened = np.outer(np.eye(9)[8], np.eye(9)[0]) / 2, np.arange(9)[None] < targets
+    loss = Data(population_moments(truth, intervened, np.array([1000]))).likelihood("unit")
+    assert np.isfinite(two_stage_refit(loss, truth, Knowledge.nothing(9)).inverse_hessian[8, 0]) == determined
+
+
 def test_llcs_refit_is_fullers_estimator_on_the_raw_samples():
     draws, loss = draw(30, hidden=1)
     everything = Knowledge(np.zeros((4, 4), dtype=bool), ~np.eye(4, dtype=bool))
     centre, error, _ = uncertainty(two_stage_refit, loss, B, everything)
     for i in range(4):
-        alone, causes = ~INTERVENED[:, i], np.arange(4) != i
-        blocks = [np.c_[X[:, J], np.ones(len(X))] for X, J in zip(draws, INTERVENED, strict=True) if not J[i]]
-        Z, X = linalg.block_diag(*blocks), stacked(draws, alone) - stacked(draws, alone).mean(axis=0)
-        explained, n = X.T @ Z @ np.linalg.lstsq(Z, X)[0], len(X)
+        (X, explained), causes = instrumented(draws, i), np.arange(4) != i
+        n = len(X)
         H = explained - max(linalg.eigvalsh(explained, X.T @ X)[0] - 1 / n, 0) * X.T @ X
         inverse = np.linalg.inv(H[np.ix_(causes, causes)])
         assert centre[i, causes] == pytest.approx(inverse @ H[causes, i], abs=1e-5)

@@ -32,16 +32,16 @@ def likelihood_refit(loss: Likelihood, B: Floats, knowledge: Knowledge) -> Refit
     # Entries that plainly belong, though the penalty has kept them out, count too.
     wanted = loss.kappa * loss(B)[1] ** 2 / curvature * possible
     size = np.where(knowledge.required, np.inf, loss.kappa * curvature * B**2 + wanted * (wanted > plain))
-    start = B
     for _ in range(_SELECTION_ROUNDS):
-        freed = (_largest_pairs(size) | knowledge.required) & possible
-        B, freed_inverse, converged = _maximise(loss, np.where(freed, start, 0.0), freed)
+        freed, before = (_largest_pairs(size) | knowledge.required) & possible, loss(B)[0]
+        B, freed_inverse, converged = _maximise(loss, np.where(freed, B, 0.0), freed)
         centre, inverse_hessian = _one_step(loss, B, freed, knowledge)
         wanted = np.nan_to_num(loss.kappa * centre**2 / inverse_hessian) * (possible & ~freed)
-        if not converged or wanted.max() <= plain or freed.sum() >= 2 * _MOST_PAIRS - 2:
+        # After a real change, entries may stand out that the first estimate hid.
+        changed = converged and _beyond_chance(loss.kappa * (before - loss(B)[0]), freed)
+        if not changed or wanted.max() <= plain:
             break
         size = size + wanted * (wanted > plain)
-        start = B if _beyond_chance(loss.kappa * (loss(start)[0] - loss(B)[0]), freed) else start
     inverse_hessian[freed] = freed_inverse
     if not converged:
         return Refit(B, freed, centre, np.full(B.shape, np.nan), warnings=[caveats.REFIT_FAILED])
