@@ -20,6 +20,11 @@ def check_statistics(moments: ScreenMoments, names: Sequence[Any]) -> None:
     Knockouts are constant, and few rows are collinear, by their nature. Neither is refused.
     """
     labels = np.array([str(name) for name in names], dtype=object)
+    if not moments.intervened.any() and moments.unmeasured.any():
+        raise InputError(
+            "No target is among the variables, so there is no network to fit. cyclicdist.responses tells "
+            "what the interventions did."
+        )
     if not moments.intervened.any():
         raise InputError(
             "The data has no interventions, and without them cause cannot be told from effect. "

@@ -17,7 +17,7 @@ from cyclicdist.core.resources import one_blas_thread, require_memory
 from cyclicdist.errors import InputError, check_choice
 from cyclicdist.fitting.data import Source, UserData
 from cyclicdist.fitting.describe import describe, solver_values
-from cyclicdist.fitting.responses import response_dataset, unmoved_targets
+from cyclicdist.fitting.responses import doubts_about_interventions, response_dataset
 from cyclicdist.fitting.variables import fit_dataset
 from cyclicdist.progress import progress
 from cyclicdist.readers.knowledge import read_knowledge
@@ -110,7 +110,7 @@ def fit(
     data.reduce(method.needs_moments)
     with _threads(data.p), progress("Fitting"):
         estimate = method.estimate()
-        values, warnings = describe(estimate, *unmoved_targets(data))
+        values, warnings = describe(estimate, *doubts_about_interventions(data))
         shifts = response_dataset(data)
 
     result = fit_dataset(data.labels, values).merge(shifts).assign_coords(data.experiment_labels)

@@ -1,6 +1,7 @@
 """`responses`: what each intervention did to each variable."""
 
 from typing import Any
+from warnings import warn
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,10 @@ from cyclicdist.readers.options import listing
 from cyclicdist.samples.statistics import experiment_labels
 
 _COLUMNS = {"shift": "response", "standard_error": "response_error", "q_value": "response_q_value"}
+_ODD_CONTROLS = (
+    "The controls differ from the typical experiment in many variables, as if from another batch. So "
+    "shifts are measured from the median experiment, and a response that most targets share is not shown."
+)
 
 
 def responses(samples: Source) -> pd.DataFrame:
@@ -54,6 +59,8 @@ def responses(samples: Source) -> pd.DataFrame:
         data = UserData(samples)
         if data.screen.controls.all():
             raise InputError("The data has no interventions, so there is nothing to respond to.")
+        if data.shifts.controls_differ:
+            warn(_ODD_CONTROLS, stacklevel=2)
         found = response_dataset(data)
     targets, variables = found["intervention"].values, found["variable"].values
     table = pd.DataFrame(
@@ -77,14 +84,14 @@ def response_dataset(data: UserData) -> xr.Dataset:
     return fit_dataset(data.labels, values).assign_coords(intervention=_target_names(data, found.experiments))
 
 
-def unmoved_targets(data: UserData) -> tuple[list[str], list[str]]:
-    """A warning of interventions that act without moving their targets, and a caution of any that fail."""
+def doubts_about_interventions(data: UserData) -> tuple[list[str], list[str]]:
+    """Warnings of odd controls and of targets that act without moving, and a caution of those that fail."""
     screen, shifts = data.screen, data.shifts
 
     def named(experiments: np.ndarray) -> str:
         return listing([str(name) for name in data.labels[screen.intervened[experiments].any(axis=0)]], 12)
 
-    warnings, cautions = [], []
+    warnings, cautions = [_ODD_CONTROLS] if shifts.controls_differ else [], []
     if shifts.acts_unseen.any():
         warnings.append(
             f"These targets do not move, or hardly, though their interventions shift other variables: "

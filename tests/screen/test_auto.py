@@ -64,6 +64,11 @@ def test_the_likelihoods_own_options_choose_it(simulated, option):
     assert cd.fit(simulated(p=6, scenario="confounded")[1], **option).attrs["estimator"] == "adaptive"
 
 
+def test_required_edges_do_not_blind_the_checks(screen):
+    B, samples = screen("screen+soft", p=8, cells=300)
+    assert cd.fit(samples, required=B != 0).attrs["estimator"] == "robust"
+
+
 def test_a_setting_that_is_constant_unless_set_has_effects(listed):
     rng, gain = np.random.default_rng(0), np.repeat([1.0, 2.0], 300)
     table = pd.DataFrame(

@@ -30,8 +30,9 @@ def test_a_shift_that_one_guide_alone_shows_is_not_a_response(six_genes):
     assert found.loc[("A", "F"), "q_value"] > 0.1 and found.loc[("A", "B"), "q_value"] < 1e-6
 
 
-def test_drift_between_guides_widens_the_errors(screen):
-    found = cd.responses(screen("screen+drift=0.3", d=0)[1])
+@pytest.mark.parametrize("design", [{}, {"p": 16, "guides": 1, "controls": 1}])
+def test_drift_widens_the_errors(screen, design):
+    found = cd.responses(screen("screen+drift=0.3", d=0, **design)[1])
     others = found[found["target"] != found["variable"].astype(str)]
     assert 0.75 < (others["shift"] / others["standard_error"]).std() < 1.05
 

@@ -135,6 +135,24 @@ def test_off_target_hits_on_a_hub_are_not_taken_for_a_batch():
     assert fit["B"].values == pytest.approx(B, abs=0.1)
 
 
+def test_controls_from_another_batch_make_no_edges(screen):
+    samples = screen("screen", d=0)[1]
+    controls = samples["sample_experiment"].isin(np.flatnonzero(~samples["intervened"].any("variable")))
+    offsets = xr.DataArray(np.random.default_rng(0).normal(scale=0.3, size=24), dims="variable")
+    with pytest.warns(UserWarning, match="controls differ"):
+        fit = cd.fit(samples.assign(X=samples["X"] + controls * offsets))
+    assert not fit["support"].any() and (fit["response_q_value"] < 0.05).sum() < 28  # 24 are the targets' own
+
+
+def test_drift_among_guides_of_very_unequal_size_makes_no_edges():
+    rng, targets = np.random.default_rng(0), [[]] * 4 + [[j] for j in range(16) for _ in range(2)]
+    for _ in range(3):
+        means = rng.normal(scale=0.2, size=(36, 16)) - 3 * cd.make_design(targets, 16).intervened
+        guides = [mean + rng.normal(size=(int(5 * 400 ** rng.random()), 16)) for mean in means]
+        fit = cd.fit(cd.read(guides, targets))
+        assert not fit["support"].any() and not any("batches" in line for line in fit.attrs["warnings"])
+
+
 def test_with_one_guide_an_off_target_hit_is_not_listed(screen):
     assert not cd.fit(screen("screen+off_target", d=0, guides=1, controls=1, cells=400)[1])["support"].any()
 

@@ -17,7 +17,7 @@ from cyclicdist.core.screen.equations import Equations
 from cyclicdist.core.screen.trial import Trial
 
 _MOST_COVARIANCE_BYTES = 2e9  # fixed, and not this machine's memory, so that the choice is the same anywhere
-_QUICK_UP_TO = 20  # variables, with which the likelihood is quick to fit even if it is wrong
+_QUICK_UP_TO = 8  # variables, with which the likelihood is quick to fit even if it is wrong
 _LISTED_AT = 0.1
 _FEW_HITS = 2  # off-target ones, which the later tests can weigh
 
@@ -32,7 +32,7 @@ class Auto(Estimator):
         if self._holds(self._before_fitting()):
             estimate = make_estimator("adaptive", self.data, self.options).estimate()
             description = estimate.describe()
-            listed = estimate.support & (description.q_value <= _LISTED_AT) & ~self.knowledge.required
+            listed = estimate.support & (description.q_value <= _LISTED_AT)
             trial = Trial(self._equations, estimate.B / self.data.shifts.units, listed)
             if self._holds(self._after_fitting(estimate, description, trial)):
                 reason = (

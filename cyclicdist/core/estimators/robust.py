@@ -7,6 +7,8 @@ from itertools import count
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
 
 from cyclicdist.core.arrays import Bools, Floats
 from cyclicdist.core.estimation.data import Data
@@ -23,6 +25,7 @@ from cyclicdist.core.screen.network import NetworkSearch
 from cyclicdist.core.screen.shifts import Shifts
 
 _MOST_CURVATURE = 0.5  # beyond it, an effect that is passed on misses its prediction by most of its size
+_MOST_GAIN = 1.5  # with room for error in the weights
 _LEAST_SCORE = 2.5  # standard errors by which the interventions must show an edge, however likely it seemed
 _BATCH_PASSES = 2  # one blind to the graph, and one that knows it
 _WORKING_MATRICES, _WORKING_TABLES = 34, 8  # (p, p) and (E, p) arrays that are held at the peak
@@ -77,7 +80,9 @@ class Robust(Estimator):
     def _conclude(self, search: NetworkSearch, batches: int) -> Estimate:
         equations, (posterior, scores, rounds, converged) = search.equations, search.solve()
         moved, uncorroborated = moved_variables(equations), 0
-        if refusal := _refusal(search.shared.curvature, converged):
+        if refusal := _refusal(
+            search.shared.curvature, converged, posterior.means * (posterior.inclusion > 0.5)
+        ):
             posterior, claimed = search.without_paths(), Claims.nothing(self.knowledge)
         elif batches and not equations.shifts.has_replicates:
             refusal, claimed = _BATCHES_UNKNOWN, Claims.nothing(self.knowledge)
@@ -167,14 +172,23 @@ def _cautions(equations: Equations, moved: Bools, batches: int, hits: int, uncor
     return found
 
 
-def _refusal(curvature: float, converged: bool) -> str:
+def _refusal(curvature: float, converged: bool, B: Floats) -> str:
     if curvature > _MOST_CURVATURE:
         reason = "Effects do not pass from variable to variable as any sparse linear network predicts"
     elif not converged:
         reason = "The search did not converge on one network"
+    elif _loop_gain(B) > _MOST_GAIN:
+        reason = "The search ended at feedback too strong for any steady state"
     else:
         return ""
     return (
         f"{reason}, so no edge is listed. B only ranks each target's total effects, direct or not: "
         "see the responses."
     )
+
+
+def _loop_gain(B: Floats) -> float:
+    """The largest real part of an eigenvalue. Above one, even gradual dynamics would run away."""
+    labels = connected_components(csr_array(B), connection="strong")[1]
+    in_loops = np.flatnonzero(np.bincount(labels)[labels] > 1)
+    return float(np.linalg.eigvals(B[np.ix_(in_loops, in_loops)]).real.max(initial=0))

@@ -47,6 +47,8 @@ def before_fitting(shifts: Shifts, covariances: CovarianceEquations) -> Iterator
         "Some interventions shift other variables without moving their own target.",
         "No intervention shifts other variables without moving its own target.",
     )
+    if shifts.controls_differ:
+        yield Check("failed", "The controls differ from all the other experiments, as if from another batch.")
     group_rows = np.bincount(moments.groups, moments.counts) / np.bincount(moments.groups)
     if (moments.adjustments * group_rows[moments.groups]).max() > _MOST_ADJUSTMENT:
         yield Check("failed", "The covariates' effects are uncertain, which the likelihood would ignore.")

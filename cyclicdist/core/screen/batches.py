@@ -21,6 +21,7 @@ _LEAST_VARIABLES = 1 / 8  # the share that take part in a pattern
 _LEAST_GUIDES = 0.1  # the share likewise. Fewer odd guides are set aside one by one, as off-target hits are.
 _LEAST_PARTICIPANTS = 4.0  # variables, and experiments
 _LEAST_SHARE = 0.2  # of all the variance between experiments
+_PERVASIVE = 2.0  # standard errors, in half of the variables
 _REWEIGHTINGS = 8
 
 
@@ -29,16 +30,27 @@ def batch_patterns(equations: Equations, B: Floats, row_variances: Floats) -> Fl
     shifts, moments = equations.shifts, equations.shifts.moments
     if min(moments.p, len(shifts.replicates.sizes)) < _LEAST_SIZE or not shifts.has_spread:
         return np.empty((0, moments.p))
-    sampling = np.where(moments.intervened, np.inf, 1 / moments.counts[:, None])
+    # With the drift, or the largest experiments would make patterns of their own.
+    noise = 1 / moments.counts + np.median(shifts.drift.variances)
+    sampling, sampled = (
+        np.where(moments.intervened, np.inf, noise[:, None]),
+        np.mean(1 / moments.counts / noise),
+    )
     identity = np.eye(moments.p)
     M = (identity - B) / np.sqrt(row_variances)[:, None]
     if shifts.has_replicates:  # what differs between a target's guides is surely no effect of the target
         gaps = shifts.replicates.contrasts(shifts.values, sampling)
-        scores = gaps.values / np.sqrt(gaps.sampling)
-        patterns, shares = _shared_patterns(scores, identity, shifts, _LEAST_GUIDES * moments.E)
+        scores = gaps.values * np.sqrt(gaps.degrees / gaps.sampling)
+        patterns, shares = _shared_patterns(
+            scores, identity, shifts, shifts.replicates.degrees_of_freedom, sampled
+        )
     else:
-        scores = _unexplained(equations, B, row_variances) / np.sqrt(sampling)
-        patterns, shares = _shared_patterns(scores, M, shifts, 0)
+        unexplained = _unexplained(equations, B, row_variances)
+        # A few strong effects can line up by chance, but unlike a batch they leave most variables alone.
+        pervasive = np.median(np.abs(unexplained), axis=1) * np.sqrt(moments.counts) > _PERVASIVE
+        if pervasive.sum() < _LEAST_PARTICIPANTS:
+            return np.empty((0, moments.p))
+        patterns, shares = _shared_patterns(unexplained / np.sqrt(sampling), M, shifts, moments.E, sampled)
         patterns = np.linalg.solve(M, patterns.T).T
     # Off-target hits on a hub are shared too, but the graph traces all of their shifts to that one variable.
     wide = _participants(patterns @ M.T) > max(_LEAST_VARIABLES * moments.p, _LEAST_PARTICIPANTS)
@@ -71,25 +83,30 @@ def _unexplained(equations: Equations, B: Floats, row_variances: Floats) -> Floa
     return np.where(equations.shifts.moments.intervened, 0, values - np.median(values, axis=0))
 
 
-def _shared_patterns(scores: Floats, reading: Floats, shifts: Shifts, least: float) -> tuple[Floats, Floats]:
-    """(k, p) singular vectors that stand out in `least` experiments or more, and their shares of variance.
+def _shared_patterns(
+    scores: Floats, reading: Floats, shifts: Shifts, rows: int, sampled: float
+) -> tuple[Floats, Floats]:
+    """(k, p) singular vectors that stand out in many experiments, and their shares of the variance.
 
-    `scores` (E, p) are means of `reading` @ X for standardised X, each times the root of its count.
+    `scores` (E, p) are means of `reading` @ X for standardised X, over their errors. They are worth `rows`
+    independent experiments, and the share `sampled` of their noise comes from sampling.
     """
     # Clipping keeps a few strong effects from making a pattern.
     typical = 1.4826 * np.median(np.abs(scores[scores != 0]))
     whole, scores = scores, np.clip(scores, -3 * typical, 3 * typical)
-    count = min(_MOST_PATTERNS, min(scores.shape) // 4)
+    count = min(_MOST_PATTERNS, min(rows, len(reading)) // 4)
     left, sizes, right = svds(scores, count, v0=np.ones(min(scores.shape)), tol=1e-6)
-    bulk = max(np.vdot(scores, scores) - sizes @ sizes, 0) / np.prod(np.subtract(scores.shape, count))
+    bulk = max(np.vdot(scores, scores) - sizes @ sizes, 0) / ((rows - count) * (len(reading) - count))
     # Hidden causes within each row show in the means too, as does drift in a variable with many effects.
-    directions, rows = right @ reading, scores.any(axis=1).sum()
+    directions = right @ reading
     unscaled = directions / shifts.scale
-    within = np.einsum("kj,kj->k", unscaled @ shifts.moments.pooled_cov, unscaled)
+    within = sampled * np.einsum("kj,kj->k", unscaled @ shifts.moments.pooled_cov, unscaled)
     drift = bulk * ((directions**2).sum(axis=1) / np.median((reading**2).sum(axis=1)) - 1)
     chance = rows * (within + np.maximum(drift, 0)) + bulk * (np.sqrt(rows) + np.sqrt(len(reading))) ** 2
     strong = sizes**2 > _LEAST_EXCESS * chance
-    shared = strong & (_participants(left.T) > max(least, _LEAST_PARTICIPANTS))
+    shared = strong & (
+        _participants(left.T) > max(shifts.has_replicates * _LEAST_GUIDES * len(scores), _LEAST_PARTICIPANTS)
+    )
     # The clipping has flattened the patterns, so they are read again from the experiments that have them.
     patterns = left[:, shared].T @ whole
     return patterns / np.linalg.norm(patterns, axis=1, keepdims=True), sizes[shared] ** 2 / np.vdot(

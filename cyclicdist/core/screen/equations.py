@@ -47,7 +47,9 @@ class Equations:
         if shifts.acts_unseen.any():
             unseen = moments.intervened & shifts.acts_unseen[:, None]
             self.values = np.where(unseen, self.strengths[:, None], shifts.values)
-        self._used = (active | moments.controls)[:, None] & ~moments.intervened
+        self._used = (active | (moments.controls & (not shifts.controls_differ)))[
+            :, None
+        ] & ~moments.intervened
         self._own_shifts = sparse.csr_array(self.values * (moments.intervened & active[:, None]))
 
         guides = np.flatnonzero(active)

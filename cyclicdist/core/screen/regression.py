@@ -42,14 +42,6 @@ class Regression:
         information = self.precisions @ self._regressors.squares.T - links**2 / self._total[:, None]
         return gradient, np.maximum(information, 0)
 
-    def along(self, fitted: Floats) -> tuple[float, float]:
-        """The gradient and information for scaling up a part, `fitted` (rows, profiles), of the fit."""
-        links = (self._links * fitted).sum(axis=1)
-        gradient = np.vdot(self.precisions * self.values, fitted) - links @ self._offset
-        return float(gradient), float(
-            np.vdot(self.precisions * fitted, fitted) - links @ (links / self._total)
-        )
-
     def gradient_without(self, fitted: Floats) -> Floats:
         """(rows, p): what the gradient would gain, were `fitted` (rows, profiles) left unexplained."""
         return (self.precisions * fitted) @ self._regressors.matrix.T

@@ -9,7 +9,7 @@ from cyclicdist.core.arrays import Floats, Ints
 from cyclicdist.core.inference.uncertainty import q_values
 from cyclicdist.core.screen.shifts import Shifts
 
-_ENOUGH_TARGETS = 20  # for drift to be told from effects with no replicates
+_ENOUGH_TARGETS, _ENOUGH_SHIFTS = 20, 25  # for any drift, and for a large one, to be told from effects
 
 
 class Responses(NamedTuple):
@@ -65,6 +65,10 @@ def guide_checks(shifts: Shifts) -> GuideChecks:
 
 
 def _drift(shifts: Shifts) -> Floats:
-    if not shifts.has_spread or shifts.has_replicates or len(shifts.replicates.sizes) >= _ENOUGH_TARGETS:
-        return shifts.drift.variances
+    """Among a few unreplicated targets real effects pass for some drift, so it counts only if it is plain."""
+    groups, drift = len(shifts.replicates.sizes), shifts.drift.variances
+    if not shifts.has_spread or shifts.has_replicates or groups >= _ENOUGH_TARGETS:
+        return drift
+    if groups * shifts.moments.p >= _ENOUGH_SHIFTS and np.median(drift) > np.median(shifts.sampling):
+        return drift
     return shifts.drift_among(shifts.replicates, shifts.values, shifts.sampling).variances

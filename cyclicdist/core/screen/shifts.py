@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from cyclicdist.core.arrays import Bools, Floats
+from cyclicdist.core.screen.controls import controls_stand_apart
 from cyclicdist.core.screen.drift import MOST_CONTRASTS, TYPICAL_EFFECT, Drift, estimate_drift
 from cyclicdist.core.screen.moments import ScreenMoments
 from cyclicdist.core.screen.replicates import Contrasts, Replicates, inflate
@@ -30,10 +31,13 @@ class Shifts:
         self.has_replicates = moments.E - moments.groups.max() - 1 >= _ENOUGH_REPLICATES
         means, controls = moments.means, moments.controls
         alone = np.where(moments.intervened & ~moments.intervened.all(axis=0), np.nan, means)
-        self.uses_controls = bool(moments.counts[controls].sum() > (1 if self.has_spread else 4))
         spread = np.sqrt(moments.within_variances) if self.has_spread else np.nanstd(alone, axis=0)
         overall = np.sqrt(means.var(axis=0) + moments.variances.mean(axis=0))
         self.scale: Floats = np.where(spread > 1e-9 * overall, spread, np.where(overall > 0, overall, 1.0))
+
+        enough_controls = moments.counts[controls].sum() > (1 if self.has_spread else 4)
+        self.controls_differ = bool(enough_controls and self.has_spread and controls_stand_apart(moments))
+        self.uses_controls = bool(enough_controls and not self.controls_differ)
 
         # Halfway to equal weights, since drift does not shrink with an experiment's size.
         sizes = moments.counts[controls]

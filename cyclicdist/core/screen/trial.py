@@ -24,8 +24,9 @@ _FALSE_ALARMS = 1e-4  # of a search for the one worst value
 _MOST_OVERDISPERSION = 1.2
 _MOST_BIAS = 0.02  # of the weights, as a share of them
 _MOST_FALSE_SHARE = 0.1
-_WEAK = 5.0  # standard errors of the interventions' evidence, below which an edge is judged with its like
-_LEAST_POWER = 1.5  # of those standard errors, for the typical edge
+_MOST_UNSURE_SHARE = 0.2  # of the listed edges, that might be false for all the interventions can tell
+_SLIGHT = (2.0, 5.0)  # standard errors of the interventions' evidence
+_FEW = 3  # slight edges, which chance alone may list
 _CONFIRMED = 2.5  # of those standard errors, for an edge that a hidden cause could otherwise have made
 _LEAST_CONFIRMED = (
     8  # edges that must hold before the weight of an untested one is trusted, and one in so many
@@ -40,9 +41,9 @@ class Trial:
         self._shifts, self._B, self._listed, p = equations.shifts, B, listed, len(B)
         self._targeted, self._variances = equations.targeted, row_variances(self._shifts, B)
         residuals = equations.residuals(B, slice(0, p), self._variances, Drift(np.zeros(p), 1e-12))
-        self._response = np.linalg.inv(np.eye(p) - B)
-        self._profiles = equations.implied(self._response)
-        self._regression = Regression(equations, residuals, Regressors(self._profiles))
+        response = np.linalg.inv(np.eye(p) - B)
+        self._feedback, self._has_many_profiles = (response / response.diagonal()).T, equations.rests_on_means
+        self._regression = Regression(equations, residuals, Regressors(equations.implied(response)))
 
     def checks(self) -> Iterator[Check]:
         yield self._means_fit()
@@ -65,10 +66,10 @@ class Trial:
 
         There a hidden cause could pass for that edge, and bend the row's others to make up for it.
         """
-        errors, feedback = np.zeros_like(self._B), (self._response / self._response.diagonal()).T
+        errors = np.zeros_like(self._B)
         for i in np.flatnonzero(((self._B != 0) & ~self._targeted).any(axis=1)).tolist():
             causes = np.flatnonzero(self._B[i])
-            information = self._regression.jointly(i, i, causes, feedback[i, causes])[0]
+            information = self._regression.jointly(i, i, causes, self._feedback[i, causes])[0]
             # A cause that is too slight to be listed can take over no more than its own weight.
             room = np.where(self._listed[i, causes], 1.0, self._B[i, causes] ** 2)
             information += np.diag(1 / room)
@@ -116,20 +117,45 @@ class Trial:
         bias = share * np.abs(self._B) * self._variances * reach[:, None]
         return np.maximum(bias, bias.T)
 
+    @cached_property
+    def _verdicts(self) -> tuple[Floats, Floats]:
+        """(p, p): by how much the interventions alone would change each listed weight, and its precision."""
+        gradient, information = self._regression.one_at_a_time()
+        changes = gradient / (information + 1e-12)
+        # With few profiles a row's causes could not be told apart, so they are then judged one at a time.
+        for i in np.flatnonzero(self._listed.any(axis=1) & self._has_many_profiles).tolist():
+            causes = np.flatnonzero(self._listed[i])
+            matrix, pull = self._regression.jointly(i, i, causes, self._feedback[i, causes])
+            cov = np.linalg.inv(matrix + np.eye(len(causes)))
+            changes[i, causes], information[i, causes] = cov @ pull, 1 / cov.diagonal()
+        return changes, information
+
     def _edges_hold(self) -> Iterator[Check]:
-        listed, (gradient, information) = self._listed, self._regression.one_at_a_time()
-        powers, tested = np.abs(self._B) * np.sqrt(information), self._listed & self._targeted
-        if tested.any() and np.median(powers[tested]) < _LEAST_POWER:
+        listed, (changes, information) = self._listed & ~self.unconfirmed, self._verdicts
+        powers, tested = np.abs(self._B) * np.sqrt(information), listed & self._targeted
+        if tested.any() and np.linalg.norm(powers[tested]) < _CONFIRMED:
             yield Check("untested", "The interventions are too weak to confirm what covariance suggests.")
-        weak = listed & (powers < _WEAK)
-        missing, error = self._shortfall(weak)
-        worst = (np.abs(gradient[listed]) / np.sqrt(information[listed] + 1e-12)).max()
-        yield check(
-            (weak.any() and (missing - _SURE * error) * weak.sum() / listed.sum() > _MOST_FALSE_SHARE)
-            or worst > -ndtri(_FALSE_ALARMS / listed.sum()),
-            "The interventions refute edges that covariance suggests, as under hidden causes.",
-            "The interventions refute none of the edges that covariance suggests.",
-        )
+        worst = (np.abs(changes) * np.sqrt(information))[self._listed].max()
+        refuted, unsure = bool(worst > -ndtri(_FALSE_ALARMS / self._listed.sum())), False
+        # False edges are slight ones, which the interventions can judge only together with their like.
+        for limit in _SLIGHT:
+            if (slight := listed & (powers < limit)).sum() > _FEW:
+                (missing, error), share = self._shortfall(slight), slight.sum() / listed.sum()
+                refuted |= (missing - _SURE * error) * share > _MOST_FALSE_SHARE
+                refuted |= share > _MOST_FALSE_SHARE and missing - error / 2 > 0.5  # nearer none than all
+                unsure |= min(missing + error, 1) * slight.sum() > max(
+                    _MOST_UNSURE_SHARE * listed.sum(), _FEW
+                )
+        if unsure and not refuted:
+            yield Check(
+                "untested", "The interventions cannot confirm the slight edges that covariance suggests."
+            )
+        else:
+            yield check(
+                refuted,
+                "The interventions refute edges that covariance suggests, as under hidden causes.",
+                "The interventions refute none of the edges that covariance suggests.",
+            )
         bias, error = self._shortfall(listed)
         yield check(
             abs(bias) - _SURE * error > _MOST_BIAS,
@@ -140,8 +166,11 @@ class Trial:
 
     def _shortfall(self, edges: Bools) -> tuple[float, float]:
         """The share of these edges' weights that the interventions do not find, and its standard error."""
-        pull, precision = self._regression.along(times(self._B * edges, self._profiles))
-        return (-pull / precision, precision**-0.5) if precision > 1e-12 else (0.0, np.inf)
+        (changes, information), weights = (part[edges] for part in self._verdicts), self._B[edges]
+        precision = float(information @ weights**2)
+        if precision < 1e-12:
+            return 0.0, np.inf
+        return -float((information * changes) @ weights) / precision, precision**-0.5
 
     def _means_fit(self) -> Check:
         """Under the model each experiment's mean of (I − B)X is independent noise about one intercept."""
