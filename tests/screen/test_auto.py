@@ -69,6 +69,13 @@ def test_required_edges_do_not_blind_the_checks(screen):
     assert cd.fit(samples, required=B != 0).attrs["estimator"] == "robust"
 
 
+@pytest.mark.filterwarnings("ignore:The residuals contradict")
+def test_slight_edges_that_no_intervention_can_confirm_are_not_listed(six_genes):
+    table = six_genes(edges={}, loadings=[0.35] * 6, hard=True, guides=1, cells=300)
+    samples = cd.read(table, "target", guides="guide")
+    assert len(cd.edges(cd.fit(samples, "adaptive"), 0.1)) > 3 and cd.edges(cd.fit(samples), 0.1).empty
+
+
 def test_a_setting_that_is_constant_unless_set_has_effects(listed):
     rng, gain = np.random.default_rng(0), np.repeat([1.0, 2.0], 300)
     table = pd.DataFrame(

@@ -166,8 +166,10 @@ def _cautions(equations: Equations, moved: Bools, batches: int, hits: int, uncor
             uncorroborated
         )
         found.append(
-            f"{equations.unreplicated.sum()} target(s) have only one experiment, so an off-target hit or "
-            f"a batch can pass for an edge.{left_out} Name the guides, if there are several for each target."
+            f"{equations.unreplicated.sum()} target(s) rest on one experiment, so an off-target hit or "
+            f"a batch can pass for an edge.{left_out}"
+            + " Name the guides, if there are several for each target."
+            * (not equations.shifts.has_replicates)
         )
     return found
 

@@ -73,7 +73,7 @@ def hidden_causes(shifts: Shifts, B: Floats, errors: Floats, targeted: Bools) ->
     size = np.mean if targeted.all() else partial(np.quantile, q=0.35)
     return check(
         len(ratios) > 20 and size(ratios) > 1,
-        "Variables covary far more than their effects on one another explain, as under hidden causes.",
+        "Variables covary in ways that effects do not explain, as under hidden causes or measurement noise.",
         "There is no widespread covariance that the interventions leave unexplained.",
     )
 

@@ -34,7 +34,7 @@ def batch_patterns(equations: Equations, B: Floats, row_variances: Floats) -> Fl
     noise = 1 / moments.counts + np.median(shifts.drift.variances)
     sampling, sampled = (
         np.where(moments.intervened, np.inf, noise[:, None]),
-        np.mean(1 / moments.counts / noise),
+        float(np.mean(1 / moments.counts / noise)),
     )
     identity = np.eye(moments.p)
     M = (identity - B) / np.sqrt(row_variances)[:, None]

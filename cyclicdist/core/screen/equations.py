@@ -20,6 +20,7 @@ from cyclicdist.core.screen.shifts import Shifts
 
 _CLEAR = 3.0  # standard errors from which a measured shift is believed over the graph
 _VISIBLE = 2.0  # standard errors below which a shift is no regressor, since noise may have made it
+_SOLE_SHARE = 0.9  # of a target's evidence, past which its other guides could not contradict this one
 _USUAL_KNOCKDOWN = 2.0  # standard deviations, if no target was seen to move
 
 
@@ -91,8 +92,16 @@ class Equations:
 
     @cached_property
     def unreplicated(self) -> Bools:
-        """(p,): the variables that are the target of just one experiment that changed them."""
-        return self.targeted & (self.shifts.moments.intervened.sum(axis=0) == 1)
+        """(p,): the targets whose evidence comes from one experiment, the others being absent or duds."""
+        intervened = self.shifts.moments.intervened
+        experiment, target = np.nonzero(intervened)
+        evidence, largest = (
+            (self.strengths**2 * self.shifts.moments.counts)[experiment],
+            np.zeros(len(self.targeted)),
+        )
+        np.maximum.at(largest, target, evidence)
+        alone = largest > _SOLE_SHARE * np.bincount(target, evidence, len(largest))
+        return self.targeted & (alone | (intervened.sum(axis=0) == 1))
 
     @cached_property
     def first_drift(self) -> Drift:

@@ -143,7 +143,7 @@ def times(effects: Floats, matrix: Floats) -> Floats:
 
 
 def is_sparse(matrix: Floats) -> bool:
-    return matrix.shape[1] > 150 and np.count_nonzero(matrix) < 0.03 * matrix.size
+    return matrix.shape[1] > 150 and int(np.count_nonzero(matrix)) < 0.03 * matrix.size
 
 
 def _target_sets(intervened: Bools) -> list[bytes]:
