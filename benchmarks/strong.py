@@ -13,7 +13,7 @@ from cyclicdist.core.inference.calibration import calibration
 from cyclicdist.core.resources import one_blas_thread
 from cyclicdist.samples.draw import draw_moments
 
-P, N = 20, 20_000
+P, N = 12, 20_000
 SETTINGS = {
     "binary": (cd.make_design("binary", P), "paper"),
     "single-node": (cd.make_design("single", P), "paper"),
