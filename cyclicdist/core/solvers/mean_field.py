@@ -85,16 +85,18 @@ class MeanField:
         """The estimate, were the noise `temperature` times its size. One gives the posterior mean."""
         loss = self.loss.with_added_variance(self.absorbed * min(1, temperature**2))
         kappa = self.loss.kappa / temperature**2
+        # A required edge's prior widens with the noise, so that it stays flat.
+        pairs = self.pairs._replace(known=self.pairs.known * max(1, temperature**2))
         B, gradient = start, loss(start)[1]
-        working, iterations = np.zeros(len(self.pairs.entries), dtype=bool), 0
+        working, iterations = np.zeros(len(pairs.entries), dtype=bool), 0
         for round_ in range(_SCREENING_ROUNDS):
-            observed = self.pairs.observations(B, gradient)
-            screened = posterior(self.prior, kappa * observed, kappa * self.pairs.hessian, self.pairs.known)
+            observed = pairs.observations(B, gradient)
+            screened = posterior(self.prior, kappa * observed, kappa * pairs.hessian, pairs.known)
             chance = screened.inclusion.sum(axis=1)
             if round_ and not (chance[~working] > _WORTH_REPORTING).any():
                 break
             working |= chance > _WORTH_FITTING
-            energy = _FreeEnergy(loss, kappa, self.pairs.select(working), self.prior)
+            energy = _FreeEnergy(loss, kappa, pairs.select(working), self.prior)
             # Moving all pairs at once overshoots if they are correlated, so standing still is tried too.
             guesses = observed[working], energy.pairs.observations(B, np.zeros_like(B))
             point, steps, converged = energy.descend(min(map(energy.at, guesses), key=_value), accuracy)
@@ -102,7 +104,7 @@ class MeanField:
             if not converged:
                 break
 
-        left_out = self.pairs.known[~working]
+        left_out = pairs.known[~working]
         objective = (
             point.value - np.isnan(left_out).all(axis=1).sum() * np.log(self.prior.chances[0, 0]) / kappa
         )
