@@ -12,6 +12,7 @@ from cyclicdist.core.estimators.robust import Robust
 from cyclicdist.core.inference.confounding import WARNING_LEVEL
 from cyclicdist.core.screen import assumptions
 from cyclicdist.core.screen.assumptions import Check
+from cyclicdist.core.screen.covariance_equations import cuts_are_seen
 from cyclicdist.core.screen.edges import moved_variables
 from cyclicdist.core.screen.equations import Equations
 from cyclicdist.core.screen.trial import Trial
@@ -50,8 +51,10 @@ class Auto(Estimator):
 
     @cached_property
     def _equations(self) -> Equations:
-        """With the covariances' equations, which hold if the model that is on trial does."""
-        return Equations(self.data.shifts, self.data.covariance_equations)
+        """Where the means do not serve, the covariances' equations must. They hold if the model does."""
+        shifts, covariances = self.data.shifts, self.data.covariance_equations
+        usable = not shifts.rests_on_means or cuts_are_seen(shifts, covariances)
+        return Equations(shifts, covariances if usable else None)
 
     def _holds(self, checks: Iterable[Check]) -> bool:
         self._checks += checks
@@ -64,7 +67,7 @@ class Auto(Estimator):
             checks.append(Check("failed", "The values are raw counts, in which depth is a hidden cause."))
         if 8 * E * p * p > _MOST_COVARIANCE_BYTES and not self.data.has_moments:
             checks.append(Check("untested", "The screen is too large for a covariance of each experiment."))
-        if p > _QUICK_UP_TO and shifts.has_spread and self._equations.rests_on_means:
+        if p > _QUICK_UP_TO and shifts.has_spread and self.data.shifts.rests_on_means:
             findings, targeted = self._robust.state, self._equations.targeted
             B = self._robust.B / shifts.units
             checks.append(assumptions.hidden_causes(shifts, B, findings.claims.standard_error, targeted))
@@ -82,7 +85,7 @@ class Auto(Estimator):
             return [Check("failed", "The likelihood's fit did not converge.")]
         checks = list(trial.checks())
         # This test takes every row to be cut from its causes, which matters only where the means do not move.
-        if not self._equations.rests_on_means and description.independence_p_value < WARNING_LEVEL:
+        if not self.data.shifts.rests_on_means and description.independence_p_value < WARNING_LEVEL:
             checks.append(
                 Check("failed", "The residuals contradict independent noise, as under hidden causes.")
             )

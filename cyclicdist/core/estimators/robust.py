@@ -161,7 +161,7 @@ def _cautions(equations: Equations, moved: Bools, batches: int, hits: int, uncor
         )
     if hits:
         found.append(f"Set aside {hits} shift(s) that a guide's replicates did not share.")
-    if equations.unreplicated.any() and equations.rests_on_means:
+    if equations.unreplicated.any() and equations.shifts.rests_on_means:
         left_out = f" {uncorroborated} such edge(s) are not listed, as the pairs do not covary." * bool(
             uncorroborated
         )

@@ -62,9 +62,6 @@ class Equations:
 
         self._covariances = np.empty((0, moments.p)) if covariances is None else covariances.values
         self.uses_covariances = len(self._covariances) > 0
-        self.rests_on_means = (
-            len(self._covariances) + several[first].sum() < shifts.moved[first[~several[first]]].sum()
-        )
         self._sources = first if covariances is None else np.r_[first, covariances.experiments]
         self.targets: Bools = moments.intervened[self._sources]  # (profiles, p)
         settings = np.where(several[first, None], shifts.values[first] * shifts.moved[first], 1.0)

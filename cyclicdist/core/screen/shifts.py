@@ -149,6 +149,13 @@ class Shifts:
         return moved
 
     @cached_property
+    def rests_on_means(self) -> bool:
+        """Whether this is a screen, in which a fair share of the targets are moved one at a time."""
+        intervened = self.moments.intervened
+        moved = self.moved[intervened.sum(axis=1) == 1].any(axis=0)
+        return bool(4 * moved.sum() >= max(intervened.any(axis=0).sum(), 1))
+
+    @cached_property
     def replicates(self) -> Replicates:
         return self._replicates(self.moved, self.variances)
 

@@ -42,7 +42,7 @@ class Trial:
         self._targeted, self._variances = equations.targeted, row_variances(self._shifts, B)
         residuals = equations.residuals(B, slice(0, p), self._variances, Drift(np.zeros(p), 1e-12))
         response = np.linalg.inv(np.eye(p) - B)
-        self._feedback, self._rests_on_means = (response / response.diagonal()).T, equations.rests_on_means
+        self._feedback = (response / response.diagonal()).T
         self._regression = Regression(equations, residuals, Regressors(equations.implied(response)))
 
     def checks(self) -> Iterator[Check]:
@@ -123,7 +123,7 @@ class Trial:
         gradient, information = self._regression.one_at_a_time()
         changes = gradient / (information + 1e-12)
         # With few profiles a row's causes could not be told apart, so they are then judged one at a time.
-        for i in np.flatnonzero(self._listed.any(axis=1) & self._rests_on_means).tolist():
+        for i in np.flatnonzero(self._listed.any(axis=1) & self._shifts.rests_on_means).tolist():
             causes = np.flatnonzero(self._listed[i])
             matrix, pull = self._regression.jointly(i, i, causes, self._feedback[i, causes])
             cov = np.linalg.inv(matrix + np.eye(len(causes)))
@@ -133,8 +133,13 @@ class Trial:
     def _edges_hold(self) -> Iterator[Check]:
         listed, (changes, information) = self._listed & ~self.unconfirmed, self._verdicts
         powers, tested = np.abs(self._B) * np.sqrt(information), listed & self._targeted
-        # Drift in the means can seem to confirm slight edges together, so a screen must confirm one singly.
-        if self._rests_on_means and tested.any() and powers[tested].max() < _SURE:
+        # Edges that were listed partly for the noise in the means are confirmed together by that same noise.
+        # So in a screen most must be confirmed singly.
+        unconfirmed = (powers[tested] < _SLIGHT[0]).sum()
+        doubtful = unconfirmed > max(tested.sum() / 3, _FEW) or (
+            tested.any() and powers[tested].max() < _SURE
+        )
+        if doubtful and self._shifts.rests_on_means:
             yield Check("untested", "The interventions are too weak to confirm what covariance suggests.")
         worst = (np.abs(changes) * np.sqrt(information))[self._listed].max()
         refuted, unsure = bool(worst > -ndtri(_FALSE_ALARMS / self._listed.sum())), False
