@@ -55,7 +55,7 @@ def before_fitting(shifts: Shifts, covariances: CovarianceEquations) -> Iterator
     if (found := leak(shifts, covariances)) is not None:
         yield check(
             found.is_plain,
-            "The interventions neither move their targets nor cut them from their causes.",
+            "Targets covary as before when they are set, so the interventions are soft or do nothing.",
             "The interventions cut their targets from their causes.",
         )
 

@@ -28,11 +28,15 @@ class CovarianceEquations(NamedTuple):
 def covariance_equations(shifts: Shifts) -> CovarianceEquations:
     moments, p = shifts.moments, shifts.moments.p
     single = moments.intervened.sum(axis=1) == 1
-    served = shifts.moved[single & (moments.unmeasured == 0)].any(axis=0)
+    shift_dominates = shifts.moved & (shifts.values**2 * shifts.scale**2 > moments.variances)
+    served = shift_dominates[single & (moments.unmeasured == 0)].any(axis=0)
+    usable = moments.intervened.any(axis=1) & (moments.unmeasured == 0)
+    needed = usable & (moments.intervened & ~served).any(axis=1)
     ends = np.cumsum(moments.intervened.sum(axis=1))
     values, experiments = [np.empty((0, p))], []
     slopes, precisions = np.zeros((p, p)), np.zeros((p, p))
-    for e in np.flatnonzero((moments.intervened & ~served).any(axis=1) & (moments.unmeasured == 0)):
+    # The other experiments still help to show whether the interventions cut.
+    for e in np.flatnonzero(usable & needed.any()):
         targets = np.flatnonzero(moments.intervened[e])
         rows = moments.target_cov[ends[e] - len(targets) : ends[e]] / np.outer(
             shifts.scale[targets], shifts.scale
@@ -44,10 +48,12 @@ def covariance_equations(shifts: Shifts) -> CovarianceEquations:
         spectrum, axes = np.linalg.eigh(rows[:, targets])
         kept = spectrum > 1e-10 * spectrum[-1]
         whitening = axes[:, kept] / np.sqrt(spectrum[kept])
-        values.append(whitening.T @ rows)
-        experiments += [e] * kept.sum()
+        whitened = whitening.T @ rows
+        if needed[e]:
+            values.append(whitened)
+            experiments += [e] * kept.sum()
         weights = np.outer(~moments.intervened[e], moments.counts[e] / (whitening**2).sum(axis=1))
-        slopes[:, targets] += weights * (whitening @ values[-1]).T
+        slopes[:, targets] += weights * (whitening @ whitened).T
         precisions[:, targets] += weights
     slopes /= np.maximum(precisions, 1e-300)
     return CovarianceEquations(np.vstack(values), np.array(experiments, dtype=np.int64), slopes, precisions)
