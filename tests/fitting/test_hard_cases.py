@@ -1,6 +1,7 @@
 """Strong weights, heavy penalties and weak instruments, where solvers crawl and intervals go wrong."""
 
 import _thread
+import signal
 import threading
 
 import numpy as np
@@ -125,7 +126,10 @@ def test_a_fit_that_cannot_converge_gives_up_early_and_says_so():
     assert not fit.converged and fit.iterations < 1500 and "gave up" in fit.describe().warnings[0]
 
 
-def test_ctrl_c_stops_a_solver():
+def test_ctrl_c_stops_a_solver(request):
+    # A shell starts background jobs with Ctrl-C ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     path = make_estimator(
         "init", data(cd.random_graph("regular", 30, 2, seed=0), "single", 10**6), Options("unit")
     ).path

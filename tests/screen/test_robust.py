@@ -103,7 +103,7 @@ def test_prior_knowledge_is_honoured(six_genes):
 def test_the_fit_is_the_same_on_threads_and_workers_and_needs_no_covariance_for_each_experiment(
     screen, client, monkeypatch
 ):
-    monkeypatch.setattr(network, "_BLOCK_ROWS", 8)
+    monkeypatch.setattr("cyclicdist.core.screen.equations.BLOCK_ROWS", 8)
     monkeypatch.setattr("cyclicdist.fitting.data.to_moments", None)
     samples = screen("screen+hidden")[1]
     with dask.config.set(num_workers=1):

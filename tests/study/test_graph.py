@@ -63,6 +63,12 @@ def test_a_lone_repetition_is_spread_out_and_agrees_with_summarize(run, out, sma
 
     def noting_check(requirements):
         ran[get_worker().get_current_task()] = get_worker().address
+        # These chunks are so small that one worker could otherwise finish them before the other takes any.
+        deadline = time.monotonic() + 20
+        while str(get_worker().get_current_task()).startswith("chunks") and time.monotonic() < deadline:
+            if len(set(ran.values())) == 2:
+                break
+            time.sleep(0.01)
         return check(requirements)
 
     monkeypatch.setattr(graph, "check_worker", noting_check)

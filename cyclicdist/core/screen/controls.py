@@ -12,7 +12,7 @@ def controls_stand_apart(moments: ScreenMoments) -> bool:
     """Whether many variables differ between the controls and the median experiment by more than chance."""
     controls, targeted = moments.controls, ~moments.controls
     groups = len(np.unique(moments.groups[targeted]))
-    tested = (moments.within_variances > 0) & ((~moments.intervened[targeted]).mean(axis=0) > 0.75)
+    tested = (moments.within_variances > 0) & (4 * moments.intervened.sum(axis=0) < targeted.sum())
     if groups < _LEAST_TARGETS or not tested.any():
         return False
     alone = np.where(moments.intervened, np.nan, moments.means)[np.ix_(targeted, tested)]

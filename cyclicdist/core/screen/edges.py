@@ -30,7 +30,7 @@ class Claims(NamedTuple):
 
 def moved_variables(equations: Equations) -> Bools:
     """(p,): whether any experiment clearly moved a variable, as its target or through others."""
-    values, precisions = equations.measured[:2]
+    values, precisions = equations.measured
     threshold = max(MOVED_FROM, -ndtri(0.005 / max(values.shape[1], 1)))
     return equations.targeted | (values**2 * precisions > threshold**2).any(axis=1)
 
@@ -41,7 +41,7 @@ def poorly_shown(equations: Equations, weights: Floats) -> Bools:
     One kind has no effect when its cause is targeted, and so must cancel a longer path exactly. The other has
     a cause that was never targeted, and too few experiments moved it to rule out a coincidence.
     """
-    values, precisions = equations.measured[:2]
+    values, precisions = equations.measured
     movers = (values**2 * precisions > MOVED_FROM**2).sum(axis=1)
     doubtful = np.tile(~equations.targeted & (movers < _LEAST_MOVERS), (len(weights), 1))
     profiles, causes = equations.own_profiles

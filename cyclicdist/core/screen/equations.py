@@ -18,6 +18,7 @@ from cyclicdist.core.screen.moments import number_by_appearance, times
 from cyclicdist.core.screen.replicates import inflate
 from cyclicdist.core.screen.shifts import Shifts
 
+BLOCK_ROWS = 64
 _CLEAR = 3.0  # standard errors from which a measured shift is believed over the graph
 _VISIBLE = 2.0  # standard errors below which a shift is no regressor, since noise may have made it
 _SOLE_SHARE = 0.9  # of a target's evidence, past which its other guides could not contradict this one
@@ -109,14 +110,19 @@ class Equations:
         return shifts.drift
 
     @cached_property
-    def measured(self) -> Residuals:
-        """The profiles as they were measured, which are the empty graph's residuals."""
-        p = self.shifts.moments.p
-        return self.residuals(np.zeros((p, p)), slice(0, p), self.shifts.row_variances, self.first_drift)
+    def measured(self) -> tuple[Floats, Floats]:
+        """(p, profiles): the measured profiles, which are the empty graph's residuals, and their precisions."""
+        p, variances = self.shifts.moments.p, self.shifts.row_variances
+        blocks = [
+            self.residuals(np.zeros((rows.stop - rows.start, p)), rows, variances, self.first_drift)
+            for rows in row_blocks(p)
+        ]
+        values, precisions, *_ = zip(*blocks, strict=True)
+        return np.vstack(values), np.vstack(precisions)
 
     def clear_shifts(self) -> Floats:
         """(p, profiles): the measured shifts that stand out from the noise."""
-        values, precisions = self.measured[:2]
+        values, precisions = self.measured
         return values * (values**2 * precisions > _CLEAR**2) + self.settings.T
 
     def implied(self, response: Floats) -> Floats:
@@ -134,8 +140,9 @@ class Equations:
 
     def regressors(self, response: Floats, curvature: float) -> Floats:
         """(p, profiles): the implied shifts, moved to the measured ones as far as those are better known."""
-        implied, noise = self.implied(response), 1 / np.maximum(self.measured.precisions, 1e-100)
-        gap, bend = self.measured.values - implied, curvature * implied**2 * self.of_means
+        measured, precisions = self.measured
+        implied, noise = self.implied(response), 1 / np.maximum(precisions, 1e-100)
+        gap, bend = measured - implied, curvature * implied**2 * self.of_means
         trust = np.maximum(bend / (bend + noise), 1 - _CLEAR**2 * noise / (gap**2 + 1e-100))
         shifts = implied + trust * gap
         return np.where(self.targets.T, implied, shifts * (shifts**2 > _VISIBLE**2 * noise))
@@ -182,6 +189,11 @@ class Equations:
     @cached_property
     def _values_by_variable(self) -> Floats:
         return np.ascontiguousarray(self.values.T)
+
+
+def row_blocks(p: int) -> list[slice]:
+    """B's rows, in blocks whose working arrays stay small."""
+    return [slice(start, min(start + BLOCK_ROWS, p)) for start in range(0, p, BLOCK_ROWS)]
 
 
 def _strengths(shifts: Shifts) -> Floats:

@@ -9,13 +9,12 @@ import numpy as np
 from cyclicdist.core.arrays import Bools, Floats
 from cyclicdist.core.estimation.knowledge import Knowledge
 from cyclicdist.core.screen import misfit
-from cyclicdist.core.screen.equations import Equations
+from cyclicdist.core.screen.equations import Equations, row_blocks
 from cyclicdist.core.screen.prior import EdgePrior, PriorFitter
 from cyclicdist.core.screen.rows import Block, BlockResult, Round, RowPosterior, update_rows
 
 BlockMap = Callable[[Round, Sequence[Block]], Sequence[BlockResult]]
 
-_BLOCK_ROWS = 64
 _CANDIDATES, _MOST_CANDIDATES = 40, 160  # the causes that compete in a row; others are judged one at a time
 _SKETCH_ROUNDS, _LEAST_ROUNDS, _MOST_ROUNDS, _AVERAGED_ROUNDS = 3, 7, 20, 3
 _SWEEPS, _LAST_SWEEPS = 25, 80
@@ -110,11 +109,12 @@ class NetworkSearch:
         """Update everything once, and give the share of the edges that changed their minds."""
         posterior, paths = self._sample(self.shared, self._prior)
         change = np.abs(posterior.inclusion - self._inclusion)
+        change = change[change > 0.2]
         self._move(posterior, 1.0 if self._rounds < 2 else _DAMPING)
         if self._rounds:  # the first round's regressors were a guess
             self._relearn(posterior, paths, with_drift=self._rounds in _DRIFT_ROUNDS)
         self._rounds += 1
-        return float(change[change > 0.2].sum() / max(posterior.inclusion.sum(), 30))
+        return float(change.sum() / max(posterior.inclusion.sum(), 30))
 
     def _average(self, rounds: int) -> RowPosterior:
         sums, squares = [np.zeros_like(self._B) for _ in RowPosterior._fields], np.zeros_like(self._B)
@@ -126,6 +126,7 @@ class NetworkSearch:
             squares += posterior.weights**2 / rounds
             if remaining:
                 self._move(posterior, _DAMPING)
+            del posterior, part  # or the next round would hold two
         mean = RowPosterior(*sums)
         return mean._replace(spreads=mean.spreads + np.maximum(squares - mean.weights**2, 0))
 
@@ -140,9 +141,7 @@ class NetworkSearch:
                 np.where(required, _FLAT_VARIANCE, slab_variances),
             )
         parts = self._B, self._inclusion, self._feedback, log_odds, slab_means, slab_variances
-        p = len(self._B)
-        cuts = (slice(start, min(start + _BLOCK_ROWS, p)) for start in range(0, p, _BLOCK_ROWS))
-        blocks = [Block(rows, *(part[rows] for part in parts)) for rows in cuts]
+        blocks = [Block(rows, *(part[rows] for part in parts)) for rows in row_blocks(len(self._B))]
         if self._run is None or len(blocks) == 1:
             results: Sequence[BlockResult] = [update_rows(self.equations, shared, block) for block in blocks]
         else:
