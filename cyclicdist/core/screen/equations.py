@@ -111,7 +111,7 @@ class Equations:
 
     @cached_property
     def measured(self) -> tuple[Floats, Floats]:
-        """(p, profiles): the measured profiles, which are the empty graph's residuals, and their precisions."""
+        """(p, profiles): the measured profiles, which are the empty graph's residuals, and precisions."""
         p, variances = self.shifts.moments.p, self.shifts.row_variances
         blocks = [
             self.residuals(np.zeros((rows.stop - rows.start, p)), rows, variances, self.first_drift)
