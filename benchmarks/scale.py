@@ -36,4 +36,4 @@ def _fit_all(design: cd.Design) -> tuple[float, float, float, int]:
                 lambda: cd.fit_path(stats, estimator, lam_path(estimator, design, N, 10), noise="unit")
             )[0]
 
-        return path("llc"), path("unconstr"), timed(lambda: cd.fit(stats))[0], max(memory)
+        return path("llc"), path("unconstr"), timed(lambda: cd.fit(stats, "adaptive"))[0], max(memory)
