@@ -23,7 +23,8 @@ def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
 
 
-@pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+# The oldest Matplotlib calls pyparsing by names that it has deprecated, with a kind of UserWarning.
+@pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning", "ignore:.*deprecated - use")
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if examples(page) and page != TUTORIAL], ids=lambda page: page.name
 )
