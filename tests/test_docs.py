@@ -24,7 +24,7 @@ def examples(page):
 
 
 # The oldest Matplotlib calls pyparsing by names that it has deprecated, with a kind of UserWarning.
-@pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning", "ignore:.*deprecated - use")
+@pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning", "ignore:'.*' .*deprecated.* use '")
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if examples(page) and page != TUTORIAL], ids=lambda page: page.name
 )
