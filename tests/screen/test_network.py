@@ -7,8 +7,10 @@ import pytest
 from scipy import sparse, stats
 
 from cyclicdist.core.network.chain import Chain, Problem
-from cyclicdist.core.network.gibbs import FORBIDDEN, FREE, draw_regression
+from cyclicdist.core.network.gibbs.regression import draw_regression
+from cyclicdist.core.network.gibbs.state import FORBIDDEN, FREE, IN_PART
 from cyclicdist.core.network.posterior import EdgePosterior, bayesian_q_values, edge_posterior
+from cyclicdist.core.network.prior import showing_prior
 from cyclicdist.core.network.profiles import Profiles
 from cyclicdist.core.network.reorder import alike_pairs, implied_pushes, try_reordering
 from cyclicdist.core.network.sampler import Draw
@@ -42,7 +44,7 @@ def chain_for(values, cov, allowed, weights=1.0, measured=None, baseline_weight=
     precision[block], root[block] = np.linalg.inv(cov[block]), np.linalg.cholesky(cov[block])
     problem = Problem(profiles, precision, root, (root**2).sum(axis=1), np.zeros(n), knowledge, 0 * knowledge)
     chain = Chain(problem, 0, 0 * values)
-    chain.prior.curvature, chain.prior.share_in_part = 0.0, 1e-30
+    chain.prior.curvature, chain.prior.showing = 0.0, showing_prior(1e-30, 1e-30)
     chain.prior.admit_untargeted_causes()
     return chain
 
@@ -71,7 +73,7 @@ def test_a_row_matches_an_enumeration_of_all_its_models(closeness):
     chain_for(np.zeros((2, 1)), np.eye(2), [(1, 0)]).sweep()  # seeds the compiled generator
     b, draws, chances, tables = np.zeros(5), np.zeros((12_000, 5)), np.zeros(5), np.zeros((3, 5))
     for draw in draws:
-        found = draw_regression(X, z, precisions, slabs, np.log(prior / (1 - prior)), 5, False, b, *tables)
+        found = draw_regression(X, z, precisions, slabs, np.log(prior / (1 - prior)), False, b, *tables)
         draw[:], chances = b, chances + tables[0] / len(draws)
     assert chances == pytest.approx(weights @ models, abs=0.015)
     assert draws.mean(axis=0) == pytest.approx(weights @ means, abs=0.02)

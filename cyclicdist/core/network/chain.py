@@ -6,16 +6,17 @@ import numpy as np
 
 from cyclicdist.core.arrays import Bools, Floats, Ints
 from cyclicdist.core.model.moments import times
-from cyclicdist.core.network.gibbs import (
+from cyclicdist.core.network.gibbs.nodes import update_nodes
+from cyclicdist.core.network.gibbs.state import (
     CURVATURES,
     FREE,
+    IN_FULL,
+    IN_PART,
     NEGLIGIBLE,
     REQUIRED,
     Conditions,
     Report,
     State,
-    update_readings,
-    update_rows,
 )
 from cyclicdist.core.network.prior import Prior
 from cyclicdist.core.network.profiles import Profiles
@@ -89,7 +90,7 @@ class Chain:
             M,
             misreadings,
             problem.precision @ (data.values - M - misreadings),
-            misreadings.any(axis=1),
+            np.where(misreadings.any(axis=1) | ~self._measured, IN_PART, IN_FULL),
             np.zeros((n, 2)),
             np.full(n, self.prior.slab_scale),
         )
@@ -100,11 +101,12 @@ class Chain:
             np.zeros((n, width)),
             np.zeros((n, width)),
             np.zeros((n, width)),
-            np.zeros((n, 2)),
+            np.zeros(n),
             np.ones(n),
+            np.zeros((n, 3)),
             np.zeros(len(CURVATURES)),
-            np.zeros((_BATCH, n)),
-            np.zeros((_BATCH, T)),
+            np.zeros((2 * _BATCH, n)),
+            np.zeros((2 * _BATCH, T)),
         )
 
     @property
@@ -115,7 +117,7 @@ class Chain:
     @property
     def reads_whole(self) -> Bools:
         """(nodes,): whether a node's value shows all of its activity."""
-        return self._measured & ~self.state.in_part
+        return self._measured & (self.state.showing != IN_PART)
 
     def sweep(self) -> None:
         """Draw every node, the baseline's error, and the priors' parameters but the rates."""
@@ -126,8 +128,11 @@ class Chain:
         self.prior.draw_scales(self.state, causes, self.state.B[effects, causes])
         if self.coldness == 1:
             read = self.targeted & self._measured
+            self.prior.draw_shown(self.report.shown[read & (self.state.showing == IN_PART)])
             self.prior.draw_showing(
-                self.state.in_part[read], self.report.shown[read], self.problem.profiles.pushes_show
+                self.report.showing_fit[self.targeted],
+                self._measured[self.targeted],
+                self.problem.profiles.pushes_show,
             )
             self.prior.draw_curvature(self.report.curvature_fit)
             self.prior.draw_gains(self.problem.grades[effects, causes], self._graded)
@@ -144,14 +149,15 @@ class Chain:
             problem.precision,
             problem.variances,
             problem.least_variances,
+            self._misread,
             problem.knowledge,
             problem.grades,
             prior.log_gains,
             self.candidates if candidates is None else candidates,
             *prior.pseudocounts,
+            prior.showing,
+            np.array([(1, 0), (1, 0), prior.shown], float),
             prior.slab_scale,
-            prior.share_in_part,
-            *prior.shown,
             prior.curvature,
             # Where pushes do not show, a loop fits as well as its reverse, whose gain is the reciprocal.
             _LEAST_GAIN if problem.profiles.pushes_show else -1.0,
@@ -159,11 +165,21 @@ class Chain:
             self.coldness,
             greedy,
         )
-        for step, chosen in ((update_rows, nodes), (update_readings, nodes[self._misread[nodes]])):
-            for start in range(0, len(chosen), _BATCH):
-                batch, seed = chosen[start : start + _BATCH], int(self.rng.random() * 2**32)
-                k = step(batch, seed, problem.profiles, self.state, given, report)
-                self.state.Q[:] -= report.directions[:k].T @ report.changes[:k]
+        for start in range(0, len(nodes), _BATCH):
+            seed = int(self.rng.random() * 2**32)
+            k = update_nodes(nodes[start : start + _BATCH], seed, problem.profiles, self.state, given, report)
+            self.state.Q[:] -= report.directions[:k].T @ report.changes[:k]
+
+    def save(self, acting: Ints) -> list[np.ndarray]:
+        """A copy of the state. Of B and A it has only the columns of these nodes: all that may have effects."""
+        B, A, *rest = self.state
+        return [B[:, acting], A[:, acting], *(part.copy() for part in (*rest, self.report.causes))]
+
+    def restore(self, acting: Ints, saved: list[np.ndarray]) -> None:
+        B, A, *rest = self.state
+        B[:, acting], A[:, acting] = saved[:2]
+        for part, copy in zip((*rest, self.report.causes), saved[2:], strict=True):
+            part[:] = copy
 
     def refresh(self) -> None:
         """Recompute A, which gathers small errors, and choose each row's candidates anew."""

@@ -11,20 +11,27 @@ learned from the edges, so covariance guides the search as far as it has proved 
 """
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import betaln, gammaln
 
 from cyclicdist.core.arrays import Bools, Floats, Ints
-from cyclicdist.core.network.gibbs import CURVATURES, SCALE_SHAPE, TAIL_DEGREES, State
+from cyclicdist.core.network.gibbs.state import CURVATURES, SCALE_SHAPE, TAIL_DEGREES, State
 
 _FIRST_SLAB_SCALE = 0.3**2
 _SHAPES = np.array([0.1, 0.2, 0.4, 0.8, 1.6, 4, 12])[:, None]  # α
 _RATES = np.geomspace(1e-7, 0.3, 44)  # μ
 _SHARES_IN_PART = np.array([0.003, 0.03, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98])
+_DUD_SHARES = np.array([0.01, 0.03, 0.1, 0.2, 0.35])
 _PARTNERS = np.array([16, 8, 4, 2, 1])  # for each variable, on average, that reach a grade
 _GAIN_SHAPE = 1.0
+_MOST_SHOWN = (0.5, 0.3)  # the mean and spread of a share that is uniform between nothing and all
 _SHOWN_BEFORE = (0.0, 0.5, 1.0)  # made-up targets, which hold the prior where there are few
-# Where most pushes show, they probably all show in full.
-_SHARE_PRIORS = {True: np.array([0.85, *[0.15 / 7] * 7]), False: _SHARES_IN_PART**2}
+# Where most pushes show, a slight one is slight, and not a large one that is hidden. The values alone could
+# not tell those apart. Where most do not, a dud looks like any target with no effects, so duds are held rare.
+_SHOWING_PRIORS = {
+    True: np.outer([1, 1, 1, 1, 1], [0.85, 0.1, 0.05, 0, 0, 0, 0, 0]),
+    False: np.outer([1, 0, 0, 0, 0], _SHARES_IN_PART**2),
+}
 
 
 def covariance_grades(cov: Floats) -> np.ndarray:
@@ -36,6 +43,14 @@ def covariance_grades(cov: Floats) -> np.ndarray:
     return 1 + np.searchsorted(steps, strengths).astype(np.int8)
 
 
+def showing_prior(duds: ArrayLike, in_part: ArrayLike) -> Floats:
+    """(..., 2, 3) log probabilities of DUD, IN_FULL and IN_PART, for an unmeasured and a measured target."""
+    duds, in_part = (np.asarray(share)[..., None] for share in (duds, in_part))
+    in_part = np.maximum(in_part, [1 - 1e-12, 0])
+    shares = np.broadcast_arrays(duds, (1 - duds) * (1 - in_part), (1 - duds) * in_part)
+    return np.log(np.stack(shares, axis=-1))
+
+
 class Prior:
     def __init__(
         self, targeted: Bools, causes: Bools, share_in_part: float, rng: np.random.Generator
@@ -43,8 +58,12 @@ class Prior:
         """`causes` (nodes,) marks those that may have effects."""
         self._kinds, self._causes, self._rng = targeted.astype(np.int64), causes, rng
         self._admitted, self._effects = False, np.bincount(self._kinds, minlength=2)
-        self.slab_scale, self.share_in_part, self.curvature = _FIRST_SLAB_SCALE, share_in_part, 0.04
-        self.shown, self.log_gains = (0.5, 0.5), np.zeros(len(_PARTNERS) + 2)
+        self.slab_scale, self.showing, self.curvature = (
+            _FIRST_SLAB_SCALE,
+            showing_prior(0.1, share_in_part),
+            0.04,
+        )
+        self.shown, self.log_gains = _MOST_SHOWN, np.zeros(len(_PARTNERS) + 2)
         # By (kind of cause, kind of effect). A target is expected to have about two effects of each kind.
         self._usual = np.minimum(2 / np.maximum(self._effects, 1), 0.15) * np.array([[0.01], [1]])
         self._shapes, self._rates = np.full((2, 2), 0.4), self._usual * np.array([[1e-7], [1]])
@@ -53,7 +72,11 @@ class Prior:
     def _pseudocounts(self) -> tuple[Floats, Floats]:
         """(nodes, 2) each: a and b, for which the odds of an edge are (a + d) / (b − d) given d others."""
         edges = self._shapes[self._kinds]
-        return edges, edges * (1 / self._rates[self._kinds] - 1) + np.maximum(self._effects - 1, 0)
+        gaps = edges * (1 / self._rates[self._kinds] - 1) + np.maximum(self._effects - 1, 0)
+        # A target's readouts mimic it, so the shifts cannot say which of them has the effects. The targets
+        # were picked as the regulators, and the fewer were picked, the more that counts.
+        others, targets = self._effects
+        return edges, gaps * np.where(self._kinds, 1, max(others / max(targets, 1), 1))[:, None]
 
     def log_odds(self, degrees: Floats) -> Floats:
         """(effect, cause), for one more edge."""
@@ -99,13 +122,21 @@ class Prior:
         # Without a bound, pushes that shrink towards nothing and weights that grow would feed one another.
         self.slab_scale = min(float(acting.sum() + 2 * _FIRST_SLAB_SCALE) / (len(acting) + 2), 1.0)
 
-    def draw_showing(self, in_part: Bools, shown: Floats, pushes_show: bool) -> None:
-        """From which measured targets show their push `in_part`, and the share that each has `shown`."""
-        shares = np.append(shown[in_part], _SHOWN_BEFORE)
+    def draw_shown(self, shown: Floats) -> None:
+        """The mean and spread of h, from its values for the targets that show in part."""
+        shares = np.append(shown, _SHOWN_BEFORE)
         spread = np.sqrt(len(shares) * shares.var() / self._rng.chisquare(len(shares) + 1))
-        self.shown = float(self._rng.normal(shares.mean(), spread / np.sqrt(len(shares)))), float(spread)
-        fit = in_part.sum() * np.log(_SHARES_IN_PART) + (~in_part).sum() * np.log1p(-_SHARES_IN_PART)
-        self.share_in_part = float(_SHARES_IN_PART[self._choose(fit + np.log(_SHARE_PRIORS[pushes_show]))])
+        mean = self._rng.normal(shares.mean(), spread / np.sqrt(len(shares)))
+        # With more room, this kind would take in the pushes that show in full, and soak up their curvature.
+        self.shown = min(float(mean), _MOST_SHOWN[0]), min(float(spread), _MOST_SHOWN[1])
+
+    def draw_showing(self, fits: Floats, measured: Bools, pushes_show: bool) -> None:
+        """How many are duds, and how many show in part, from each target's (3,) log-likelihoods."""
+        priors = showing_prior(_DUD_SHARES[:, None], _SHARES_IN_PART)
+        likelihoods = np.exp(fits - fits.max(axis=1, keepdims=True))
+        fit = np.log((np.exp(priors)[:, :, measured.astype(int)] * likelihoods).sum(axis=-1)).sum(axis=-1)
+        with np.errstate(divide="ignore"):
+            self.showing = priors.reshape(-1, 2, 3)[self._choose(fit + np.log(_SHOWING_PRIORS[pushes_show]))]
 
     def draw_gains(self, grades: Ints, entries: Ints) -> None:
         """From the edges' `grades`, and the number of `entries` that have each grade."""

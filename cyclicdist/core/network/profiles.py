@@ -91,18 +91,23 @@ def pool_profiles(shifts: Shifts, covariances: CovarianceEquations | None) -> Pr
 
 
 def _push_prior(values: Floats, scores: Floats, own: Bools) -> tuple[Floats, Floats, bool]:
-    """A target is pushed about as far as the screen's clearer profiles reach, give or take as much.
+    """A target is pushed about as far as its clear shifts reach, and no less than is usual in the screen.
 
     It goes the way that its own value clearly went, or else the way of most targets. But where most of those
     values are slight beside the others, as with knockouts, they may be feedback, and all count as down.
+    Pushes show if they are not slight in most of the profiles that have others to compare them with.
     """
-    clear = values * (np.abs(scores) > CLEAR)
-    reaches, shown = np.abs(clear).max(axis=1), _padded(clear, own.shape[1]) * own
-    usual = np.median(reaches[reaches > 0]) if reaches.any() else 1.0
-    acting = (reaches > 0) & own[:, : values.shape[1]].any(axis=1)
-    show = bool(2 * (np.abs(shown).max(axis=1) > reaches / 2).sum() >= acting.sum())
-    signs = np.where(shown * show != 0, np.sign(shown), 1 if show and np.sign(shown).sum() > 0 else -1)
-    return signs * usual * own, np.maximum(usual, reaches) ** 2, show
+    clear = _padded(values * (np.abs(scores) > CLEAR), own.shape[1])
+    reaches, shown = np.abs(clear).max(axis=1), clear * own
+    sizes = np.maximum(reaches, np.median(reaches[reaches > 0]) if reaches.any() else 1.0)
+    measured, plain = own[:, : values.shape[1]].any(axis=1), np.abs(shown).max(axis=1) > reaches / 2
+    directions_show, sizes_show = (
+        bool(2 * plain[among].sum() >= among.sum())
+        for among in (measured & (reaches > 0), measured & (clear != shown).any(axis=1))
+    )
+    shown *= directions_show
+    signs = np.where(shown != 0, np.sign(shown), 1 if np.sign(shown).sum() > 0 else -1)
+    return signs * sizes[:, None] * own, sizes**2, sizes_show
 
 
 def _padded(values: np.ndarray, nodes: int) -> np.ndarray:

@@ -11,10 +11,10 @@ import numpy as np
 
 from cyclicdist.core.arrays import Floats, Ints
 from cyclicdist.core.network.chain import Chain, Problem
-from cyclicdist.core.network.gibbs import FORBIDDEN, NEGLIGIBLE, REQUIRED, SCALE_SHAPE, State
+from cyclicdist.core.network.gibbs.state import FORBIDDEN, NEGLIGIBLE, REQUIRED, SCALE_SHAPE
 from cyclicdist.core.screen.replicates import CLEAR
 
-_LEAST_LIKENESS = 0.25  # the squared cosine between two profiles
+_LEAST_LIKENESS = 0.25
 _FEW = 3  # edges, or units of log posterior, by which two wirings may differ and still be the same
 _LEAST_SHARED = 4  # variables, for two profiles to be proportional by more than accident
 _NEIGHBOURS, _CLIMBS = 3, 3
@@ -26,6 +26,7 @@ class Pair(NamedTuple):
     j: int
     k: int
     slope: float  # of j's profile on k's
+    likeness: float  # the squared cosine between them
     shared: int  # the number of variables that both shift
 
 
@@ -49,55 +50,62 @@ def alike_pairs(problem: Problem) -> list[Pair]:
     a, b = np.nonzero(np.triu((near | near.T) & (likeness > _LEAST_LIKENESS)))
     order = np.argsort(-likeness[a, b], kind="stable")
     slopes = np.sign(products[a, b]) * np.sqrt(in_common[a, b] / in_common[b, a])
-    columns = nodes[a], nodes[b], slopes, shared[a, b].astype(int)
+    columns = nodes[a], nodes[b], slopes, likeness[a, b], shared[a, b].astype(int)
     return list(map(Pair, *(column[order].tolist() for column in columns)))
 
 
 def implied_pushes(problem: Problem, pairs: list[Pair]) -> Floats:
     """(nodes, profiles): how far a target was pushed, if a profile like its own acts through it."""
     data, pushes = problem.profiles, np.zeros_like(problem.profiles.values)
-    sure = [pair[:3] for pair in pairs if pair.shared >= _LEAST_SHARED]
-    for j, k, slope in [*sure, *((k, j, 1 / slope) for j, k, slope in sure)]:
+    sure = [pair for pair in pairs if pair.shared >= _LEAST_SHARED]
+    for j, k, slope, likeness, _ in sure + [
+        pair._replace(j=pair.k, k=pair.j, slope=1 / pair.slope) for pair in sure
+    ]:
         value, own = data.values[k, data.anchors[j]], (k, data.anchors[k])
         clear = value**2 * data.weights[data.anchors[j]] > CLEAR**2 * problem.variances[k]
-        if clear and value / slope / data.push_means[own] > max(pushes[own] / data.push_means[own], 0):
-            pushes[own] = value / slope
+        push = likeness * value / slope  # less, if only part of j's profile passes through k
+        if clear and push / data.push_means[own] > max(pushes[own] / data.push_means[own], 0):
+            pushes[own] = push
     return pushes
 
 
-def try_reordering(chain: Chain, j: int, k: int, slope: float) -> float:
+def try_reordering(chain: Chain, j: int, k: int, slope: float, thorough: bool = True) -> float:
     """Draw among the present wiring, j above k, and k above j. Gives the best rival's log odds."""
-    start, anchors, knowledge = chain.state, chain.problem.profiles.anchors, chain.problem.knowledge
-    B, linked = start.B, np.abs(start.A[[j, k], [k, j]]).max() > NEGLIGIBLE
-    if linked and chain.reads_whole[[j, k]].all():
+    state, anchors = chain.state, chain.problem.profiles.anchors
+    B, linked = state.B, np.abs(state.A[[j, k], [k, j]]).max() > NEGLIGIBLE
+    if chain.reads_whole[[j, k]].all() and (linked or not thorough):
         return -np.inf  # their own values tell the order, and single rows can follow those
     rows = np.union1d(np.flatnonzero(B[:, [j, k]].any(axis=1)), [j, k])
-    weight = slope * start.M[k, anchors[k]] / start.M[j, anchors[j]]
-    causes, outcomes = chain.report.causes.copy(), list[tuple]()
-    for upper, lower, rewired in (
-        (j, k, None),
-        (j, k, _above(B, rows, j, k, weight)),
-        (k, j, _above(B, rows, k, j, 1 / weight)),
-    ):
-        chain.state = State._make(part.copy() for part in start)
+    weight = slope * state.M[k, anchors[k]] / state.M[j, anchors[j]]
+    wirings = [(j, k, _above(B, rows, j, k, weight)), (k, j, _above(B, rows, k, j, 1 / weight))]
+    rivals = [wiring for wiring in wirings if _is_a_rival(chain, rows, *wiring)]
+    if not rivals:
+        return -np.inf
+    acting = np.union1d(np.flatnonzero(state.degrees.any(axis=1)), [j, k])
+    start, outcomes = chain.save(acting), list[tuple]()
+    for upper, lower, rewired in [(j, k, None), *rivals]:
         if rewired is not None:
-            known, edges = knowledge[rows], rewired != 0
-            ruled_out = edges[known == FORBIDDEN].any() or not edges[known == REQUIRED].all()
-            if ruled_out or (edges != (B[rows] != 0)).sum() <= _FEW * (
-                B[lower, upper] != 0 == B[upper, lower]
-            ):
-                continue
-            if not _rewire(chain, rows, rewired):
+            chain.restore(acting, start)
+            if not _rewire(chain, rows, acting, rewired[:, acting]):
                 continue
         score = _climb(chain, rows, upper, lower)
-        order = tuple(chain.state.B[[j, k], [k, j]] != 0)
+        order = tuple(B[[j, k], [k, j]] != 0)
         # A wiring that has climbed back to an earlier one is no rival to it.
         if not any(order == other[1] and abs(score - other[0]) < _FEW for other in outcomes):
-            outcomes.append((score, order, chain.state, chain.report.causes.copy()))
+            outcomes.append((score, order, chain.save(acting)))
     scores = np.array([outcome[0] for outcome in outcomes])
     chosen = np.argmax(np.nan_to_num(scores, nan=-np.inf) + chain.rng.gumbel(size=len(scores)))
-    chain.state, chain.report.causes[:] = outcomes[chosen][2:] if chosen else (start, causes)
+    chain.restore(acting, outcomes[chosen][2] if chosen else start)
     return float(max(scores[1:], default=-np.inf) - scores[0])
+
+
+def _is_a_rival(chain: Chain, rows: Ints, upper: int, lower: int, rewired: Floats) -> bool:
+    """Whether the wiring is allowed, and is more than a few steps from the present one."""
+    B, known, edges = chain.state.B, chain.problem.knowledge[rows], rewired != 0
+    if edges[known == FORBIDDEN].any() or not edges[known == REQUIRED].all():
+        return False
+    in_that_order = B[lower, upper] != 0 and B[upper, lower] == 0
+    return bool((edges != (B[rows] != 0)).sum() > _FEW * in_that_order)
 
 
 def _above(B: Floats, rows: Ints, j: int, k: int, weight: float) -> Floats:
@@ -114,21 +122,23 @@ def _above(B: Floats, rows: Ints, j: int, k: int, weight: float) -> Floats:
     return new
 
 
-def _rewire(chain: Chain, rows: Ints, rewired: Floats) -> bool:
-    """Set B's `rows`, with every node's outside inputs held (Woodbury). False if the feedback runs away."""
+def _rewire(chain: Chain, rows: Ints, acting: Ints, rewired: Floats) -> bool:
+    """Set B[rows, acting], with every node's outside inputs held (Woodbury). False if the feedback runs away."""
     B, A, M, _, Q, _, degrees, _ = chain.state
-    change, reach = rewired - B[rows], A[:, rows]
-    loops = np.eye(len(rows)) - change @ reach
+    block = np.ix_(rows, acting)
+    change = rewired - B[block]
+    reach = A[:, rows] @ change
+    loops = np.eye(len(acting)) - reach[acting]
     if not 0.01 < np.linalg.det(loops) < 100:
         return False
-    reach = reach @ np.linalg.inv(loops)
-    step = change @ M
-    M += reach @ step
-    Q -= (chain.problem.precision @ reach) @ step
-    A += reach @ (change @ A)
-    gained, kinds = (rewired != 0).astype(float) - (B[rows] != 0), chain.targeted[rows]
-    degrees += gained.T @ np.column_stack([~kinds, kinds])
-    B[rows] = rewired
+    reach = np.linalg.solve(loops.T, reach.T).T
+    step = reach @ M[acting]
+    M += step
+    Q -= chain.problem.precision @ step
+    A[:, acting] += reach @ A[np.ix_(acting, acting)]
+    gained, kinds = (rewired != 0).astype(float) - (B[block] != 0), chain.targeted[rows]
+    degrees[acting] += gained.T @ np.column_stack([~kinds, kinds])
+    B[block] = rewired
     return True
 
 
@@ -136,10 +146,10 @@ def _climb(chain: Chain, rows: Ints, j: int, k: int) -> float:
     """Take the `rows` to their mode, and give the log posterior there, with their weights integrated out."""
     state, prior, pair = chain.state, chain.prior, np.array([j, k])
     causes = np.union1d(np.flatnonzero(state.B[pair].any(axis=0)), pair)
-    candidates = np.tile(causes, (len(state.B), 1))
+    candidates, order = np.tile(causes, (len(state.B), 1)), np.r_[rows[(rows != j) & (rows != k)], k, j]
     for _ in range(_CLIMBS):
         squares, counts = (state.B[:, pair] ** 2).sum(axis=0), state.degrees[pair].sum(axis=1)
         state.slab_scales[pair] = (SCALE_SHAPE * prior.slab_scale + squares / 2) / (SCALE_SHAPE + counts)
-        chain.update(np.r_[np.setdiff1d(rows, pair), k, j], True, candidates)
+        chain.update(order, True, candidates)
     fit = -np.einsum("it,it,t->", chain.residuals, state.Q, chain.problem.profiles.weights) / 2
     return chain.coldness * fit + chain.report.evidence[rows].sum() + prior.log_probability(state.degrees)

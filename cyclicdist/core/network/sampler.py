@@ -1,5 +1,6 @@
 """The schedule of a chain: annealing from the empty graph, and then the draws."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -7,15 +8,16 @@ from scipy import sparse
 
 from cyclicdist.core.arrays import Bools, Floats, Ints
 from cyclicdist.core.network.chain import Chain, OneAtATime, Problem
+from cyclicdist.core.network.gibbs.state import IN_PART
 from cyclicdist.core.network.reorder import alike_pairs, implied_pushes, try_reordering
 from cyclicdist.core.resources import one_blas_thread
 
 LEAST_CHANCE = 0.01  # of an edge in one draw, for it to be recorded
-_WORK = 3e8  # nodes² · profiles · sweeps: what a chain may spend. It is fixed, so any machine agrees.
+_BUDGET = 25e6  # microseconds, for the sweeps of all the chains
 _FIRST_SQUARE = 300  # of the clearest shift, in standard errors, at the first power of the likelihood
-_REORDERING_PERIOD, _HOPELESS = 4, -10.0
+_REORDERING_PERIOD, _HOPELESS = 8, -10.0
 _FADING = 3.0
-_FEWEST_SWEEPS, _MOST_SWEEPS = 30, 96
+_FEWEST_SWEEPS, _MOST_SWEEPS, _MOST_CHAINS = 30, 96, 16
 
 
 class Draw(NamedTuple):
@@ -31,28 +33,46 @@ class Draw(NamedTuple):
     in_part: Bools
 
 
-def count_sweeps(problem: Problem) -> int:
+class Plan(NamedTuple):
+    """What a search can afford. It rests on a formula for the cost, not on a clock, so any machine agrees."""
+
+    sweeps: int  # of one chain
+    chains: int  # at most
+    pairs: int  # of targets, that a chain tries to reorder
+
+
+def plan_search(problem: Problem) -> Plan:
     n, T = problem.profiles.values.shape
-    return int(np.clip(_WORK / (n * n * T) * 4, _FEWEST_SWEEPS, _MOST_SWEEPS))
+    affordable = _BUDGET / (n * (30 + n / 50 + T / 4 + n * T / 2000))  # sweeps, from microseconds for each
+    sweeps = int(np.clip(affordable / 4, _FEWEST_SWEEPS, _MOST_SWEEPS))
+    return Plan(sweeps, int(np.clip(affordable / sweeps, 2, _MOST_CHAINS)), int(affordable / 3))
+
+
+def chance_matrix(draws: Sequence[Draw]) -> sparse.csr_array:
+    """(nodes, nodes): the mean chance of each edge."""
+    chances, effects, causes = (
+        np.concatenate([getattr(draw, name) for draw in draws]) for name in ("chances", "effects", "causes")
+    )
+    return sparse.csr_array((chances / len(draws), (effects, causes)), draws[0].B.shape)
 
 
 @one_blas_thread()
 def run_chain(
-    problem: Problem, seed: int, sweeps: int, with_rest: bool = False, reordering: bool = True
+    problem: Problem, seed: int, plan: Plan, with_rest: bool = False
 ) -> tuple[list[Draw], OneAtATime | None]:
     """The draws of the later sweeps and, if asked, what the last state says of all the other entries.
 
     The likelihood's power first rises to one, so the strongest edges come first. One edge between two targets
     explains more than an edge to any one of their shared effects, and so it is found before those.
     """
-    pairs, data = alike_pairs(problem), problem.profiles
+    pairs, data, sweeps = alike_pairs(problem), problem.profiles, plan.sweeps
     chain = Chain(problem, seed, implied_pushes(problem, pairs))
     warming, settling = max(sweeps // 6, 6), max(sweeps // 3, 10)
     strongest = (data.values**2 * ~data.own * data.weights * problem.precision.diagonal()[:, None]).max(
         initial=0
     )
     powers = np.geomspace(min(_FIRST_SQUARE / (strongest + 1e-9), 0.3), 1, warming)
-    pairs, draws = pairs[: int(_WORK / len(data.values) ** 2 / 30) * reordering], []
+    pairs, draws = pairs[: plan.pairs], []
     log_odds, thorough = np.zeros(len(pairs)), (warming * 2 // 3, warming, (warming + settling) // 2)
     for sweep in range(sweeps):
         chain.coldness = float(powers[min(sweep, warming - 1)])
@@ -62,7 +82,8 @@ def run_chain(
             # Most pairs have one plain order, and need no more tries.
             for index in chain.rng.permutation(np.flatnonzero((log_odds > _HOPELESS) | (sweep in thorough))):
                 # One poor try may be bad luck, so what an earlier one showed fades slowly.
-                log_odds[index] = np.fmax(try_reordering(chain, *pairs[index][:3]), log_odds[index] - _FADING)
+                rival = try_reordering(chain, *pairs[index][:3], sweep in thorough)
+                log_odds[index] = np.fmax(rival, log_odds[index] - _FADING)
         if sweep == thorough[-1]:
             chain.prior.admit_untargeted_causes()
         chain.sweep()
@@ -84,5 +105,5 @@ def _record(chain: Chain) -> Draw:
         report.means[kept],
         report.variances[kept],
         chain.prior.curvature,
-        chain.state.in_part.copy(),
+        chain.state.showing == IN_PART,
     )

@@ -5,22 +5,26 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
+from scipy.special import ndtr
 
 from cyclicdist.core.estimation.knowledge import Knowledge
 from cyclicdist.core.network.chain import OneAtATime, Problem
-from cyclicdist.core.network.gibbs import FORBIDDEN, FREE, REQUIRED
+from cyclicdist.core.network.gibbs.state import FORBIDDEN, FREE, REQUIRED
 from cyclicdist.core.network.noise import GuideNoise
 from cyclicdist.core.network.posterior import EdgePosterior, edge_posterior
 from cyclicdist.core.network.prior import covariance_grades
 from cyclicdist.core.network.profiles import Profiles
-from cyclicdist.core.network.sampler import Draw, count_sweeps, run_chain
+from cyclicdist.core.network.sampler import Draw, Plan, chance_matrix, plan_search, run_chain
 from cyclicdist.core.seeds import derive_seed
 
 TaskMap = Callable[[Callable[[Any, int], Any], Any, int], Sequence[Any]]
 """Gives [task(shared, k) for k in range(count)], perhaps side by side."""
 
-_SKETCH_SWEEPS = 14
+_SKETCH = Plan(sweeps=14, chains=1, pairs=0)
+_AT_ONCE = 4  # chains
+_LISTED = 0.7  # the probability from which an edge is listed at a false discovery rate of 0.1
+_STEADY = 0.025  # the share of that list which may be left to chance
 
 
 class NetworkSearch:
@@ -51,15 +55,34 @@ class NetworkSearch:
 
     def sketch(self) -> EdgePosterior:
         """From one short chain, which is the same for every seed."""
-        draws, rest = run_chain(self.problem, 0, _SKETCH_SWEEPS, with_rest=True, reordering=False)
+        draws, rest = run_chain(self.problem, 0, _SKETCH, with_rest=True)
         return edge_posterior(draws, self._p, rest)
 
     def sample(self, run: TaskMap) -> tuple[list[Draw], OneAtATime]:
-        """All the chains' draws, and what one of them says of the entries that never had a chance."""
-        sweeps = count_sweeps(self.problem)
-        chains = run(partial(_chain, self._seed, sweeps), self.problem, 4 if sweeps > 60 else 2)
+        """All the chains' draws, and what one of them says of the entries that never had a chance.
+
+        A chain can keep to one of several modes. So chains are added until their mean is well known.
+        """
+        plan, chains = plan_search(self.problem), list[Any]()
+        while len(chains) < plan.chains:
+            task = partial(_chain, self._seed, plan, len(chains))
+            chains += run(task, self.problem, min(_AT_ONCE, plan.chains - len(chains)))
+            if share_left_to_chance([chance_matrix(draws) for draws, _ in chains]) < _STEADY:
+                break
         return [draw for draws, _ in chains for draw in draws], chains[0][1]
 
 
-def _chain(seed: int, sweeps: int, problem: Problem, number: int) -> tuple[list[Draw], OneAtATime | None]:
-    return run_chain(problem, derive_seed(seed, "chain", number), sweeps, with_rest=number == 0)
+def share_left_to_chance(chances: Sequence[sparse.csr_array]) -> float:
+    """From each chain's probabilities: the share of the listed edges that endless chains would change."""
+    stacked = sparse.vstack([chain.reshape((1, -1)) for chain in chances], "coo")
+    entries, position = np.unique(stacked.col, return_inverse=True)
+    values = np.zeros((len(chances), len(entries)))
+    values[stacked.row, position] = stacked.data
+    means, errors = values.mean(axis=0), values.std(axis=0, ddof=1) / np.sqrt(len(chances))
+    return float(ndtr(-np.abs(means - _LISTED) / (errors + 1e-12)).sum() / ((means > _LISTED).sum() + 1))
+
+
+def _chain(
+    seed: int, plan: Plan, earlier: int, problem: Problem, k: int
+) -> tuple[list[Draw], OneAtATime | None]:
+    return run_chain(problem, derive_seed(seed, "chain", earlier + k), plan, with_rest=earlier + k == 0)
