@@ -52,13 +52,12 @@ def run(
     with stopping_on_signals():
         from cyclicdist.cluster.cluster_file import job_script, read_cluster_file
         from cyclicdist.cluster.connect import check_one_choice, connect
+        from cyclicdist.study.backlog import make_share
         from cyclicdist.study.catalogue import Catalogue
-        from cyclicdist.study.extensions import Extensions
+        from cyclicdist.study.extensions import Extensions, load_plugin
         from cyclicdist.study.plan import check_study, make_plan
-        from cyclicdist.study.plugin import load_plugin
         from cyclicdist.study.progress import plain_console
         from cyclicdist.study.run import make_context, run_study
-        from cyclicdist.study.share import make_share
         from cyclicdist.study.spec import load_spec
 
         check_one_choice(workers, scheduler, cluster)

@@ -1,7 +1,6 @@
 """A folder on a file system or an object store. Every write appears whole or not at all."""
 
 import os
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from os import PathLike
 from pathlib import Path
@@ -61,13 +60,6 @@ class Folder:
     def files(self, subfolder: str = "") -> dict[str, int]:
         """The size of every file below `subfolder`, by its name from there."""
         return self._medium.files(self.locate(subfolder))
-
-    def sizes(self, subfolder: str) -> Counter[str]:
-        """The bytes in each entry of `subfolder`, from one listing."""
-        sizes: Counter[str] = Counter()
-        for name, size in self.files(subfolder).items():
-            sizes[name.partition("/")[0]] += size
-        return sizes
 
     def free_bytes(self) -> float:
         return self._medium.free_bytes(self.url)

@@ -1,4 +1,4 @@
-"""The cells that a run has yet to compute, and how they are cut into batches.
+"""The cells that a run has yet to compute, what they will cost, and how they are cut into batches.
 
 Every setting is tried once, to learn what it costs. The rest then go costliest first, so that no long cell
 starts late and runs alone.
@@ -7,20 +7,71 @@ starts late and runs alone.
 from collections import deque
 from collections.abc import Callable, Iterator
 from itertools import pairwise
+from numbers import Integral
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cyclicdist.core.arrays import Bools, Floats
+from cyclicdist.core.arrays import Bools, Floats, Ints
+from cyclicdist.core.registry import ESTIMATORS
+from cyclicdist.errors import InputError
 from cyclicdist.study.batch import Batch, Series, make_batch
-from cyclicdist.study.costs import expected_seconds, guessed_seconds
-from cyclicdist.study.ledger import Ledger, State
-from cyclicdist.study.share import Share
+from cyclicdist.study.ledger import CellState, Ledger
+from cyclicdist.study.records import RecordTable
+from cyclicdist.study.repetition import first_step
+from cyclicdist.study.settings import Setting
 from cyclicdist.study.spec import Spec
-from cyclicdist.study.table import Table
 
 BATCH_SECONDS = 1.8
 SHORTEST_SECONDS = 0.5  # batches shrink to this near the end, so that the workers finish together
 BATCHES_A_SECOND = 50  # the most that the driver is asked to handle. On a larger cluster batches are longer
+
+_LEAST_SECONDS = 2e-3
+_SECONDS_A_SAMPLED_NUMBER = 2.5e-8
+_SECONDS_AN_OPERATION = 2e-8  # of the p²(p + 10E) that a tuned `llc` takes
+# The rest, in multiples of `llc`, from benchmarks/solvers.py and benchmarks/scale.py.
+_EFFORT = {"llc": 1, "unconstr": 2.5, "loc": 2.5, "adaptive": 4}
+_OTHER_EFFORT, _REFERENCE_EFFORT = 16, 50
+_UNKNOWN_SECONDS = 1.0  # added for a caller's own estimator, which may do anything
+
+
+class Share(NamedTuple):
+    """What `--shard 3/40` asks for. A plain run is 1/1."""
+
+    number: int = 1
+    of: int = 1
+
+    def __str__(self) -> str:
+        return f"{self.number}/{self.of}"
+
+    @property
+    def is_whole(self) -> bool:
+        return self.of == 1
+
+    def repetitions(self, rank: int, count: int, together: bool) -> range:
+        """Its part of the `count` repetitions of the setting that is at `rank` in order of cost.
+
+        They are dealt round like cards, or `together`: a whole setting to each share in turn.
+
+        >>> [list(Share(2, 3).repetitions(rank, 4, together=False)) for rank in range(3)]
+        [[1], [0, 3], [2]]
+        """
+        if together:
+            return range(count if rank % self.of == self.number - 1 else 0)
+        return range((self.number - 1 - rank * count) % self.of, count, self.of)
+
+
+def make_share(shard: Any) -> Share:
+    """From None or a pair (I, N)."""
+    if shard is None:
+        return Share()
+    pair = tuple(shard) if isinstance(shard, tuple | list) else ()
+    if len(pair) != 2 or not all(isinstance(n, Integral) and not isinstance(n, bool) for n in pair):
+        raise InputError(f"shard must be two whole numbers, such as (3, 40), not {shard!r}.")
+    share = Share(*map(int, pair))
+    if not 1 <= share.number <= share.of:
+        raise InputError(f"There is no shard {share}: shards are counted from 1 up to their number.")
+    return share
 
 
 class Backlog:
@@ -40,8 +91,8 @@ class Backlog:
         self.repetitions = self.to_compute = self.retried = self.computed = self.failed = 0
         for number in range(len(ranks)):
             states = self._own(number, ledger.recorded)
-            self.retried += int((failed := states == State.FAILED).sum())
-            states[failed] = State.TO_RETRY
+            self.retried += int((failed := states == CellState.FAILED).sum())
+            states[failed] = CellState.TO_RETRY
             self._queue_lacking(number)
         self._tried |= self._timed()
 
@@ -65,13 +116,13 @@ class Backlog:
         self._waiting.setdefault(number, deque()).append(series)
         self._unsent[number, self._places(series)] += len(series.reps)
 
-    def settle(self, table: Table) -> None:
+    def settle(self, table: RecordTable) -> None:
         """Take in a batch's records. A setting whose stage they complete may then want more."""
         self.ledger.add(table)
         _, numbers, estimators, states = self.ledger.locate(table)
         np.subtract.at(self.unfinished, (numbers, estimators), 1)
         self.computed += len(states)
-        self.failed += int((states == State.FAILED).sum())
+        self.failed += int((states == CellState.FAILED).sum())
         if self.ledger.target is not None:
             for number in np.unique(numbers).tolist():
                 if not self.unfinished[number].any():
@@ -145,12 +196,12 @@ class Backlog:
         """Queue the cells that are wanted and missing, or to be retried, as series."""
         wanted = self.ledger.wanted(number)
         states = self._own(number, max(wanted, self.ledger.recorded))
-        lacking = states == State.MISSING
+        lacking = states == CellState.MISSING
         lacking[:, self._own(number, wanted).shape[1] :] = False
-        lacking |= states == State.TO_RETRY
+        lacking |= states == CellState.TO_RETRY
         if not lacking.any():
             return
-        states[lacking] = State.QUEUED
+        states[lacking] = CellState.QUEUED
         changes = np.flatnonzero((lacking[:, 1:] != lacking[:, :-1]).any(axis=0)) + 1
         for start, stop in pairwise([0, *changes.tolist(), lacking.shape[1]]):
             if estimators := tuple(self._estimators[place] for place in np.flatnonzero(lacking[:, start])):
@@ -175,3 +226,28 @@ class Backlog:
         """(settings,): whether a cell has been timed for each estimator that has some left."""
         timed = self.ledger.timed[: len(self._settings), : len(self._estimators)]
         return np.asarray(((timed > 0) | (self.unfinished == 0)).all(axis=1))
+
+
+def guessed_seconds(spec: Spec, settings: list[Setting], estimators: list[str]) -> Floats:
+    """(settings, estimators): each cell's time, with an equal share of the drawing."""
+    n, p, E = np.array([(s.n, s.p, s.E) for s in settings], float).T[:, :, None]
+    drawing = 0 if spec.samples == "wishart" else _SECONDS_A_SAMPLED_NUMBER * n * p
+    efforts = np.array([_effort(name, spec) for name in estimators])
+    least = [_LEAST_SECONDS if name in ESTIMATORS else _UNKNOWN_SECONDS for name in estimators]
+    return np.array(least) + drawing / len(estimators) + _SECONDS_AN_OPERATION * p**2 * (p + 10 * E) * efforts
+
+
+def expected_seconds(guessed: Floats, seconds: Floats, timed: Ints) -> Floats:
+    """The mean time where cells have been timed. Elsewhere, the guess times how far off that estimator's are.
+
+    All are (settings, estimators). `seconds` is the total time of the `timed` cells.
+    """
+    known, means = timed > 0, seconds / np.maximum(timed, 1)
+    ratios = (means / guessed).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
+    return np.where(known, means, guessed * np.where(known.any(axis=0), ratios, 1))
+
+
+def _effort(estimator: str, spec: Spec) -> float:
+    steps = {estimator} | ({first_step(estimator, spec)} - set(spec.estimators))
+    slower = _REFERENCE_EFFORT if spec.solver == "reference" and estimator != "llc" else 1
+    return slower * (1 + (spec.folds_drawn or 0)) * sum(_EFFORT.get(step, _OTHER_EFFORT) for step in steps)

@@ -8,9 +8,8 @@ from typing import NamedTuple
 from cyclicdist.core.arrays import Floats
 from cyclicdist.storage.folder import Folder
 from cyclicdist.study import records
-from cyclicdist.study.records import WORK, Cell, Record
+from cyclicdist.study.records import WORK, Cell, Record, RecordTable, tabulate
 from cyclicdist.study.settings import Setting
-from cyclicdist.study.table import Table, tabulate
 
 SAVE_SECONDS = 2.5  # the most finished work that a worker's death undoes
 
@@ -36,7 +35,7 @@ class Batch(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    table: Table  # the batch's records
+    table: RecordTable  # the batch's records
     rest: list[Series]  # what it left undone
 
 

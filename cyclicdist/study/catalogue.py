@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from cyclicdist.storage.folder import Folder
 from cyclicdist.study import records
-from cyclicdist.study.table import Table, from_bytes, tabulate, to_bytes
+from cyclicdist.study.records import RecordTable, from_bytes, tabulate, to_bytes
 
 INDEX = "index"
 PACK_BYTES = 16_000_000
@@ -22,7 +22,7 @@ class _Entry(NamedTuple):
 
     reps: range  # from its least repetition to its greatest
     checksum: int
-    table: Table | None  # None if its index has it
+    table: RecordTable | None  # None if its index has it
 
 
 class Catalogue:
@@ -52,7 +52,7 @@ class Catalogue:
         for name, content in records.files(self.folder, known=self._entries.__contains__):
             self._enter(name, content)
 
-    def tables(self, reps: range | None = None) -> Iterator[Table]:
+    def tables(self, reps: range | None = None) -> Iterator[RecordTable]:
         """A table for each file, or for each that may have some of `reps`. A cell may come more than once."""
         for name, entry in self._entries.items():
             if reps is None or (entry.reps.start < reps.stop and reps.start < entry.reps.stop):
@@ -97,13 +97,13 @@ class Catalogue:
             self.folder.write(_index_of(name), to_bytes(table, checksum))
         self._remember(name, checksum, table, is_indexed)
 
-    def _remember(self, name: str, checksum: int, table: Table, is_indexed: bool) -> None:
+    def _remember(self, name: str, checksum: int, table: RecordTable, is_indexed: bool) -> None:
         self.settings.update(label.setting for label in table.labels)
         self.estimators.update(label.estimator for label in table.labels)
         reps = range(table.rep.min(), table.rep.max() + 1)
         self._entries[name] = _Entry(reps, checksum, None if is_indexed else table)
 
-    def _indexed(self, pack: str, checksum: int) -> Table | None:
+    def _indexed(self, pack: str, checksum: int) -> RecordTable | None:
         return from_bytes(self.folder.read(_index_of(pack)) or b"", checksum)
 
 

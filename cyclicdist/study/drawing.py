@@ -22,8 +22,7 @@ from cyclicdist.errors import InputError
 from cyclicdist.samples.draw import Source
 from cyclicdist.samples.reduction import Partial
 from cyclicdist.storage.folder import Unreachable
-from cyclicdist.study.context import Context
-from cyclicdist.study.settings import Setting
+from cyclicdist.study.settings import Context, Setting
 from cyclicdist.study.stopwatch import Stopwatch
 from cyclicdist.study.turns import in_turn
 
@@ -59,7 +58,7 @@ def parse_sample_store(name: str) -> tuple[str, int] | None:
     return (match[1], int(match[2])) if match else None
 
 
-class Drawing:
+class Simulation:
     """Making one draws the truth and claims the sample store. It is small enough to send to every worker."""
 
     def __init__(self, context: Context, setting: Setting, design: Design, rep: int) -> None:
@@ -105,15 +104,15 @@ class Drawing:
         values = bound | {"sampling_seconds": whole.seconds + watch.seconds}
         if self.source.store is not None:
             with _storing():  # so that a later run notices damage
-                values["sample_bytes"] = self._folder.sizes(self.store).total()
+                values["sample_bytes"] = sum(self._folder.files(self.store).values())
         return Drawn(self.truth, moments, folds, values, values["sampling_seconds"])
 
 
 def draw_data(context: Context, setting: Setting, design: Design, rep: int) -> Drawn:
     """All the steps, one after another."""
     with in_turn(setting, context.spec.samples):
-        drawing = Drawing(context, setting, design, rep)
-        return drawing.finish(drawing.tally(range(len(drawing.source.chunks))), drawing.bound())
+        simulation = Simulation(context, setting, design, rep)
+        return simulation.finish(simulation.tally(range(len(simulation.source.chunks))), simulation.bound())
 
 
 def _draw_truth(context: Context, s: Setting, design: Design, rep: int) -> Floats:

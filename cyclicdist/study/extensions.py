@@ -1,10 +1,15 @@
-"""A caller's own estimators, graph families and designs, and the checks on what they return."""
+"""A caller's own estimators, graph families and designs, given as dicts or in a plugin file."""
 
+import runpy
+import sys
+import traceback
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import lru_cache
+from pathlib import Path
 from typing import Any, NamedTuple
 
+import cloudpickle
 import numpy as np
 import xarray as xr
 
@@ -95,3 +100,39 @@ def _statistics(whole: Moments, folds: list[Moments]) -> xr.Dataset:
 def _labelled(shapes: tuple[tuple[str, tuple[int, ...]], ...]) -> xr.Dataset:
     """Statistics with no values. Labelling takes xarray longer than a small fit, and copying does not."""
     return statistics_dataset(None, **{key: np.broadcast_to(False, shape) for key, shape in shapes})
+
+
+def load_plugin(file: str) -> Extensions:
+    """Run the file as a script is run, though not as `__main__`, and take its dicts.
+
+    It belongs to no module that could be imported, so its functions travel to the workers by value.
+    """
+    path = Path(file).expanduser().resolve()
+    if not path.is_file():
+        raise InputError(f"The plugin {file} is not a file.")
+    before = set(sys.modules)
+    sys.path.insert(0, str(path.parent))
+    try:
+        names = runpy.run_path(str(path), run_name="cyclicdist_plugin")
+    except (Exception, SystemExit) as error:
+        lines = [at.lineno for at in traceback.extract_tb(error.__traceback__) if at.filename == str(path)]
+        where = f", at line {lines[-1]}" if lines else ""
+        raise InputError(f"The plugin {file} failed{where}: {type(error).__name__}: {error}") from None
+    finally:
+        sys.path.remove(str(path.parent))
+    for name in set(sys.modules) - before:
+        # The workers could not import the modules that lie beside it either.
+        source = getattr(sys.modules[name], "__file__", None)
+        if source and Path(source) in (path.parent / f"{name}.py", path.parent / name / "__init__.py"):
+            cloudpickle.register_pickle_by_value(sys.modules[name])
+
+    kinds = [field.name for field in fields(Extensions)]
+    if not (given := {kind: names[kind] for kind in kinds if kind in names}):
+        raise InputError(
+            f"The plugin {file} defines none of {', '.join(kinds)}. "
+            'End it with a line such as: estimators = {"mine": my_function}'
+        )
+    try:
+        return Extensions(**given)
+    except InputError as error:
+        raise InputError(f"In the plugin {file}: {error}") from None

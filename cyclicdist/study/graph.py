@@ -27,12 +27,10 @@ from cyclicdist.samples.draw import source_chunks
 from cyclicdist.samples.implied import experiments_per_task, model_errors
 from cyclicdist.samples.reduction import Reduction, reduce_tree
 from cyclicdist.study.batch import Batch, BatchFile, Outcome, Series, make_batch
-from cyclicdist.study.context import Context
-from cyclicdist.study.drawing import Drawing, Drawn, Tallied
+from cyclicdist.study.drawing import Drawn, Simulation, Tallied
 from cyclicdist.study.lifetime import forget_pieces, start_piece
-from cyclicdist.study.measures import mean_errors
-from cyclicdist.study.repetition import first_step
-from cyclicdist.study.settings import Setting
+from cyclicdist.study.repetition import first_step, mean_errors
+from cyclicdist.study.settings import Context, Setting
 from cyclicdist.study.spec import Spec
 from cyclicdist.study.supervision import supervise
 from cyclicdist.study.task import DRAWING, Fitted, StepFailed, attempt, fit_cells, warm_up
@@ -85,15 +83,15 @@ def repetition_graph(
 
     s, pieces = series.setting, max(LEAST_PIECES, int(PIECES_PER_THREAD * threads_each))
     chunks = range(len(source_chunks(spec.samples, s.n, s.p)))
-    drawing = step(_truth, series, design)()
+    simulation = step(_truth, series, design)()
     tallied = reduce_tree(
         chunks,
-        lambda run: step(_chunks, run)(drawing),
-        lambda parts: step(_combine)(drawing, *parts),
+        lambda run: step(_chunks, run)(simulation),
+        lambda parts: step(_combine)(simulation, *parts),
         Reduction(np.arange(s.E), design.intervened, spec.folds_drawn or 1).fan_in,
         leaf_size=int(np.clip(len(chunks) // pieces, 1, MOST_CHUNKS_PER_PIECE)),
     )
-    data = step(_moments)(drawing, tallied, step(_bound)(drawing))
+    data = step(_moments)(simulation, tallied, step(_bound)(simulation))
 
     size = max(experiments_per_task(s.p), -(-s.E // pieces))
     blocks = [slice(start, start + size) for start in range(0, s.E, size)]
@@ -104,7 +102,8 @@ def repetition_graph(
             ends.append(step(_fit, batch)(data))
         else:
             fits = step(_fit_only, batch)(data)
-            ends.append(step(_save, batch)(fits, *(step(_errors, block)(drawing, fits) for block in blocks)))
+            errors = (step(_errors, block)(simulation, fits) for block in blocks)
+            ends.append(step(_save, batch)(fits, *errors))
     return batches, ends
 
 
@@ -116,31 +115,31 @@ def _drawn(context: Context, function: Callable[..., Any], *arguments: Any) -> A
     return attempt(partial(function, *arguments), context.spec.timeout, DRAWING)
 
 
-def _truth(context: Context, series: Series, design: Design) -> Drawing:
-    return _drawn(context, Drawing, context, series.setting, design, series.reps[0])
+def _truth(context: Context, series: Series, design: Design) -> Simulation:
+    return _drawn(context, Simulation, context, series.setting, design, series.reps[0])
 
 
-def _chunks(context: Context, chunks: range, drawing: Drawing) -> Tallied:
-    if reason := start_piece(context.folder.locate(drawing.store), chunks.start):
+def _chunks(context: Context, chunks: range, simulation: Simulation) -> Tallied:
+    if reason := start_piece(context.folder.locate(simulation.store), chunks.start):
         raise StepFailed(DRAWING + reason)
-    return _drawn(context, drawing.tally, chunks)
+    return _drawn(context, simulation.tally, chunks)
 
 
-def _combine(context: Context, drawing: Drawing, *parts: Tallied) -> Tallied:
-    joined, timeout = _drawn(context, drawing.combine, parts), context.spec.timeout
+def _combine(context: Context, simulation: Simulation, *parts: Tallied) -> Tallied:
+    joined, timeout = _drawn(context, simulation.combine, parts), context.spec.timeout
     if timeout is not None and joined.seconds > timeout:
         raise StepFailed(f"{DRAWING}timed out after {timeout:g} seconds, summed over the workers")
     return joined
 
 
-def _bound(context: Context, drawing: Drawing) -> dict[str, float]:
+def _bound(context: Context, simulation: Simulation) -> dict[str, float]:
     warm_up(context)
-    return _drawn(context, drawing.bound)
+    return _drawn(context, simulation.bound)
 
 
-def _moments(context: Context, drawing: Drawing, whole: Tallied, bound: dict[str, float]) -> Drawn:
-    forget_pieces(context.folder.locate(drawing.store))
-    return _drawn(context, drawing.finish, whole, bound)
+def _moments(context: Context, simulation: Simulation, whole: Tallied, bound: dict[str, float]) -> Drawn:
+    forget_pieces(context.folder.locate(simulation.store))
+    return _drawn(context, simulation.finish, whole, bound)
 
 
 def _fit(context: Context, batch: Batch, data: Drawn) -> Outcome:
@@ -172,11 +171,11 @@ def _aligned(moments: Moments) -> Moments:
     return replace(moments, **{name: np.require(array, requirements="A") for name, array in arrays.items()})
 
 
-def _errors(context: Context, block: slice, drawing: Drawing, fits: list[Fitted]) -> dict[str, Floats]:
+def _errors(context: Context, block: slice, simulation: Simulation, fits: list[Fitted]) -> dict[str, Floats]:
     """Each estimate's errors in a block of the experiments."""
-    intervened = drawing.source.sampler.intervened[block]
+    intervened = simulation.source.sampler.intervened[block]
     return {
-        record.cell.estimator: attempt(partial(model_errors, matrices[1], drawing.truth, intervened), None)
+        record.cell.estimator: attempt(partial(model_errors, matrices[1], simulation.truth, intervened), None)
         for record, matrices in fits
         if matrices
     }

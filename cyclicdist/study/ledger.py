@@ -8,12 +8,11 @@ import numpy as np
 from cyclicdist.core.arrays import Floats, Ints
 from cyclicdist.study.catalogue import Catalogue
 from cyclicdist.study.manifest import Manifest
-from cyclicdist.study.records import WORK
+from cyclicdist.study.records import WORK, RecordTable
 from cyclicdist.study.stopping import FIRST_STAGE, next_stage
-from cyclicdist.study.table import Table
 
 
-class State(IntEnum):
+class CellState(IntEnum):
     """A cell only ever moves down this list, so a finished record beats a failed one."""
 
     MISSING = 0
@@ -43,13 +42,13 @@ class Ledger:
         for table in catalogue.tables():
             self.add(table)
 
-    def locate(self, table: Table) -> tuple[Ints, Ints, Ints, Ints]:
+    def locate(self, table: RecordTable) -> tuple[Ints, Ints, Ints, Ints]:
         """The rows of `table` whose settings are known, and the setting, estimator and state of each."""
         by_label = [
             (
                 self.setting_numbers.get(label.setting, -1),
                 self._estimator_numbers[label.estimator],
-                State.DONE if label.status == "done" else State.FAILED,
+                CellState.DONE if label.status == "done" else CellState.FAILED,
             )
             for label in table.labels
         ]
@@ -57,9 +56,9 @@ class Ledger:
         rows = np.flatnonzero(setting >= 0)
         return rows, setting[rows], estimator[rows], state[rows]
 
-    def add(self, table: Table) -> None:
+    def add(self, table: RecordTable) -> None:
         rows, setting, estimator, state = self.locate(table)
-        rep, done = table.rep[rows], state == State.DONE
+        rep, done = table.rep[rows], state == CellState.DONE
         for which in (~done, done):  # a table may have a cell twice
             cells = setting[which], estimator[which], rep[which]
             self.states[cells] = np.maximum(self.states[cells], state[which])
@@ -81,7 +80,7 @@ class Ledger:
         if self.target is None:
             return states.shape[1]
         count = FIRST_STAGE
-        while count < states.shape[1] and (states[:, :count] >= State.FAILED).all():
+        while count < states.shape[1] and (states[:, :count] >= CellState.FAILED).all():
             if (more := next_stage(self.errors(setting, count), self.target)) == count:
                 break
             count = more
@@ -89,5 +88,5 @@ class Ledger:
 
     def errors(self, setting: int, count: int) -> Floats:
         """(estimators, count) of the first repetitions, with NaN for a cell that is not done."""
-        done = self.asked(setting)[:, :count] == State.DONE
+        done = self.asked(setting)[:, :count] == CellState.DONE
         return np.where(done, self.values["error"][setting, : len(done), :count], np.nan)

@@ -36,15 +36,13 @@ class InUse(InputError):
     """Another run's lease stands in the way."""
 
 
-class Claim(NamedTuple):
+class Purpose(NamedTuple):
     """What a lease is for. The default is the whole folder."""
 
     part: str = ""  # such as "shard 3/40", or PUBLISHING
-    study: str = (
-        ""  # of a shard: a digest of the spec and the number of shards, which decide what it computes
-    )
+    study: str = ""  # a shard's digest of the spec and the number of shards, which decide what it computes
 
-    def excludes(self, other: "Claim") -> bool:
+    def excludes(self, other: "Purpose") -> bool:
         if not self.part or not other.part or self.part == other.part:
             return True
         return PUBLISHING not in (self.part, other.part) and self.study != other.study
@@ -53,8 +51,8 @@ class Claim(NamedTuple):
 class Lease:
     """A run's claim on a folder. Seen from another machine, it lapses unless it is renewed."""
 
-    def __init__(self, folder: Folder, claim: Claim) -> None:
-        self.folder, self.claim, self.name = folder, claim, f"lock-{uuid.uuid4().hex[:12]}.json"
+    def __init__(self, folder: Folder, purpose: Purpose) -> None:
+        self.folder, self.purpose, self.name = folder, purpose, f"lock-{uuid.uuid4().hex[:12]}.json"
         self._renewed = 0.0  # by the wall clock, as the monotonic one stops while a laptop sleeps
         self._lost = False
         self._renewing = threading.Lock()
@@ -68,10 +66,11 @@ class Lease:
                 return
             self.folder.remove([self.name])
             time.sleep(random.uniform(0, 0.25))  # so that two which saw each other do not both give up
-        together = " Shards run together only if they have the same spec and number." * bool(self.claim.part)
+        rule = " Shards run together only if they have the same spec and number."
         raise InUse(
             f"{self.folder} is in use by another run ({live[0]}). Wait for it, or choose another folder."
-            f"{together} If that run has died, its lock lapses within {EXPIRY_SECONDS} seconds."
+            f"{rule if self.purpose.part else ''} If that run has died, its lock lapses within "
+            f"{EXPIRY_SECONDS} seconds."
         )
 
     def renew(self) -> None:
@@ -97,22 +96,22 @@ class Lease:
     def _rivals(self) -> dict[str, str | None]:
         """The leases that exclude this one, by name, with the holder of each that is live."""
         others = leases(self.folder, self.name)
-        return {other.name: other.holder for other in others if self.claim.excludes(other.claim)}
+        return {other.name: other.holder for other in others if self.purpose.excludes(other.purpose)}
 
     def _overdue(self) -> bool:
         return time.time() - self._renewed > EXPIRY_SECONDS / 2
 
     def _write(self) -> float:
         now = time.time()
-        lease = {"host": socket.gethostname(), "pid": os.getpid(), "renewed": now} | self.claim._asdict()
+        lease = {"host": socket.gethostname(), "pid": os.getpid(), "renewed": now} | self.purpose._asdict()
         self.folder.write(self.name, json.dumps(lease).encode())
         return now
 
 
 @contextmanager
-def locked(folder: Folder, claim: Claim | None = None) -> Iterator[Lease]:
+def locked(folder: Folder, purpose: Purpose | None = None) -> Iterator[Lease]:
     """Hold the folder, renewing the lease in the background."""
-    lease, released = Lease(folder, claim or Claim()), threading.Event()
+    lease, released = Lease(folder, purpose or Purpose()), threading.Event()
 
     def keep_renewing() -> None:
         while not released.wait(RENEWAL_SECONDS):
@@ -134,7 +133,7 @@ def locked(folder: Folder, claim: Claim | None = None) -> Iterator[Lease]:
 
 class Held(NamedTuple):
     name: str
-    claim: Claim
+    purpose: Purpose
     holder: str | None  # in words, or None if the lease has lapsed
 
 
@@ -145,9 +144,9 @@ def leases(folder: Folder, besides: str = "") -> Iterator[Held]:
             continue
         try:
             lease = dict(json.loads(content))
-            yield Held(name, Claim(lease.get("part", ""), lease.get("study", "")), _live_holder(lease))
+            yield Held(name, Purpose(lease.get("part", ""), lease.get("study", "")), _live_holder(lease))
         except (ValueError, KeyError, TypeError):  # a damaged lease holds nothing
-            yield Held(name, Claim(), None)
+            yield Held(name, Purpose(), None)
 
 
 def holder(folder: Folder, besides: str = "") -> str | None:

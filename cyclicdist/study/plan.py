@@ -16,15 +16,13 @@ from cyclicdist.errors import InputError
 from cyclicdist.readers.options import counted
 from cyclicdist.samples.dataset import CHUNK_BYTES
 from cyclicdist.samples.draw import stored_bytes
-from cyclicdist.study.backlog import Backlog
+from cyclicdist.study.backlog import Backlog, Share
 from cyclicdist.study.batch import Series
 from cyclicdist.study.catalogue import Catalogue
-from cyclicdist.study.context import Context
 from cyclicdist.study.drawing import SAMPLES, parse_sample_store
-from cyclicdist.study.ledger import Ledger, State
+from cyclicdist.study.ledger import CellState, Ledger
 from cyclicdist.study.manifest import Manifest, previous_manifest, versions_since
-from cyclicdist.study.settings import Setting, digest, expand, place
-from cyclicdist.study.share import Share
+from cyclicdist.study.settings import Context, Setting, digest, expand, place
 from cyclicdist.study.spec import Spec
 from cyclicdist.study.stopping import FIRST_STAGE
 
@@ -50,7 +48,7 @@ class Plan:
 
     def describe(self) -> str:
         backlog, target = self.backlog, self.spec.relative_standard_error
-        done = sum(int((backlog.own_states(n) == State.DONE).sum()) for n in range(len(self.designs)))
+        done = sum(int((backlog.own_states(n) == CellState.DONE).sum()) for n in range(len(self.designs)))
         repetitions = f"{FIRST_STAGE} to " * (target is not None) + str(self.spec.repetitions)
         shape = f"settings × estimators × repetitions = {len(self.designs)} × {len(self.manifest.estimators)}"
         cells = counted(done + backlog.to_compute, "cell") + " so far" * (target is not None)
@@ -154,8 +152,8 @@ def _plan_samples(backlog: Backlog, stores: dict[tuple[str, int], Space]) -> Spa
         if number >= len(backlog.shares) or rep not in backlog.shares[number]:
             continue
         setting, states = ledger.settings[number], ledger.states[number, :, rep]
-        if not (states == State.QUEUED).any():
-            sizes = ledger.values["sample_bytes"][number, states == State.DONE, rep]
+        if not (states == CellState.QUEUED).any():
+            sizes = ledger.values["sample_bytes"][number, states == CellState.DONE, rep]
             if space.bytes in sizes or np.isnan(sizes).all():
                 continue
             backlog.put(Series(setting, range(rep, rep + 1), ()))

@@ -1,10 +1,10 @@
-"""Fitting estimators to one repetition's data, and what is recorded of each estimate."""
+"""Fitting estimators to one repetition's data, and measuring each estimate against the truth."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from cyclicdist.core.arrays import Floats
+from cyclicdist.core.arrays import Bools, Floats
 from cyclicdist.core.estimation.data import Data
 from cyclicdist.core.estimation.estimator import Estimate, make_estimator
 from cyclicdist.core.estimation.options import Options
@@ -12,11 +12,9 @@ from cyclicdist.core.inference.calibration import calibration
 from cyclicdist.core.model.graphs import bad_start
 from cyclicdist.core.registry import ESTIMATORS
 from cyclicdist.core.seeds import derive_seed
-from cyclicdist.study.context import Context
 from cyclicdist.study.drawing import Drawn
 from cyclicdist.study.extensions import FIT_DETAILS
-from cyclicdist.study.measures import accuracy
-from cyclicdist.study.settings import Setting
+from cyclicdist.study.settings import Context, Setting
 from cyclicdist.study.spec import Spec
 from cyclicdist.study.stopwatch import Stopwatch
 from cyclicdist.study.turns import in_turn
@@ -87,3 +85,42 @@ class Repetition:
         if self.spec.start != "random":
             return None
         return bad_start(self.setting.p, derive_seed(self.spec.seed, "start", self.setting.p, self.rep))
+
+
+def accuracy(B: Floats, support: Bools, evidence: Floats | None, truth: Floats) -> dict[str, float]:
+    """`evidence` is larger for likelier edges. Its ties, or its absence, leave the ranking to the weights."""
+    present, pairs = truth != 0, ~np.eye(len(B), dtype=bool)
+    hits, listed, true = (np.count_nonzero(edges) for edges in (support & present, support, present))
+    keys = [np.abs(B)] if evidence is None else [np.nan_to_num(evidence, nan=-np.inf), np.abs(B)]
+    return {
+        "error": float(((B - truth) ** 2).sum()),
+        "precision": hits / listed if listed else np.nan,
+        "recall": hits / true if true else np.nan,
+        "aupr": average_precision(present[pairs], np.array([key[pairs] for key in keys])),
+    }
+
+
+def average_precision(present: Bools, keys: Floats) -> float:
+    """The area under the precision–recall curve, when the m pairs are ranked by the rows of `keys` in turn.
+
+    Pairs that tie enter the list together, so that their order in the matrix counts for nothing.
+
+    >>> average_precision(np.array([True, False, True, False]), np.array([[3.0, 2.0, 0.0, 0.0]]))
+    0.75
+    """
+    if not present.any():
+        return np.nan
+    order = np.lexsort(-keys[::-1])
+    ranked, is_last = keys[:, order], np.ones(len(order), bool)
+    is_last[:-1] = (ranked[:, 1:] != ranked[:, :-1]).any(axis=0)
+    [ends] = is_last.nonzero()
+    found = present[order].cumsum()[ends]
+    new = found.copy()
+    new[1:] -= found[:-1]
+    return float(new @ (found / (ends + 1)) / found[-1])
+
+
+def mean_errors(by_experiment: Floats) -> dict[str, float]:
+    """The values to record, from the (E, 2) errors that `implied.model_errors` gives."""
+    theta_error, excess_likelihood = by_experiment.mean(axis=0).tolist()
+    return {"theta_error": theta_error, "excess_likelihood": excess_likelihood}

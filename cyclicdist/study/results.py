@@ -13,7 +13,7 @@ from cyclicdist.readers.options import counted
 from cyclicdist.storage.folder import Folder, Location
 from cyclicdist.storage.formats import format_mark
 from cyclicdist.study.catalogue import Catalogue
-from cyclicdist.study.ledger import Ledger, State
+from cyclicdist.study.ledger import CellState, Ledger
 from cyclicdist.study.manifest import Manifest, read_manifest
 from cyclicdist.study.settings import COORDINATES, OPTIONAL_DIMENSIONS, Setting
 from cyclicdist.study.stopping import relative_standard_errors
@@ -90,17 +90,17 @@ class Results:
     def counts(self) -> tuple[int, int, int]:
         """The cells that are done, failed and pending."""
         states = self.ledger.states[:, :, : len(self.reps)]
-        done, failed = (np.count_nonzero(states == state) for state in (State.DONE, State.FAILED))
+        done, failed = (np.count_nonzero(states == state) for state in (CellState.DONE, CellState.FAILED))
         return int(done), int(failed), int(np.count_nonzero(self._pending(self.reps)))
 
     def failures(self) -> Iterator[tuple[int, int, int, str]]:
         """Each cell that has only failed, as the ledger numbers it, with its latest reason."""
         latest: dict[tuple[int, int, int], tuple[float, str]] = {}
-        if (self.ledger.states[:, :, : len(self.reps)] == State.FAILED).any():
+        if (self.ledger.states[:, :, : len(self.reps)] == CellState.FAILED).any():
             for table in self.catalogue.tables():
                 rows, setting, estimator, _ = self.ledger.locate(table)
                 cells = np.array([setting, estimator, table.rep[rows]])
-                failed = self.ledger.states[tuple(cells)] == State.FAILED
+                failed = self.ledger.states[tuple(cells)] == CellState.FAILED
                 for row, cell in zip(rows[failed], map(tuple, cells.T[failed].tolist()), strict=True):
                     found = table.saved[row], table.labels[table.label[row]].reason
                     latest[cell] = max(found, latest.get(cell, found))
@@ -138,7 +138,7 @@ class Results:
 
     def _pending(self, reps: range) -> np.ndarray:
         """(settings, estimators, reps)."""
-        pending = self.ledger.states[:, :, reps.start : reps.stop] == State.MISSING
+        pending = self.ledger.states[:, :, reps.start : reps.stop] == CellState.MISSING
         pending[:, len(self.manifest.estimators) :] = False
         pending &= np.arange(reps.start, reps.stop, dtype=np.int32) < self.wanted[:, None, None]
         return pending

@@ -6,6 +6,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, closing, nullcontext, suppress
+from dataclasses import dataclass
 from os import PathLike
 
 import xarray as xr
@@ -18,21 +19,20 @@ from cyclicdist.core.model.designs import Design
 from cyclicdist.errors import InputError
 from cyclicdist.fitting.storage import load
 from cyclicdist.readers.network_file import read_network
+from cyclicdist.readers.options import counted
 from cyclicdist.storage.folder import PARTIAL, Folder, Location
+from cyclicdist.study.backlog import Share, make_share
 from cyclicdist.study.catalogue import INDEX, Catalogue
-from cyclicdist.study.context import Context
-from cyclicdist.study.ending import Ending
 from cyclicdist.study.extensions import Extensions, Functions
-from cyclicdist.study.lock import LEASE, PUBLISHING, Claim, InUse, Lease, holder, leases, locked
+from cyclicdist.study.lock import LEASE, PUBLISHING, InUse, Lease, Purpose, holder, leases, locked
 from cyclicdist.study.pilot import read_pilot
 from cyclicdist.study.plan import Plan, check_study, make_plan
 from cyclicdist.study.progress import plain_console, show_progress
 from cyclicdist.study.records import CELLS
-from cyclicdist.study.results import Results
+from cyclicdist.study.results import RESULTS, Results
 from cyclicdist.study.schedule import News, execute
-from cyclicdist.study.settings import Setting, digest
-from cyclicdist.study.share import Share, make_share
-from cyclicdist.study.spec import Source, Spec, load_spec
+from cyclicdist.study.settings import Context, Setting, digest
+from cyclicdist.study.spec import Spec, SpecSource, load_spec
 
 PACK_FILES, PACK_CELLS = 200, 20_000  # either of which is enough for a pack
 REFRESH_SECONDS = 60
@@ -40,8 +40,33 @@ REFRESH_SECONDS = 60
 Connector = Callable[[], AbstractContextManager[Client]]  # not called if nothing is missing
 
 
+@dataclass(frozen=True)
+class Ending:
+    plan: Plan
+    results: Results
+    published: bool  # false for a shard that left results.zarr to one that is still running
+    in_memory: xr.Dataset | None = None
+
+    def dataset(self) -> xr.Dataset:
+        if self.in_memory is not None:
+            return self.in_memory
+        if not self.published or not self.plan.share.is_whole:  # another shard may replace the store
+            return self.results.whole()
+        return xr.open_zarr(self.results.catalogue.folder.locate(RESULTS), chunks=None)
+
+    def failures(self) -> str | None:
+        """Among the cells that this run was to have."""
+        shares, estimators = self.plan.backlog.shares, len(self.plan.manifest.estimators)
+        reasons = [
+            reason
+            for setting, estimator, rep, reason in self.results.failures()
+            if setting < len(shares) and estimator < estimators and rep in shares[setting]
+        ]
+        return f"{counted(len(reasons), 'cell')} failed. The first reason: {reasons[0]}" if reasons else None
+
+
 def run(
-    spec: Source,
+    spec: SpecSource,
     out: Location,
     client: Client | None = None,
     *,
@@ -164,7 +189,7 @@ def _run_shard(
     study = digest(json.dumps([context.spec.model_dump(exclude={"description"}), share.of]).encode())
     plan = None
     try:
-        with locked(context.folder, Claim(f"shard {share}", study)) as lease:
+        with locked(context.folder, Purpose(f"shard {share}", study)) as lease:
             plan, catalogue = _begin(context, designs, lease, console, share)
             if plan.backlog:
                 _compute(context, plan, lease, catalogue, connector, console)
@@ -244,9 +269,9 @@ def _publish(lease: Lease, catalogue: Catalogue, plan: Plan) -> Ending:
 def _publish_if_last(catalogue: Catalogue, plan: Plan) -> Ending:
     """For a shard that has let go of its lease. Of two that end together, one sees the other gone."""
     folder = catalogue.folder
-    while not any(lease.holder and lease.claim.part != PUBLISHING for lease in leases(folder)):
+    while not any(lease.holder and lease.purpose.part != PUBLISHING for lease in leases(folder)):
         try:
-            with locked(folder, Claim(PUBLISHING)) as lease:
+            with locked(folder, Purpose(PUBLISHING)) as lease:
                 return _publish(lease, catalogue, plan)
         except InUse:  # by one that ended a moment earlier, and may have read the folder too soon
             time.sleep(1)

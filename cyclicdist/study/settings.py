@@ -1,4 +1,4 @@
-"""From a spec to its settings. A setting, a repetition and an estimator make a cell."""
+"""From a spec and what it names to its settings. A setting, a repetition and an estimator make a cell."""
 
 import hashlib
 from collections.abc import Iterator, Sequence
@@ -12,16 +12,31 @@ import numpy as np
 from cyclicdist.core.estimation.options import Options, check_options
 from cyclicdist.core.model.designs import DESIGNS, Design, make_design, spread_evenly
 from cyclicdist.core.model.graphs import GRAPHS, check_graph
-from cyclicdist.core.model.network import Network
+from cyclicdist.core.model.network import Network, Pilot
 from cyclicdist.core.model.sampling import check_sampling
 from cyclicdist.core.registry import ESTIMATORS
 from cyclicdist.errors import InputError, check_choice
+from cyclicdist.storage.folder import Folder
 from cyclicdist.study.extensions import NETWORK, Extensions
 from cyclicdist.study.spec import Spec
 
 PILOT = "pilot"  # the design of the fit that gives the network
 OPTIONAL_DIMENSIONS = ("graph", "design", "eta", "scenario")
 COORDINATES = (*OPTIONAL_DIMENSIONS, "n", "p", "d", "E")
+
+
+@dataclass(frozen=True)
+class Context:
+    """It is pickled once, and travels with every task."""
+
+    folder: Folder
+    spec: Spec
+    network: Network | None
+    extensions: Extensions
+
+    @property
+    def pilot(self) -> Pilot | None:
+        return self.network.pilot if self.network else None
 
 
 @dataclass(frozen=True)

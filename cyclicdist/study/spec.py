@@ -12,7 +12,7 @@ from cyclicdist.errors import InputError, nearest
 from cyclicdist.study.stopping import FIRST_STAGE
 from cyclicdist.toml_keys import Keys, read_toml, validate
 
-Source = str | PathLike[str] | Mapping[str, Any]
+SpecSource = str | PathLike[str] | Mapping[str, Any]
 
 # The keys that say how every cell is computed. One folder holds one value of each.
 FIXED_KEYS = ("seed", "tuning", "solver", "noise", "start", "inference")
@@ -86,7 +86,7 @@ class Spec(Keys):
         }
 
 
-def load_spec(source: Source, repetitions: int | None = None) -> Spec:
+def load_spec(source: SpecSource, repetitions: int | None = None) -> Spec:
     """A spec from a dict, a TOML file or a shipped experiment's name."""
     if isinstance(source, Mapping):
         given, folder, label = _plain(source), Path.cwd(), "The spec"

@@ -15,13 +15,11 @@ from cyclicdist.core.model.designs import Design, make_design
 from cyclicdist.core.resources import one_blas_thread
 from cyclicdist.samples.implied import model_errors
 from cyclicdist.study.batch import Batch, BatchFile, Outcome, Series
-from cyclicdist.study.context import Context
 from cyclicdist.study.drawing import Drawn, StorageError, draw_data
 from cyclicdist.study.extensions import Extensions
-from cyclicdist.study.measures import mean_errors
 from cyclicdist.study.records import WORK, Record
-from cyclicdist.study.repetition import Repetition
-from cyclicdist.study.settings import Setting
+from cyclicdist.study.repetition import Repetition, mean_errors
+from cyclicdist.study.settings import Context, Setting
 from cyclicdist.study.stopwatch import timed
 from cyclicdist.study.supervision import CellTimeout, Step, Steps, supervise
 from cyclicdist.study.turns import in_turn

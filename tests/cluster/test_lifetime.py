@@ -7,7 +7,7 @@ from distributed import Reschedule, get_worker
 
 import cyclicdist as cd
 from cyclicdist.study import lifetime
-from cyclicdist.study.drawing import Drawing
+from cyclicdist.study.drawing import Simulation
 
 LIFETIME = 3000
 
@@ -78,7 +78,7 @@ def test_a_step_that_a_new_worker_can_finish_is_not(live, steps, seconds_left):
 def test_a_draw_whose_pieces_keep_being_lost_is_given_up_and_the_next_run_starts_afresh(
     client, tmp_path, monkeypatch
 ):
-    losses, tally = list(range(8)), Drawing.tally
+    losses, tally = list(range(8)), Simulation.tally
 
     def lost(self, chunks):
         if losses:
@@ -91,7 +91,7 @@ def test_a_draw_whose_pieces_keep_being_lost_is_given_up_and_the_next_run_starts
         spec = {"n": 100, "p": 4, "d": 1, "estimators": list(own)}
         return cd.run(spec, tmp_path, client, estimators=own, progress=False)
 
-    monkeypatch.setattr(Drawing, "tally", lost)
+    monkeypatch.setattr(Simulation, "tally", lost)
     for worker in client.cluster.workers.values():
         monkeypatch.setattr(worker, "lifetime", LIFETIME)
     with pytest.warns(UserWarning, match="2 cells failed.*drawing the data.*lost 5 times.*walltime"):

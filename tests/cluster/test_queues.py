@@ -12,7 +12,7 @@ import cyclicdist as cd
 from cyclicdist.cluster import scaling
 from cyclicdist.cluster.allocation import allocation_of
 from cyclicdist.cluster.connect import connect
-from cyclicdist.study import window
+from cyclicdist.study import schedule
 from cyclicdist.study.repetition import Repetition
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs a shell")
@@ -128,7 +128,7 @@ def test_jobs_that_fail_at_start_are_given_up_even_after_a_worker_has_joined(
     for number in range(2, 10):
         Path(f"slurm-{number}.out").write_text("starting\nmodule: not found\n")
     monkeypatch.setattr(Repetition, "fit", fit)
-    monkeypatch.setattr(window, "COUNT_SECONDS", 0)
+    monkeypatch.setattr(schedule, "COUNT_SECONDS", 0)
     with connect(cluster_file=slurm_file) as client:
         worker = client.sync(join, client, "job0-0")
         with pytest.raises(cd.InputError, match=r"3 jobs in a row.*out ends:\s+starting\s+module: not found"):

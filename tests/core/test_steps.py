@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 from scipy.stats import multivariate_normal
 
 from cyclicdist.core.likelihood.curvature import PairMetric
-from cyclicdist.core.solvers.pair_prior import Prior, fit_prior, posterior
+from cyclicdist.core.solvers.pair_prior import PairPrior, fit_prior, posterior
 from cyclicdist.core.solvers.pair_step import proximal_step
 
 
@@ -36,7 +36,9 @@ def test_the_pair_step_solves_its_lasso(seed, closeness):
 
 
 def test_the_pair_posterior_by_bayes_rule():
-    prior = Prior(np.array([0, 0.3, 2.0]), np.array([[0.5, 0.1, 0.05], [0.1, 0.1, 0.02], [0.05, 0.02, 0.06]]))
+    prior = PairPrior(
+        np.array([0, 0.3, 2.0]), np.array([[0.5, 0.1, 0.05], [0.1, 0.1, 0.02], [0.05, 0.02, 0.06]])
+    )
     P, observed = np.array([[9.0, 7], [7, 11]]), np.array([0.9, -0.2])
     noise, chances, means, seconds = np.linalg.inv(P), [], [], []
     for choice in product(range(3), repeat=2):

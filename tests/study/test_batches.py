@@ -9,17 +9,16 @@ import pytest
 import xarray as xr
 from distributed import Reschedule
 
-from cyclicdist.study import backlog, batch, turns, window
+from cyclicdist.study import backlog, batch, schedule, turns
+from cyclicdist.study.backlog import Share
 from cyclicdist.study.catalogue import Catalogue
 from cyclicdist.study.extensions import Extensions
 from cyclicdist.study.plan import check_study, make_plan
-from cyclicdist.study.records import WORK, Record
+from cyclicdist.study.records import WORK, Record, tabulate
 from cyclicdist.study.repetition import Repetition
 from cyclicdist.study.run import make_context
 from cyclicdist.study.settings import expand
-from cyclicdist.study.share import Share
 from cyclicdist.study.spec import load_spec
-from cyclicdist.study.table import tabulate
 
 
 def empty(stats):
@@ -92,9 +91,9 @@ def test_the_first_guess_knows_the_estimators(backlog_of, out):
 
 
 def test_batches_change_no_number_and_the_window_and_the_files_stay_few(run, out, tmp_path, monkeypatch):
-    sizes, collect = [], window.Window.collect
+    sizes, collect = [], schedule.Window.collect
     monkeypatch.setattr(
-        window.Window, "collect", lambda self: sizes.append(len(self.running)) or collect(self)
+        schedule.Window, "collect", lambda self: sizes.append(len(self.running)) or collect(self)
     )
     batched = run(repetitions=16)
     assert len(list((out / "cells").iterdir())) < 24
@@ -170,7 +169,7 @@ def test_a_batch_that_is_cancelled_saves_what_it_has_finished(
     one_batch()
     reached = threading.Event()
     monkeypatch.setattr(batch, "SAVE_SECONDS", np.inf)
-    monkeypatch.setattr(window.Window, "collect", collect)
+    monkeypatch.setattr(schedule.Window, "collect", collect)
     misbehave(monkeypatch, 3, hang)
     with pytest.raises(KeyboardInterrupt):
         run(own=MINE, p=4, repetitions=5, estimators=["mine"])

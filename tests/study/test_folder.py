@@ -13,12 +13,12 @@ from hypothesis import strategies as st
 import cyclicdist as cd
 from cyclicdist.storage.folder import Folder
 from cyclicdist.study import records
+from cyclicdist.study.backlog import Share
 from cyclicdist.study.catalogue import Catalogue
 from cyclicdist.study.extensions import Extensions
 from cyclicdist.study.plan import check_study, make_plan
 from cyclicdist.study.results import open_results
 from cyclicdist.study.run import make_context
-from cyclicdist.study.share import Share
 from cyclicdist.study.spec import load_spec
 
 DAMAGE = {
@@ -208,6 +208,5 @@ def test_listings_have_forward_slashes_where_paths_have_backslashes(tmp_path, mo
         windows.setattr(os, "scandir", lambda path: Listing(map(Entry, scandir(path.replace("\\", "/")))))
         windows.setattr(os, "stat", lambda path: stat(path.replace("\\", "/")))
         windows.setattr(os.path, "join", lambda *parts: "\\".join(parts))
-        files, sizes = folder.files("samples/a.zarr"), folder.sizes("samples")
-    assert files == {"X/c.0.0": 5, "zarr.json": 2}
-    assert sizes == {"a.zarr": 7}
+        files = folder.files("samples")
+    assert files == {"a.zarr/X/c.0.0": 5, "a.zarr/zarr.json": 2}

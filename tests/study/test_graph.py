@@ -14,11 +14,11 @@ from cyclicdist.core.estimators.init import Init
 from cyclicdist.core.estimators.loc import Loc
 from cyclicdist.core.model.sampling import Sampler
 from cyclicdist.samples import dataset, implied
-from cyclicdist.study import graph, window
+from cyclicdist.study import graph, schedule
+from cyclicdist.study.backlog import guessed_seconds
 from cyclicdist.study.batch import Series
-from cyclicdist.study.costs import guessed_seconds
 from cyclicdist.study.extensions import Extensions
-from cyclicdist.study.measures import accuracy
+from cyclicdist.study.repetition import accuracy
 from cyclicdist.study.settings import expand
 from cyclicdist.study.spec import load_spec
 from cyclicdist.study.stopwatch import Stopwatch
@@ -52,7 +52,7 @@ def small_chunks(monkeypatch):
 )
 def test_both_forms_give_the_same_bits(run, tmp_path, small_chunks, monkeypatch, keys):
     split = run(**ONE | keys)
-    monkeypatch.setattr(window, "is_fused", lambda *_: True)
+    monkeypatch.setattr(schedule, "is_fused", lambda *_: True)
     fused = run(tmp_path / "fused", **ONE | keys)
     assert (split.status == "done").all()
     xr.testing.assert_equal(split.drop_vars("seconds"), fused.drop_vars("seconds"))

@@ -10,7 +10,7 @@ import xarray as xr
 
 import cyclicdist as cd
 from cyclicdist.cluster.connect import connect
-from cyclicdist.study import window
+from cyclicdist.study import schedule
 
 pytestmark = pytest.mark.slow
 
@@ -33,7 +33,7 @@ def test_a_killed_worker_costs_no_finished_chunk_and_changes_no_number(tmp_path,
             time.sleep(0.01)
         victim.kill()
         split = running.result()
-        monkeypatch.setattr(window, "is_fused", lambda *_: True)
+        monkeypatch.setattr(schedule, "is_fused", lambda *_: True)
         fused = cd.run(SPEC | {"samples": "stream"}, tmp_path / "fused", client, progress=False)
     assert 12 <= len(before) < len(finished_chunks(out)) == 48
     assert before.items() <= finished_chunks(out).items()

@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 
 import cyclicdist as cd
 from cyclicdist.storage.folder import Folder
-from cyclicdist.study.lock import PUBLISHING, Claim, locked
+from cyclicdist.study.backlog import Share
+from cyclicdist.study.lock import PUBLISHING, Purpose, locked
 from cyclicdist.study.repetition import Repetition
-from cyclicdist.study.share import Share
 
 
 def stored(out):
@@ -49,11 +49,11 @@ def test_shards_at_once_leave_the_whole_results(run, out, tmp_path, computed):
 
 
 def test_a_running_shard_keeps_out_all_but_the_other_shards_of_its_study(run, out, monkeypatch):
-    claims, fit = [], Repetition.fit
+    purposes, fit = [], Repetition.fit
 
     def noting_the_claim(self, estimator):
         [lease] = (json.loads(path.read_text()) for path in out.glob("lock-*.json"))
-        claims.append(Claim(lease["part"], lease["study"]))
+        purposes.append(Purpose(lease["part"], lease["study"]))
         return fit(self, estimator)
 
     with monkeypatch.context() as spying:
@@ -62,7 +62,7 @@ def test_a_running_shard_keeps_out_all_but_the_other_shards_of_its_study(run, ou
     monkeypatch.setattr("cyclicdist.study.lock.random.uniform", lambda *_: 0)
     half_written = out / "cells" / "batch-1.rec.0123abcd.partial"
     half_written.touch()
-    with locked(Folder(out), claims[0]):
+    with locked(Folder(out), purposes[0]):
         for rival in ({}, {"shard": (1, 2)}, {"shard": (2, 3)}, {"shard": (2, 2), "repetitions": 3}):
             with pytest.raises(cd.InputError, match=r"in use by another run.*for shard 1/2"):
                 run(**rival)
@@ -75,7 +75,7 @@ def test_a_running_shard_keeps_out_all_but_the_other_shards_of_its_study(run, ou
 
 def test_the_last_shard_waits_for_one_that_is_writing_older_results(run, out, saved_records):
     with ThreadPoolExecutor(1) as job:
-        with locked(Folder(out), Claim(PUBLISHING)):
+        with locked(Folder(out), Purpose(PUBLISHING)):
             last = job.submit(run, shard=(1, 2))
             while len(saved_records(out)) < 2 and not last.done():
                 time.sleep(0.02)

@@ -18,7 +18,7 @@ from cyclicdist.core.estimation.knowledge import Knowledge
 from cyclicdist.core.likelihood.loss import Likelihood
 from cyclicdist.core.solution import Solution, most_iterations
 from cyclicdist.core.solvers.pace import Pace
-from cyclicdist.core.solvers.pair_prior import Posterior, Prior, fit_prior, posterior
+from cyclicdist.core.solvers.pair_prior import PairPrior, Posterior, fit_prior, posterior
 from cyclicdist.core.solvers.pairs import Pairs, all_pairs, block_product
 from cyclicdist.core.solvers.quasi_newton import Curvature
 
@@ -62,7 +62,7 @@ def fit_mean_field(loss: Likelihood, knowledge: Knowledge, pilot: Floats) -> "Me
 
 
 def _fitted_at(
-    loss: Likelihood, knowledge: Knowledge, B: Floats, degrees_of_freedom: Floats, prior: Prior | None
+    loss: Likelihood, knowledge: Knowledge, B: Floats, degrees_of_freedom: Floats, prior: PairPrior | None
 ) -> "MeanField":
     # Residuals understate the noise by what the fitted parameters absorb.
     by_row = degrees_of_freedom.sum(axis=1)
@@ -78,7 +78,7 @@ class MeanField:
     loss: Likelihood
     absorbed: Floats  # (p,) noise variance that the fitted parameters hide
     pairs: Pairs
-    prior: Prior
+    prior: PairPrior
     start: Floats
 
     def solve(self, temperature: float, start: Floats, accuracy: float = _ACCURACY) -> Solution:
@@ -119,7 +119,7 @@ class _FreeEnergy:
     loss: Likelihood
     kappa: float
     pairs: Pairs
-    prior: Prior
+    prior: PairPrior
 
     def at(self, natural: Floats) -> _Point:
         pairs = self.pairs

@@ -35,7 +35,7 @@ class Multipliers(NamedTuple):
     rho: float  # from which a solve at the same λ goes on
 
 
-class _Point(NamedTuple):
+class _Augmented(NamedTuple):
     B: Floats
     loss: tuple[float, Floats]  # L and its gradient, which outlive a change of multipliers
     value: float
@@ -73,12 +73,12 @@ def solve_init(
     rho = warm.rho if warm and warm.lam == lam else _FIRST_RHO
     tolerance = tolerance_at(lam, loss.moments.E)
 
-    def combine(B: Floats, likelihood: tuple[float, Floats], value: float, gradient: Floats) -> _Point:
+    def combine(B: Floats, likelihood: tuple[float, Floats], value: float, gradient: Floats) -> _Augmented:
         gradient = likelihood[1] + gradient
         gradient.flat[held] = 0
-        return _Point(B, likelihood, likelihood[0] + value, gradient)
+        return _Augmented(B, likelihood, likelihood[0] + value, gradient)
 
-    def at(B: Floats) -> _Point:
+    def at(B: Floats) -> _Augmented:
         return combine(
             B, loss(B), *total(shards, precision_penalty.smoothed, experiments, duals, B, lam, rho)
         )
@@ -116,7 +116,7 @@ def solve_init(
     )
 
 
-def _retreat(at: Callable[[Floats], _Point], start: Floats) -> _Point:
+def _retreat(at: Callable[[Floats], _Augmented], start: Floats) -> _Augmented:
     """Halve a start for as long as it is large, and worse than the empty graph.
 
     Far out, the walls where det(I − U_e B) = 0 cut the space into cells. The paper's B step has no
@@ -132,8 +132,8 @@ def _retreat(at: Callable[[Floats], _Point], start: Floats) -> _Point:
 
 
 def _descend(
-    at: Callable[[Floats], _Point], point: _Point, curvature: Curvature
-) -> tuple[_Point, int, float]:
+    at: Callable[[Floats], _Augmented], point: _Augmented, curvature: Curvature
+) -> tuple[_Augmented, int, float]:
     """One round's L-BFGS steps. Returns the point, their number, and the length that the last one wanted."""
     for steps in range(1, _MAX_STEPS_A_ROUND + 1):
         direction = curvature.descent(point.gradient)

@@ -24,7 +24,7 @@ _LEAST_SPREAD = 2.0  # of an edge, in standard errors: smaller effects pass for 
 _CLEAR = 3.0  # the first guess takes entries beyond this many standard errors for edges
 
 
-class Prior(NamedTuple):
+class PairPrior(NamedTuple):
     variances: Floats  # (3,), the first being zero
     chances: Floats  # (3, 3), symmetric
 
@@ -38,7 +38,7 @@ class Posterior(NamedTuple):
     squares: Floats  # (3,) expected sums of squares
 
 
-def posterior(prior: Prior, eta: Floats, precision: Floats, known: Floats) -> Posterior:
+def posterior(prior: PairPrior, eta: Floats, precision: Floats, known: Floats) -> Posterior:
     m, K = len(eta), _CHOICES
     means, inclusion, covariances = np.zeros((m, 2)), np.zeros((m, 2)), np.zeros((m, 3))
     choices, squares = np.zeros((K, K)), np.zeros(K)
@@ -47,7 +47,7 @@ def posterior(prior: Prior, eta: Floats, precision: Floats, known: Floats) -> Po
     return Posterior(means, inclusion, covariances, log_evidence, choices, squares)
 
 
-def fit_prior(eta: Floats, precision: Floats, known: Floats, start: Prior | None = None) -> Prior:
+def fit_prior(eta: Floats, precision: Floats, known: Floats, start: PairPrior | None = None) -> PairPrior:
     """The prior that makes the observations most likely, by expectation–maximisation."""
     least = _LEAST_SPREAD**2 / float(np.median(precision[:, :2]))
     informative = np.isnan(known).any(axis=1)
@@ -61,19 +61,19 @@ def fit_prior(eta: Floats, precision: Floats, known: Floats, start: Prior | None
         chances = choices + _PSEUDO_PAIRS * np.outer(shares, shares)
         pooled = (fitted.squares.sum() + least) / (entries[1:].sum() + 1)
         variances = np.r_[0, np.maximum((fitted.squares[1:] + pooled) / (entries[1:] + 1), least)]
-        prior = Prior(variances, chances / chances.sum())
+        prior = PairPrior(variances, chances / chances.sum())
         if abs(fitted.log_evidence - evidence) < _EM_TOLERANCE:
             break
         evidence = fitted.log_evidence
     return prior
 
 
-def _first_guess(eta: Floats, precision: Floats, least: float) -> Prior:
+def _first_guess(eta: Floats, precision: Floats, least: float) -> PairPrior:
     clear = eta**2 > _CLEAR**2 * precision[:, :2]
     variance = (((eta / precision[:, :2])[clear] ** 2).sum() + least) / (clear.sum() + 1)
     share = min((clear.sum() + 1) / (clear.size + 2), 0.9)
     shares = np.array([1 - share, share / 2, share / 2])
-    return Prior(np.array([0, 0.5 * variance, 1.5 * variance]), np.outer(shares, shares))
+    return PairPrior(np.array([0, 0.5 * variance, 1.5 * variance]), np.outer(shares, shares))
 
 
 @kernel

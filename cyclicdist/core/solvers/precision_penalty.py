@@ -26,7 +26,7 @@ _BETWEEN_TARGETS = 5.0
 _NO_DUALS = np.empty((0, 0, 0), dtype=np.float32)
 
 
-class Experiments(NamedTuple):
+class DistinctExperiments(NamedTuple):
     weights: Floats
     intervened: Bools
     exempt: Ints  # (m, 2): the (effect, cause) of each required edge
@@ -42,13 +42,15 @@ class Duals(NamedTuple):
     unsettled: int = 0  # entries of the Θ^e that were further from Z_e than the tolerance
 
 
-def distinct_experiments(shard: Shard, required: Bools) -> Experiments:
+def distinct_experiments(shard: Shard, required: Bools) -> DistinctExperiments:
     exempt = np.ascontiguousarray(np.argwhere(required))
     weights, intervened = merge_repeats(shard.weights, shard.intervened)
-    return Experiments(weights, intervened, exempt, 2 * intervened.sum(axis=1) < intervened.shape[1] - 2)
+    return DistinctExperiments(
+        weights, intervened, exempt, 2 * intervened.sum(axis=1) < intervened.shape[1] - 2
+    )
 
 
-def first_duals(experiments: Experiments, lam: float) -> Duals:
+def first_duals(experiments: DistinctExperiments, lam: float) -> Duals:
     """The diagonal of Θ^e is positive, so its multipliers are known to be λ."""
     E, p = experiments.intervened.shape
     require_memory(3 * 4 * E * p * p, f"init, with {E} dense multipliers of {p} by {p},")
@@ -60,14 +62,14 @@ def scaled_duals(duals: Duals, factor: float) -> Duals:
 
 
 def smoothed(
-    experiments: Experiments, duals: Duals, B: Floats, lam: float, rho: float
+    experiments: DistinctExperiments, duals: Duals, B: Floats, lam: float, rho: float
 ) -> tuple[float, Floats]:
     """The smoothed penalty and its gradient in B."""
     return _sweep(experiments, duals.Y, _NO_DUALS, B, (lam, rho, rho, 0.0))[:2]
 
 
 def next_duals(
-    experiments: Experiments,
+    experiments: DistinctExperiments,
     duals: Duals,
     B: Floats,
     lam: float,
@@ -84,7 +86,7 @@ def findings(duals: Duals) -> tuple[float, Floats | None, int]:
     return duals.value, duals.gradient, duals.unsettled
 
 
-def penalty(experiments: Experiments, B: Floats) -> tuple[float]:
+def penalty(experiments: DistinctExperiments, B: Floats) -> tuple[float]:
     """Σ_e w_e ‖Θ^e(B)‖₁."""
     value = 0.0
     for weight, targets, theta in _precisions(experiments, B):
@@ -94,7 +96,7 @@ def penalty(experiments: Experiments, B: Floats) -> tuple[float]:
     return (value,)
 
 
-def kinks(experiments: Experiments, B: Floats, tolerance: float) -> tuple[Floats, Floats]:
+def kinks(experiments: DistinctExperiments, B: Floats, tolerance: float) -> tuple[Floats, Floats]:
     """Counts of zeros of Θ^e at (i, j): where e leaves i alone and sets j, and where it leaves both alone."""
     one_way, both_ways = np.zeros(B.shape), np.zeros(B.shape)
     for _, targets, theta in _precisions(experiments, B):
@@ -104,7 +106,7 @@ def kinks(experiments: Experiments, B: Floats, tolerance: float) -> tuple[Floats
     return one_way, both_ways
 
 
-def _precisions(experiments: Experiments, B: Floats) -> Iterator[tuple[float, Bools, Floats]]:
+def _precisions(experiments: DistinctExperiments, B: Floats) -> Iterator[tuple[float, Bools, Floats]]:
     M = np.eye(len(B)) - B
     whole = M.T @ M
     for weight, targets in zip(experiments.weights, experiments.intervened, strict=True):
@@ -114,7 +116,7 @@ def _precisions(experiments: Experiments, B: Floats) -> Iterator[tuple[float, Bo
 
 
 def _sweep(
-    experiments: Experiments, Y: Singles, new_Y: Singles, B: Floats, settings: tuple[float, ...]
+    experiments: DistinctExperiments, Y: Singles, new_Y: Singles, B: Floats, settings: tuple[float, ...]
 ) -> tuple[float, Floats, int]:
     p, any_small = len(B), experiments.small.any()
     M, gradient = np.negative(B, dtype=np.float32), np.zeros(B.shape)

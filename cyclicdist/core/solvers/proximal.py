@@ -22,7 +22,7 @@ _REFRESH_METRIC_EVERY = 25  # since it follows the noise variances
 _NEWTON_FROM = 100  # iterations, by which most problems are solved
 
 
-class _Point(NamedTuple):
+class _Iterate(NamedTuple):
     B: Floats
     value: float  # of L
     gradient: Floats
@@ -81,12 +81,12 @@ def solve_l1(
 def _gradient_step(
     loss: Likelihood,
     lam: Floats,
-    point: _Point,
+    point: _Iterate,
     metric: PairMetric,
     step: float,
     ball: Ball | None,
     worst: float,
-) -> tuple[_Point, float, float] | None:
+) -> tuple[_Iterate, float, float] | None:
     """A point below the objective `worst`, the length for the next step, and the ball's multiplier."""
     # Near the solution a step gains less than the objective's rounding error.
     ceiling = worst + 1e-13 * abs(point.objective)
@@ -98,13 +98,13 @@ def _gradient_step(
             break
         if value + penalty <= ceiling - 1e-4 * length / step:
             step = min(length / curvature if curvature > 0 else 2 * step, 1e6)
-            return _Point(B, value, gradient, value + penalty), step, multiplier
+            return _Iterate(B, value, gradient, value + penalty), step, multiplier
         # Near a singular I − U_e B the gradient is astronomical, and the step must be as small.
         step /= 3 if length < 1e6 else 1e3
     return None
 
 
-def _newton_step(loss: Likelihood, lam: Floats, point: _Point, ball: Ball | None) -> _Point | None:
+def _newton_step(loss: Likelihood, lam: Floats, point: _Iterate, ball: Ball | None) -> _Iterate | None:
     direction = newton_direction(loss, point.B, point.gradient, lam)
     if direction is None:
         return None
@@ -114,10 +114,10 @@ def _newton_step(loss: Likelihood, lam: Floats, point: _Point, ball: Ball | None
     return next((trial for trial in trials if trial.objective <= ceiling), None)
 
 
-def _at(loss: Likelihood, lam: Floats, B: Floats, known: tuple[float, Floats] | None = None) -> _Point:
+def _at(loss: Likelihood, lam: Floats, B: Floats, known: tuple[float, Floats] | None = None) -> _Iterate:
     (value, gradient), edges = known or loss(B), B != 0
-    return _Point(B, value, gradient, value + lam[edges] @ np.abs(B[edges]))
+    return _Iterate(B, value, gradient, value + lam[edges] @ np.abs(B[edges]))
 
 
-def _solution(point: _Point, iterations: int, converged: bool) -> Solution:
+def _solution(point: _Iterate, iterations: int, converged: bool) -> Solution:
     return Solution(point.B, point.objective, iterations, converged, (point.value, point.gradient))
