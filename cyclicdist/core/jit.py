@@ -46,18 +46,20 @@ class _Kernel:
     def dispatcher(self) -> Any:
         with _making:
             if self._dispatcher is None:
-                import numba
-
-                from cyclicdist.core.jit_cache import keep_on_disk
-
-                dispatcher = numba.njit(**_OPTIONS)(self.py_func)
-                # Nowhere is writable, or NUMBA_DISABLE_JIT has left a plain function.
-                with suppress(RuntimeError, OSError, AttributeError):
-                    keep_on_disk(dispatcher)
-                self._dispatcher = dispatcher
+                self._dispatcher = _make_dispatcher(self.py_func)
         return self._dispatcher
 
-    @property
-    def _numba_type_(self) -> Any:
-        """How Numba sees it when another kernel calls it."""
-        return self.dispatcher._numba_type_
+
+def _make_dispatcher(function: Callable[..., Any]) -> Any:
+    import numba.extending
+
+    # How Numba sees a kernel that another calls.
+    numba.extending.typeof_impl.register(_Kernel, lambda callee, _: numba.typeof(callee.dispatcher))
+    try:
+        from cyclicdist.core.jit_cache import keep_on_disk
+
+        return keep_on_disk(numba.njit(**_OPTIONS)(function))
+    except Exception:  # Numba's private parts have changed, or nowhere is writable
+        with suppress(RuntimeError):
+            return numba.njit(cache=True, **_OPTIONS)(function)
+        return numba.njit(**_OPTIONS)(function)

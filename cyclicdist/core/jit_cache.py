@@ -1,18 +1,24 @@
-"""Numba's cache, made safe to share: a fault in it costs only time, and one process compiles for all."""
+"""Numba's cache, made safe to share: a fault in it costs only time, and one process compiles for all.
+
+Numba has no public way to do this, and no other module uses its private parts. Should they change, importing
+this module or `keep_on_disk` raises, and kernels make do with `cache=True`.
+"""
 
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
 import locket
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, NullCache
 from numba.core.compiler_lock import global_compiler_lock
 
 _LONGEST_WAIT = 60  # seconds for another process to compile, after which it may well be suspended
 
 
-def keep_on_disk(dispatcher: Any) -> None:
+def keep_on_disk(dispatcher: Any) -> Any:
     """What `cache=True` does, but with the cache below."""
+    if type(dispatcher._cache) is not NullCache:
+        raise TypeError("A new dispatcher no longer has an empty cache in its place.")
     cache, compile_ = _SharedCache(dispatcher.py_func), dispatcher.compile
 
     def compile_in_turn(signature: Any) -> Any:
@@ -20,6 +26,7 @@ def keep_on_disk(dispatcher: Any) -> None:
             return compile_(signature)
 
     dispatcher._cache, dispatcher.compile = cache, compile_in_turn
+    return dispatcher
 
 
 class _SharedCache(FunctionCache):
@@ -27,30 +34,31 @@ class _SharedCache(FunctionCache):
 
     def __init__(self, function: Any) -> None:
         super().__init__(function)
-        self._lock_name = f"{function.__module__}.{function.__qualname__}.lock"
+        name = f"{function.__module__}.{function.__qualname__}.lock"
+        self._index = Path(self._cache_file._index_path)
+        self._lock = Path(self.cache_path, name)
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        if (found := self._load(signature, context)) is not None:
+    def load_overload(self, *key: Any) -> Any:
+        if (found := self._load(*key)) is not None:
             return found
-        with suppress(OSError, locket.LockError):  # some network file systems have no locks
-            self.turn.enter_context(
-                locket.lock_file(Path(self.cache_path, self._lock_name), timeout=_LONGEST_WAIT)
-            )
-        return self._load(signature, context)
+        # Some network file systems have no locks. There is no `turn` if Numba came by another way.
+        with suppress(OSError, locket.LockError, AttributeError):
+            self.turn.enter_context(locket.lock_file(self._lock, timeout=_LONGEST_WAIT))
+        return self._load(*key)
 
-    def save_overload(self, signature: Any, compiled: Any) -> None:
+    def save_overload(self, *entry: Any) -> None:
         try:
-            super().save_overload(signature, compiled)
+            super().save_overload(*entry)
         except Exception:  # a full disk or a quota. The index is written first, and may point to older code
             self._forget()
 
-    def _load(self, signature: Any, context: Any) -> Any:
+    def _load(self, *key: Any) -> Any:
         try:
-            return super().load_overload(signature, context)
+            return super().load_overload(*key)
         except Exception:  # unpickling a damaged file can raise anything
             self._forget()
             return None
 
     def _forget(self) -> None:
         with suppress(OSError):
-            Path(self._cache_file._index_path).unlink()
+            self._index.unlink()

@@ -4,8 +4,10 @@ import errno
 import importlib.util
 import sys
 import threading
+from types import ModuleType
 
 import locket
+import numba
 import pytest
 from numba.core import caching, config
 
@@ -71,6 +73,16 @@ def test_a_process_waits_for_the_one_that_is_compiling_and_loads_its_code(fresh,
         hidden.rename(index)
     thread.join()
     assert loaded(waiting)
+
+
+@pytest.mark.parametrize("name", ["numba.core.compiler_lock", "numba.core.caching"])
+def test_a_rename_in_numba_leaves_kernels_with_its_plain_cache(fresh, tmp_path, monkeypatch, name):
+    numba.njit(lambda: 0)()  # so that Numba has imported all its own parts by their old names
+    monkeypatch.delitem(sys.modules, "cyclicdist.core.jit_cache", raising=False)
+    monkeypatch.setitem(sys.modules, name, ModuleType(name))
+    assert fresh()(3) == 6
+    assert (again := fresh())(4) == 8 and loaded(again)
+    assert not list(tmp_path.rglob("*.lock"))
 
 
 def test_a_lock_that_is_never_released_only_delays(fresh, tmp_path, monkeypatch):
