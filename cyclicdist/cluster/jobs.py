@@ -7,9 +7,11 @@ import asyncio
 import os
 import re
 import shlex
+import subprocess
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import IO
 
 from distributed import Security
 
@@ -19,7 +21,6 @@ from cyclicdist.cluster.cluster_file import JOB_NAME, ClusterFile
 EVICTED = ("BOOT_FAIL", "NODE_FAIL", "PREEMPTED")
 ENDED = (*EVICTED, "CANCELLED", "COMPLETED", "DEADLINE", "FAILED", "OUT_OF_MEMORY", "TIMEOUT")
 PATIENCE_SECONDS = 20
-COMMANDS_AT_ONCE = 16
 LOG_LINES = 12
 
 
@@ -37,7 +38,6 @@ class JobQueue:
             {"security": security, "protocol": "tls://"} if security else {}
         )
         self._log_folder = Path(file.setting("log_directory") or "")
-        self._turns = asyncio.Semaphore(COMMANDS_AT_ONCE)
 
     async def submit(self, name: str) -> str:
         """Submit a job whose workers are called after `name`, and give the queue's number for it."""
@@ -45,16 +45,16 @@ class JobQueue:
         command = shlex.split(job.submit_command)
         with job.job_file() as path, open(path) as script:
             if getattr(job, "use_stdin", False):  # only so does LSF read the script's options
-                said = await self._run(command, script)
+                said = await _run(command, script)
             else:
-                said = await self._run([*command, path])
+                said = await _run([*command, path])
         if (match := re.search(job.job_id_regexp, said)) is None:
             raise Refused(said.strip() or "it gave no job number")
         return match["job_id"]
 
     async def cancel(self, number: str) -> None:
         with suppress(Refused):  # the job has ended already
-            await self._run([*shlex.split(self._job_class.cancel_command), number])
+            await _run([*shlex.split(self._job_class.cancel_command), number])
 
     async def ended(self) -> dict[str, str]:
         """The states of the user's jobs that have lately ended, by number. Only Slurm is asked."""
@@ -62,8 +62,8 @@ class JobQueue:
             return {}
         command = ["squeue", "--noheader", "--format=%i %T", f"--states={','.join(ENDED)}"]
         try:
-            said = await asyncio.wait_for(self._run([*command, f"--user={os.getuid()}"]), PATIENCE_SECONDS)
-        except (Refused, TimeoutError):
+            said = await _run([*command, f"--user={os.getuid()}"], timeout=PATIENCE_SECONDS)
+        except Refused:
             return {}
         return dict(line.strip().partition(" ")[::2] for line in said.splitlines())
 
@@ -76,23 +76,17 @@ class JobQueue:
         where = self._log_folder if self._log_folder.name else "the current folder"
         return f"Job {number} left no log in {where}."
 
-    async def _run(self, command: list[str], stdin: Any = asyncio.subprocess.DEVNULL) -> str:
-        """What the command prints."""
-        pipe = asyncio.subprocess.PIPE
-        async with self._turns:
-            try:
-                process = await asyncio.create_subprocess_exec(
-                    *command, stdin=stdin, stdout=pipe, stderr=pipe
-                )
-            except OSError as error:
-                raise Refused(str(error)) from error
-            try:
-                out, err = (text.decode(errors="replace") for text in await process.communicate())
-            except asyncio.CancelledError:
-                with suppress(ProcessLookupError):
-                    process.kill()
-                await process.wait()
-                raise
-        if process.returncode:
-            raise Refused(f"{err.strip()}\n{out.strip()}".strip() or f"exit status {process.returncode}")
-        return out
+
+async def _run(
+    command: list[str], stdin: IO[str] | int = subprocess.DEVNULL, timeout: float | None = None
+) -> str:
+    """What the command prints. It runs in a thread, since cancelling one of asyncio's own can hang."""
+    run = partial(subprocess.run, stdin=stdin, capture_output=True, text=True, errors="replace")
+    try:
+        ended = await asyncio.to_thread(run, command, timeout=timeout)
+    except (OSError, subprocess.TimeoutExpired) as error:
+        raise Refused(str(error)) from error
+    if ended.returncode:
+        said = f"{ended.stderr.strip()}\n{ended.stdout.strip()}".strip()
+        raise Refused(said or f"exit status {ended.returncode}")
+    return ended.stdout

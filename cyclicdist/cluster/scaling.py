@@ -48,6 +48,7 @@ class JobScaler:
         self._refused_at, self._asked_at = -math.inf, time.monotonic()
         self._submitting = asyncio.Lock()
         self._scaling: asyncio.Task[None] | None = None
+        self._closed = False
 
     async def start(self) -> None:
         """Submit a first job, which raises `Refused` if the queue will not have it, and go on scaling."""
@@ -56,10 +57,11 @@ class JobScaler:
 
     async def close(self) -> None:
         """Cancel every job."""
-        async with self._submitting:  # given up halfway, a submission would leave a job that nothing cancels
-            if self._scaling is not None:
+        self._closed = True  # cancelling is not enough, since what it interrupts may swallow it
+        if self._scaling is not None:
+            async with self._submitting:  # given up halfway, a submission would leave a job behind
                 self._scaling.cancel()
-                await asyncio.wait([self._scaling])
+            await asyncio.wait([self._scaling])
         await asyncio.gather(*map(self._cancel, list(self.jobs)))
 
     async def step(self) -> None:
@@ -69,7 +71,7 @@ class JobScaler:
         await self._release_idle()
         # One at a time, so that a quota costs one refusal, and never so many that the rest goes unwatched.
         wanted, until = self._wanted(), time.monotonic() + 4 * TICK_SECONDS
-        while len(self.jobs) < wanted and not self.allocation.fault:
+        while len(self.jobs) < wanted and not (self.allocation.fault or self._closed):
             if not self._refused_at + QUEUE_SECONDS <= time.monotonic() < until:
                 break
             try:
@@ -78,7 +80,7 @@ class JobScaler:
                 self._refused_at = time.monotonic()
 
     async def _keep_scaling(self) -> None:
-        while True:
+        while not self._closed:
             with suppress(Exception):  # a passing fault of the queue or a worker must not end all scaling
                 await self.step()
             await asyncio.sleep(TICK_SECONDS)

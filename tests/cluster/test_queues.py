@@ -1,8 +1,11 @@
 """The queues that cannot be installed for a test, with shell scripts in place of their commands."""
 
+import asyncio
 import os
 import sys
+import threading
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -12,6 +15,7 @@ import cyclicdist as cd
 from cyclicdist.cluster import scaling
 from cyclicdist.cluster.allocation import allocation_of
 from cyclicdist.cluster.connect import connect
+from cyclicdist.cluster.jobs import JobQueue
 from cyclicdist.study import schedule
 from cyclicdist.study.repetition import Repetition
 
@@ -112,6 +116,26 @@ def test_a_job_that_is_preempted_before_it_joins_is_replaced_and_not_blamed(slur
         for number in range(1, 6):
             Path("ended").write_text(f"{number} PREEMPTED\n")
             until(lambda number=number: len(lines("jobs")) > number, patience=20)
+
+
+def test_leaving_cancels_the_jobs_even_if_a_question_to_the_queue_swallows_the_interruption(
+    slurm_file, monkeypatch, until
+):
+    async def deaf(self):
+        asked.set()
+        with suppress(asyncio.CancelledError):  # as Python 3.11's wait_for can
+            await asyncio.sleep(600)
+        return {}
+
+    def come_and_go():
+        with connect(cluster_file=slurm_file):
+            asked.wait(60)
+
+    asked, driver = threading.Event(), threading.Thread(target=come_and_go, daemon=True)
+    monkeypatch.setattr(JobQueue, "ended", deaf)
+    driver.start()
+    until(lambda: not driver.is_alive(), patience=60)
+    assert lines("cancelled") == ["1"]
 
 
 @pytest.mark.slow
