@@ -9,6 +9,14 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A docstring cannot carry a marker, and those that run a study start worker processes."""
+    for item in items:
+        if isinstance(item, pytest.DoctestItem) and "progress=False" in item.dtest.docstring:
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(scope="session")
 def simulated():
     """Makes (B, statistics) for a random regular graph."""

@@ -14,7 +14,7 @@ from distributed import Security, SpecCluster
 from cyclicdist.cluster.allocation import Allocation
 from cyclicdist.cluster.cluster_file import ClusterFile
 from cyclicdist.cluster.jobs import JobQueue, Refused
-from cyclicdist.cluster.local import DASHBOARD, QUIET_CONFIG, interrupts_held
+from cyclicdist.cluster.local import DASHBOARD, QUIET_CONFIG, interrupts_held, quieten
 from cyclicdist.cluster.scaling import JobScaler
 from cyclicdist.errors import InputError
 
@@ -37,6 +37,7 @@ def job_cluster(file: ClusterFile) -> Iterator[SpecCluster]:
                 **file.job_options(),
             )
             stack.enter_context(cluster)
+        cluster.sync(quieten, cluster.scheduler)
         allocation = Allocation(parse_bytes(file.memory), "raise the cluster file's memory")
         allocation.attach(cluster)
         scaler = JobScaler(cluster.scheduler, JobQueue(file, cluster.scheduler_address, security), allocation)

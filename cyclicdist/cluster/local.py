@@ -5,13 +5,14 @@ import os
 import signal
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib.machinery import ModuleSpec
 from multiprocessing import resource_tracker
+from typing import Any
 
 import dask.config
 from dask.system import CPU_COUNT
-from distributed import LocalCluster, SpecCluster
+from distributed import LocalCluster, Scheduler, SpecCluster
 from distributed.system import MEMORY_LIMIT
 
 from cyclicdist.cluster.allocation import Allocation
@@ -19,6 +20,7 @@ from cyclicdist.errors import check_integer
 
 LOOPBACK = "127.0.0.1"
 DASHBOARD = f"{LOOPBACK}:0"  # any free port, so that two runs do not collide
+HEARTBEAT_SECONDS = 10  # a worker's death shows at once all the same, as its connection closes
 
 WORKER_CONFIG = {
     # A worker that paused for memory held by a fit would never resume.
@@ -29,13 +31,14 @@ WORKER_CONFIG = {
 QUIET_CONFIG = {
     "distributed.admin.tick.interval": "1s",
     "distributed.admin.tick.cycle": "10s",
-    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.admin.system-monitor.interval": "10s",
     "distributed.admin.system-monitor.disk": False,
+    "distributed.scheduler.active-memory-manager.interval": "10s",
 }
 _CONFIG = {
     **WORKER_CONFIG,
     **QUIET_CONFIG,
-    "distributed.worker.memory.monitor-interval": "500ms",
+    "distributed.worker.memory.monitor-interval": "1s",
     # A sweep tries a suspect task again by itself, so there is no use in letting it kill four workers first.
     "distributed.scheduler.allowed-failures": 1,
     # This long after a worker's death, Dask gives it up for good if it happens to be restarting again.
@@ -60,11 +63,32 @@ def local_cluster(workers: int | None) -> Iterator[LocalCluster]:
                 host=LOOPBACK,
                 dashboard_address=DASHBOARD,
                 silence_logs=logging.CRITICAL,
+                scheduler_sync_interval=60,
             )
         with cluster:
             Allocation(MEMORY_LIMIT, "use a larger machine, or a cluster").attach(cluster)
+            cluster.sync(quieten, cluster.scheduler)
             cluster.sync(_launch, cluster, workers)
             yield cluster
+
+
+async def quieten(scheduler: Scheduler) -> None:
+    """Cut the upkeep for which Dask has no setting: up to 200 heartbeats a second, and two idle timers.
+
+    Should Dask rename any of this, only the saving is lost.
+    """
+
+    def less_often(**report: Any) -> dict[str, Any]:
+        reply = scheduler.heartbeat_worker(**report)
+        if "heartbeat-interval" in reply:
+            reply["heartbeat-interval"] = max(reply["heartbeat-interval"], HEARTBEAT_SECONDS)
+        return reply
+
+    with suppress(AttributeError, KeyError):
+        if scheduler.handlers["heartbeat_worker"] == scheduler.heartbeat_worker:
+            scheduler.handlers["heartbeat_worker"] = less_often
+        for timer in ("idle-timeout", "no-workers-timeout"):
+            scheduler.periodic_callbacks[timer].callback_time = 1000 * HEARTBEAT_SECONDS
 
 
 async def _launch(cluster: SpecCluster, workers: int) -> None:

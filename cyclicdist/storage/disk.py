@@ -7,6 +7,7 @@ import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import BinaryIO
 
 PARTIAL = re.compile(r"\.[0-9a-f]{8}\.partial$")  # ends the name of whatever is still being written
 
@@ -44,17 +45,26 @@ def read_many(paths: list[str]) -> Iterator[bytes | None]:
 
 
 def write(path: str, content: bytes | memoryview, durable: bool = False) -> None:
-    partial = Path(_partial(path))
-    partial.parent.mkdir(parents=True, exist_ok=True)
+    partial = _partial(path)
     try:
-        with partial.open("wb") as file:
+        with _created(partial) as file:
             file.write(content)
             if durable:
                 file.flush()
                 os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+        os.replace(partial, path)
+    except BaseException:
+        remove([partial])
+        raise
+
+
+def _created(path: str) -> BinaryIO:
+    """Its folder is nearly always there, and on a network file system even asking is slow."""
+    try:
+        return open(path, "wb")
+    except FileNotFoundError:
+        os.makedirs(os.path.dirname(path), exist_ok=True)
+        return open(path, "wb")
 
 
 def replace_folder(path: str, contents: Iterable[tuple[str, bytes]]) -> None:

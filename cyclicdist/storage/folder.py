@@ -1,7 +1,7 @@
 """A folder on a file system or an object store. Every write appears whole or not at all."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
 from types import ModuleType
@@ -11,7 +11,7 @@ from fsspec.core import split_protocol
 
 from cyclicdist.errors import InputError, import_extra
 from cyclicdist.storage import disk, remote
-from cyclicdist.storage.zarr_files import zarr_files
+from cyclicdist.storage.zarr_files import Files, dataset_files
 
 Location = str | PathLike[str]
 
@@ -78,12 +78,12 @@ class Folder:
 
     def write_dataset(self, name: str, dataset: xr.Dataset) -> None:
         """Make the subfolder `name`, or with "" this folder, a Zarr store of `dataset` and no more."""
-        self.write_blocks(name, [dataset], "")
+        self.replace(name, dataset_files(dataset))
 
-    def write_blocks(self, name: str, blocks: Iterable[xr.Dataset], along: str) -> None:
-        """Likewise, of a dataset that comes in blocks `along` a dimension. Only the last may be shorter."""
+    def replace(self, name: str, files: Files) -> None:
+        """Make the subfolder `name` hold these files and no more."""
         Folder(self.locate(name))  # refuses to replace a file
-        self._medium.replace_folder(self.locate(name), zarr_files(blocks, along))
+        self._medium.replace_folder(self.locate(name), files)
 
     def remove(self, names: list[str]) -> None:
         """Remove files and stores. A name is never a pattern, and need not exist."""

@@ -23,8 +23,9 @@ from cyclicdist.study.settings import Setting
 from cyclicdist.study.spec import Spec
 
 BATCH_SECONDS = 1.8
-SHORTEST_SECONDS = 0.5  # batches shrink to this near the end, so that the workers finish together
-BATCHES_A_SECOND = 50  # the most that the driver is asked to handle. On a larger cluster batches are longer
+BATCHES_A_SECOND = 15  # the most that the driver is asked to handle. On a larger cluster batches are longer
+# Near the end, so that the workers finish together, batches shrink to this share of their length, or time.
+SHORTEST_SHARE, SHORTEST_SECONDS = 1 / 8, 0.5
 
 _LEAST_SECONDS = 2e-3
 _SECONDS_A_SAMPLED_NUMBER = 2.5e-8
@@ -148,9 +149,10 @@ class Backlog:
         expected, timed = self._expected(), self._timed()
         any_timed = self.any_timed
         longest = max(BATCH_SECONDS, threads / BATCHES_A_SECOND)
+        shortest = min(max(SHORTEST_SHARE * longest, SHORTEST_SECONDS), longest)
         unsent = float(np.vdot(self._unsent, expected))
         taken: list[Series] = []
-        room = 0.0
+        room = patience = 0.0
         for number, is_trial in self._order(expected, timed):
             while queue := self._waiting.get(number):
                 seconds = max(float(expected[number, self._places(queue[0])].sum()), 1e-4)
@@ -158,10 +160,11 @@ class Backlog:
                 # A trial is sized from other settings' times. One that is not back yet may be long.
                 single = is_split or not (timed[number] or (is_trial and any_timed))
                 if taken and (single or seconds > room):
-                    yield make_batch(taken, 2 * longest), False
+                    yield make_batch(taken, patience), False
                     taken = []
                 if not taken:
-                    room = min(max(unsent / (2 * max(threads, 1)), SHORTEST_SECONDS), longest)
+                    room = min(max(unsent / (2 * max(threads, 1)), shortest), longest)
+                    patience = 2 * max(room, BATCH_SECONDS)
                 series = self._take(number, 1 if single or is_trial else max(1, int(room / seconds)))
                 room, unsent = room - len(series.reps) * seconds, unsent - len(series.reps) * seconds
                 if single:
@@ -171,7 +174,7 @@ class Backlog:
                 if is_trial:
                     break
         if taken:
-            yield make_batch(taken, 2 * longest), False
+            yield make_batch(taken, patience), False
 
     def _order(self, expected: Floats, timed: Bools) -> Iterator[tuple[int, bool]]:
         """Each setting that waits, and whether it is its trial. Those still on trial may be the costliest."""

@@ -50,7 +50,8 @@ class BatchFile:
         self._folder, self._name = folder, name
         self._lines = records.whole_lines(folder.read(name) or b"")
         self._records = {record.cell: record for record in map(records.parse, self._lines)}
-        self._saved, self._saved_at = len(self._lines), time.monotonic()
+        self._unsaved: list[tuple[Record, tuple[Floats, ...]]] = []
+        self._saved_at = time.monotonic()
 
     def lacking(self, series: list[Series]) -> list[Series]:
         """What is left of `series`, a repetition at a time if some of them are begun."""
@@ -65,7 +66,7 @@ class BatchFile:
 
     def add(self, record: Record, matrices: tuple[Floats, ...] = ()) -> None:
         self._records[record.cell] = record
-        self._lines.append(records.encode(record, *matrices))
+        self._unsaved.append((record, matrices))
         if time.monotonic() - self._saved_at >= SAVE_SECONDS:
             self.save()
 
@@ -76,9 +77,11 @@ class BatchFile:
             self.add(Record(cell, "failed", time.time(), {WORK: seconds / len(cells)}, reason))
 
     def save(self) -> None:
-        if self._saved < len(self._lines):
-            self._folder.write(self._name, records.join(self._lines))
-        self._saved, self._saved_at = len(self._lines), time.monotonic()
+        if self._unsaved:
+            lines = self._lines + [records.encode(record, *matrices) for record, matrices in self._unsaved]
+            self._folder.write(self._name, records.join(lines))
+            self._lines, self._unsaved = lines, []
+        self._saved_at = time.monotonic()
 
     def close(self, rest: list[Series] | None = None) -> Outcome:
         self.save()

@@ -56,18 +56,16 @@ class Catalogue:
         """A table for each file, or for each that may have some of `reps`. A cell may come more than once."""
         for name, entry in self._entries.items():
             if reps is None or (entry.reps.start < reps.stop and reps.start < entry.reps.stop):
-                table = entry.table or self._indexed(name, entry.checksum)
-                yield table or tabulate(
-                    map(records.parse, records.whole_lines(self.folder.read(name) or b""))
-                )
+                yield entry.table or self._indexed(name, entry.checksum) or self._reread(name)
 
     def pack(self, files: list[str]) -> None:
         """Join files that no task will write again. They are removed once their pack is on the disk."""
         taken, lines, size = [], [], 0
         for count, (name, content) in enumerate(zip(files, self.folder.read_many(files), strict=True), 1):
-            taken.append(name)
-            lines += records.whole_lines(content or b"")
-            size += len(content or b"")
+            if content is not None:  # a network file system may show it only later, and it must then stay
+                taken.append(name)
+                lines += records.whole_lines(content)
+                size += len(content)
             if lines and (size >= PACK_BYTES or count == len(files)):
                 pack, joined = f"{records.PACK}{uuid.uuid4().hex[:12]}{records.SUFFIX}", records.join(lines)
                 self.folder.write(pack, joined, durable=True)
@@ -76,7 +74,8 @@ class Catalogue:
                 taken, lines, size = [], [], 0
 
     def _enter(self, name: str, content: bytes) -> None:
-        is_pack, checksum = name.startswith(records.PACK), zlib.crc32(content)
+        is_pack = name.startswith(records.PACK)
+        checksum = zlib.crc32(content) if is_pack else 0  # which ties a pack to its index
         if is_pack and (table := self._indexed(name, checksum)):
             self._remember(name, checksum, table, is_indexed=True)
             return
@@ -102,6 +101,10 @@ class Catalogue:
         self.estimators.update(label.estimator for label in table.labels)
         reps = range(table.rep.min(), table.rep.max() + 1)
         self._entries[name] = _Entry(reps, checksum, None if is_indexed else table)
+
+    def _reread(self, pack: str) -> RecordTable:
+        """For one whose index has been lost since the last look."""
+        return tabulate(map(records.parse, records.whole_lines(self.folder.read(pack) or b"")))
 
     def _indexed(self, pack: str, checksum: int) -> RecordTable | None:
         return from_bytes(self.folder.read(_index_of(pack)) or b"", checksum)

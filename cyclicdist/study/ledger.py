@@ -63,7 +63,7 @@ class Ledger:
             cells = setting[which], estimator[which], rep[which]
             self.states[cells] = np.maximum(self.states[cells], state[which])
         for name, values in self.values.items():
-            values[cells] = table.column(name)[rows[done]]
+            values[setting[done], estimator[done], rep[done]] = table.column(name)[rows[done]]
         seconds = table.column(WORK)[rows]
         np.add.at(self.seconds, (setting, estimator), np.nan_to_num(seconds))
         np.add.at(self.timed, (setting, estimator), np.isfinite(seconds).astype(int))

@@ -12,6 +12,7 @@ from cyclicdist.core.inference.calibration import CALIBRATION
 from cyclicdist.readers.options import counted
 from cyclicdist.storage.folder import Folder, Location
 from cyclicdist.storage.formats import format_mark
+from cyclicdist.storage.zarr_files import block_files
 from cyclicdist.study.catalogue import Catalogue
 from cyclicdist.study.ledger import CellState, Ledger
 from cyclicdist.study.manifest import Manifest, read_manifest
@@ -84,7 +85,7 @@ class Results:
         blocks = (
             self._dataset(self.reps[start : start + self._block]) for start in self.reps[:: self._block]
         )
-        self.catalogue.folder.write_blocks(RESULTS, blocks if whole is None else [whole], "rep")
+        self.catalogue.folder.replace(RESULTS, block_files(blocks if whole is None else [whole], "rep"))
         return whole
 
     def counts(self) -> tuple[int, int, int]:

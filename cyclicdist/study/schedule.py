@@ -30,6 +30,7 @@ BATCHES_PER_THREAD = 4
 # A graph keeps its moments on the workers until its last fit ends, so fewer of them may be under way.
 LEAST_GRAPHS = 4
 GRAPHS_PER_THREAD = 2
+GATHER_SECONDS = 3  # the most by which the progress that is shown lags
 COUNT_SECONDS = 3  # between looks at the cluster's size
 
 
@@ -49,7 +50,8 @@ class Window:
         self.threads = 0
         self._graphs: dict[Future, tuple[Setting, range]] = {}  # the repetition of each part of a graph
         self._ended: SimpleQueue[Future] = SimpleQueue()
-        self._counted_at, self._submissions = -float("inf"), 0
+        self._held: list[Future] = []  # ended, and not gathered yet
+        self._counted_at, self._gathered_at, self._submissions = -float("inf"), time.monotonic(), 0
         self._pieces = np.array([most_pieces(context.spec, setting) for setting in plan.manifest.settings])
 
     def look(self) -> None:
@@ -61,11 +63,8 @@ class Window:
 
     def fill(self) -> None:
         """Submit as much of the backlog as there is room for, in batches or as graphs."""
-        backlog = self.plan.backlog
-        # Until something has been timed, batches are single repetitions, and so only enough to start.
-        size = max(LEAST_WINDOW, (BATCHES_PER_THREAD if backlog.any_timed else 1) * self.threads)
-        # Submitting many at once costs the scheduler much less than one at a time.
-        if 2 * len(self.running) > size or not backlog:
+        backlog, size = self.plan.backlog, self._size
+        if not (backlog and self._has_room(len(self.running))):
             return
         most_graphs, fused = max(LEAST_GRAPHS, GRAPHS_PER_THREAD * self.threads), list[Batch]()
         batches = backlog.batches(self.threads, self._is_split)
@@ -77,7 +76,9 @@ class Window:
                 self._submit_graph(batch.series[0])
             else:
                 fused.append(batch)
-        self.submit(fused)
+        # A thread's worth at a time, so that the workers need not wait for the scheduler to take in all.
+        for start in range(0, len(fused), step := max(LEAST_WINDOW, self.threads)):
+            self.submit(fused[start : start + step])
 
     def submit(self, batches: list[Batch]) -> None:
         """Each as one task."""
@@ -85,18 +86,22 @@ class Window:
             keys = [f"batch-{uuid.uuid4().hex}" for _ in batches]
             designs = ({one.setting: self.plan.designs[one.setting] for one in b.series} for b in batches)
             calls = [partial(_fused, self.requirements, *pair) for pair in zip(batches, designs, strict=True)]
-            self._watch(self.client.map(operator.call, calls, key=keys, priority=self._priority()), batches)
+            # Pure calls would be hashed, at more cost than all the rest of their submission.
+            futures = self.client.map(operator.call, calls, key=keys, pure=False, priority=self._priority())
+            self._watch(futures, batches)
 
     def collect(self) -> list[tuple[Batch, Outcome | None]]:
-        """What has ended, after waiting up to a second. A graph ends in parts. None is a worker's death."""
-        ended = []
+        """What has ended, or nothing after a second. A graph ends in parts. None is a worker's death."""
+        deadline = time.monotonic() + 1
         with suppress(Empty):
-            ended.append(self._ended.get(timeout=1))
             while True:
-                ended.append(self._ended.get_nowait())
+                self._held.append(self._ended.get(not self._is_due(), max(deadline - time.monotonic(), 0)))
         if self.client.status != "running":
             raise CancelledError
-        outcomes = self._gather(ended) if ended else []
+        if not self._is_due():
+            return []
+        ended, self._held, self._gathered_at = self._held, [], time.monotonic()
+        outcomes = self._gather(ended)
         for future in ended:
             self._graphs.pop(future, None)
         return [(self.running.pop(future), outcome) for future, outcome in zip(ended, outcomes, strict=True)]
@@ -106,6 +111,20 @@ class Window:
             future.release()
         if allocation := allocation_of(self.client):
             allocation.demand = 0
+
+    @property
+    def _size(self) -> int:
+        """Until something has been timed, batches are single repetitions, and so only enough to start."""
+        return max(LEAST_WINDOW, (BATCHES_PER_THREAD if self.plan.backlog.any_timed else 1) * self.threads)
+
+    def _has_room(self, running: int) -> bool:
+        """Submitting and gathering many at once costs the scheduler much less than one at a time."""
+        return 2 * running <= self._size
+
+    def _is_due(self) -> bool:
+        """While the workers have plenty to do, what has ended waits for company."""
+        is_late = time.monotonic() - self._gathered_at > GATHER_SECONDS
+        return bool(self._held) and (is_late or self._has_room(len(self.running) - len(self._held)))
 
     def _is_split(self, series: Series, seconds: float) -> bool:
         return not is_fused(self.context.spec, series, seconds, self.threads, self.plan.backlog.repetitions)
@@ -142,7 +161,7 @@ class Window:
 
 
 def execute(client: Client, context: Context, plan: Plan, lease: str) -> Generator[News, None, None]:
-    """Work off the plan's backlog. Yields as soon as a batch ends, and at least once a second."""
+    """Work off the plan's backlog. Yields at least once a second."""
     window = Window(client, context, Requirements(context.folder.locate(lease), _pickled(context)), plan)
     try:
         window.look()

@@ -22,7 +22,7 @@ from cyclicdist.study.lifetime import Attempt
 
 T = TypeVar("T")
 
-POLL_SECONDS = 0.5
+POLL_SECONDS = 1
 
 
 class Step(NamedTuple):
@@ -137,5 +137,10 @@ def _in_spare_thread(job: Callable[[], None]) -> None:
 def _unwanted() -> bool:
     """Whether this task was cancelled, or its worker is going."""
     worker = get_worker()
-    task = worker.state.tasks.get(worker.get_current_task())
-    return worker.status in (Status.closing, Status.closed) or task is None or task.state == "cancelled"
+    if worker.status in (Status.closing, Status.closed):
+        return True
+    try:  # Dask has no public way to ask. Should this one go, a cancelled batch merely runs to its end
+        task = worker.state.tasks.get(worker.get_current_task())
+        return task is None or task.state == "cancelled"
+    except AttributeError:
+        return False

@@ -2,7 +2,8 @@
 
 import time
 import traceback
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -27,6 +28,8 @@ from cyclicdist.study.turns import in_turn
 T = TypeVar("T")
 
 DRAWING = "drawing the data: "
+# Tiny repetitions take a sixth less time if the same code runs many times over, and so stays in the cache.
+DRAW_AHEAD_SECONDS = 0.02
 
 _warmed_up: set[str] = set()
 
@@ -36,6 +39,11 @@ class Fitted(NamedTuple):
 
     record: Record
     matrices: tuple[Floats, ...]  # the truth and the estimate, unless it failed
+
+
+class _NotDrawn(NamedTuple):
+    reason: str
+    seconds: float
 
 
 class StepFailed(Exception):
@@ -88,29 +96,42 @@ def warm_up(context: Context) -> None:
 
 def _batch_steps(context: Context, batch: Batch, designs: dict[Setting, Design]) -> Steps[Outcome]:
     file, deadline = BatchFile(context.folder, batch.file), time.monotonic() + batch.patience
-    lacking = file.lacking(batch.series)
+    waiting = deque(one for series in file.lacking(batch.series) for one in series.singly())
+    drawn: deque[Drawn | _NotDrawn] = deque()
     try:
-        for place, series in enumerate(lacking):
-            for count, one in enumerate(series.singly()):
-                if (place or count) and time.monotonic() > deadline:  # slower than was thought: share it out
-                    return file.close([series._replace(reps=series.reps[count:]), *lacking[place + 1 :]])
-                yield from _repetition_steps(context, one, designs[one.setting], file)
+        while waiting:
+            drawn = drawn or (yield from _draw_ahead(context, waiting, designs))
+            series, data = waiting.popleft(), drawn.popleft()
+            if isinstance(data, _NotDrawn):
+                file.fail([series], *data)
+            else:
+                yield from fit_cells(context, series, data, lambda fit: file.add(*fit))
+            if time.monotonic() > deadline:  # slower than was thought: share out the rest
+                break
     except GeneratorExit:  # the run is stopping, or this worker is leaving
         with suppress(OSError):
             file.save()
         raise
-    return file.close()
+    return file.close(list(waiting))
 
 
-def _repetition_steps(context: Context, series: Series, design: Design, file: BatchFile) -> Steps[None]:
-    draw, started = partial(draw_data, context, series.setting, design, series.reps[0]), time.monotonic()
-    name = f"{DRAWING}{series.setting.key} {series.reps[0]}"
-    try:
-        data, seconds = yield from _step(partial(timed, draw), context.spec.timeout, name, DRAWING)
-    except StepFailed as failure:
-        file.fail([series], str(failure), time.monotonic() - started)
-    else:
-        yield from fit_cells(context, series, data._replace(seconds=seconds), lambda fit: file.add(*fit))
+def _draw_ahead(
+    context: Context, waiting: Iterable[Series], designs: dict[Setting, Design]
+) -> Steps[deque[Drawn | _NotDrawn]]:
+    """The data of the first repetition that waits, and of as many more as take no time to speak of."""
+    drawn, sampling = deque[Drawn | _NotDrawn](), 0.0
+    for setting, (rep,), _ in waiting:
+        draw, started = partial(draw_data, context, setting, designs[setting], rep), time.monotonic()
+        name = f"{DRAWING}{setting.key} {rep}"
+        try:
+            data, seconds = yield from _step(partial(timed, draw), context.spec.timeout, name, DRAWING)
+        except StepFailed as failure:
+            drawn.append(_NotDrawn(str(failure), time.monotonic() - started))
+            break
+        drawn.append(data._replace(seconds=seconds))
+        if (sampling := sampling + data.seconds) > DRAW_AHEAD_SECONDS:
+            break
+    return drawn
 
 
 def _step(work: Callable[[], T], timeout: float | None, name: str, stage: str = "") -> Steps[T]:

@@ -1,12 +1,17 @@
 """Workers on this machine: their threads and their memory."""
 
+import asyncio
 import os
+from types import SimpleNamespace
 
 import pytest
+from distributed import Scheduler, Worker
+from distributed.core import Status
 
-from cyclicdist.cluster import allocation
+from cyclicdist.cluster import allocation, local
 from cyclicdist.cluster.allocation import whole_memory
 from cyclicdist.cluster.connect import connect
+from cyclicdist.study import supervision
 from cyclicdist.study.results import open_results
 
 
@@ -69,6 +74,23 @@ def test_a_dask_without_a_memory_manager_costs_only_the_loan_of_memory(client, m
     with whole_memory(client) as reason:
         assert "one worker's share" in reason
     assert client.submit(abs, -1).result() == 1
+
+
+def test_workers_are_asked_for_few_heartbeats_and_a_dask_that_differs_is_left_as_it_is():
+    async def intervals():
+        where = {"host": local.LOOPBACK, "dashboard_address": local.DASHBOARD}
+        async with Scheduler(**where) as scheduler, Worker(scheduler.address, nthreads=1, **where) as worker:
+            await local.quieten(scheduler)
+            await worker.heartbeat()
+            return worker.periodic_callbacks["heartbeat"].callback_time
+
+    assert asyncio.run(intervals()) == 1000 * local.HEARTBEAT_SECONDS
+    asyncio.run(local.quieten(SimpleNamespace(handlers={})))
+
+
+def test_a_dask_that_hides_its_tasks_states_costs_only_the_stopping_of_cancelled_ones(monkeypatch):
+    monkeypatch.setattr(supervision, "get_worker", lambda: SimpleNamespace(status=Status.running))
+    assert not supervision._unwanted()
 
 
 def test_somebody_elses_cluster_keeps_its_limits(client):

@@ -3,6 +3,7 @@
 import threading
 import time
 from collections import Counter
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -73,11 +74,11 @@ def test_many_small_settings_share_batches(backlog_of):
 
 
 def test_on_a_large_cluster_batches_are_longer_so_that_the_driver_keeps_up(backlog_of):
-    work = backlog_of(p=4, repetitions=100_000)
+    work = backlog_of(p=4, repetitions=1_000_000)
     [trial] = next(work.batches(1000, lambda *_: False))[0].series
     work.settle(tabulate(Record(cell, "done", 0, {WORK: 0.5}) for cell in trial.cells()))
     [series] = next(work.batches(1000, lambda *_: False))[0].series
-    assert len(series.reps) == 40
+    assert 1000 / (0.5 * len(series.reps)) == pytest.approx(15, rel=0.01)  # batches a second
 
 
 def test_the_first_guess_knows_the_estimators(backlog_of, out):
@@ -187,8 +188,25 @@ def test_small_work_takes_turns_but_waits_only_once_for_a_thread_that_is_stuck(m
         with turns.in_turn(large), turns.in_turn(small, "zarr"):
             assert turns._turn is held and held.locked()
         with turns.in_turn(small):
-            assert not turns._turn.locked()
-    assert not held.locked()
+            assert turns._turn is not held
+    assert not held.locked() and not turns._turn.locked()
+
+
+def test_a_long_line_for_turns_that_moves_is_not_given_up(monkeypatch):
+    """Were it, all the threads of a busy worker would be back to fighting for the GIL."""
+
+    class Busy:
+        """Is taken by another thread five times, a second apart."""
+
+        def acquire(self, timeout):
+            clock.now += 1
+            turns._taken_at = clock.now
+            return clock.now > 5
+
+    monkeypatch.setattr(turns, "time", clock := SimpleNamespace(now=0, monotonic=lambda: clock.now))
+    monkeypatch.setattr(turns, "_taken_at", 0)
+    monkeypatch.setattr(turns, "_turn", line := Busy())
+    assert turns._wait_for_turn() is line
 
 
 def test_a_batch_that_overruns_hands_back_the_rest(run, out, one_batch, computed):

@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cyclicdist as cd
+from cyclicdist.storage import disk
 from cyclicdist.storage.folder import Folder
 from cyclicdist.study import records
 from cyclicdist.study.backlog import Share
@@ -50,6 +51,16 @@ def test_damaged_samples_are_made_again_with_no_cell_computed_twice(run, out, co
     run(samples="zarr", p=4)
     assert contents(out / "samples") == before
     assert len(computed) == 2
+
+
+def test_a_chunk_that_is_partly_zeroed_is_not_believed(run, out, tmp_path):
+    run(samples="zarr", p=4, repetitions=1)
+    [chunk] = out.glob("samples/*/X/c.*")
+    whole = chunk.read_bytes()
+    chunk.write_bytes(whole[:800] + bytes(4000) + whole[4800:])
+    keys = {"p": 4, "repetitions": 1, "estimators": ["llc", "unconstr"]}
+    xr.testing.assert_equal(run(samples="zarr", **keys).error, run(tmp_path / "streamed", **keys).error)
+    assert chunk.read_bytes() == whole
 
 
 def test_samples_and_results_may_be_deleted(run, out, computed):
@@ -107,6 +118,16 @@ def test_a_pack_is_parsed_once(tmp_path, monkeypatch):
     shutil.rmtree(tmp_path / "index")  # as in a folder from the first releases
     Catalogue(folder, mend=True)
     monkeypatch.delattr(records, "parse")
+    assert errors(folder) == saved
+
+
+def test_a_file_that_the_driver_cannot_see_yet_outlives_the_packing(tmp_path, monkeypatch):
+    folder, read = Folder(tmp_path), disk.read
+    saved = write_records(folder, 3)
+    catalogue = Catalogue(folder, mend=True)
+    with monkeypatch.context() as lagging:
+        lagging.setattr(disk, "read", lambda path: None if path.endswith("/1.rec") else read(path))
+        catalogue.pack(catalogue.loose)
     assert errors(folder) == saved
 
 
