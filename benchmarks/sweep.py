@@ -45,10 +45,22 @@ def measure(quick: bool) -> Iterator[Row]:
     spec = load_spec("vary_p").as_given()
     if quick:
         spec |= {"repetitions": 2, "p": spec["p"][:3]}
+    yield from upkeep(2 if quick else 20)
     yield from tiny_cells(2000 if quick else 30_000)
     yield from published_panel(spec)
     yield from many_threads(2 if quick else 60)
     yield from against_release(spec)
+
+
+def upkeep(seconds: float) -> Iterator[Row]:
+    """The costs that do not grow with the work."""
+    with connect(2) as client:
+        fixed = [Times(*time_study(client, TINY)).driver for _ in range(5)]
+        started = time.process_time()
+        time.sleep(seconds)
+        idle = (time.process_time() - started) / seconds
+    yield "the driver's CPU time for a study of one cell", f"{1000 * np.median(fixed):.0f} ms", ""
+    yield "the driver's CPU time for each idle second", f"{1000 * idle:.1f} ms", ""
 
 
 def tiny_cells(cells: int) -> Iterator[Row]:

@@ -63,8 +63,9 @@ def parse(line: bytes) -> Record:
     text = line.split(b"\t", 2)[1]
     try:
         head = from_json(text)
-    except ValueError:  # an error's message may quote a file name that is not valid Unicode
+    except ValueError:  # an error's message may quote a file name that is not Unicode, as Zarr's text must be
         head = json.loads(text)
+        head["reason"] = head["reason"].encode(errors="backslashreplace").decode()
     cell = Cell(head["setting"], head["rep"], head["estimator"])
     return Record(
         cell, head["status"], head["saved"], head["values"], head["reason"], head.get("version", "")

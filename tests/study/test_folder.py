@@ -154,6 +154,15 @@ def test_a_finished_record_beats_a_failed_one_and_then_the_later_wins(run, out, 
     assert (cell.error.item(), cell.status.item(), cell.reason.item()) == (2, "done", "")
 
 
+def test_a_reason_that_is_not_unicode_does_not_keep_the_results_from_being_written(run, out):
+    def lost(stats):
+        raise ValueError("no file \udcff")
+
+    with pytest.warns(UserWarning, match="1 cell failed"):
+        run(own={"estimators": {"lost": lost}}, estimators=["lost"], p=4, repetitions=1)
+    assert "no file \\udcff" in xr.open_zarr(out / "results.zarr").reason.values.item()
+
+
 def test_the_disk_needed_counts_what_partly_written_stores_lack(run, out, spec):
     def needed():
         context = make_context(load_spec(spec | keys), out, Extensions())
