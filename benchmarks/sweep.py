@@ -25,8 +25,7 @@ from cyclicdist.core.resources import one_blas_thread
 from cyclicdist.samples.draw import draw_moments
 from cyclicdist.storage.folder import Folder
 from cyclicdist.study import records
-from cyclicdist.study.catalogue import Catalogue
-from cyclicdist.study.results import MEASURES
+from cyclicdist.study.catalogue import PACK_BYTES, Catalogue
 from cyclicdist.study.spec import load_spec
 
 TINY = {"n": 100, "p": 3, "d": 1, "estimators": ["llc"], "tuning": "theory", "samples": "wishart"}
@@ -48,7 +47,10 @@ def measure(quick: bool) -> Iterator[Row]:
     yield from upkeep(2 if quick else 20)
     yield from tiny_cells(2000 if quick else 30_000)
     yield from published_panel(spec)
+    yield from packing({"tiny cells": TINY, "vary_p": spec})
     yield from many_threads(2 if quick else 60)
+    if not quick:
+        yield from many_threads(15, seconds=4)  # as long a run, for which a small machine has the cores
     yield from against_release(spec)
 
 
@@ -75,20 +77,22 @@ def tiny_cells(cells: int) -> Iterator[Row]:
     total = times.driver + times.workers
     measured = f"{total / bare:.2f} ({1000 * total / cells:.2f} ms and {1000 * bare / cells:.2f} ms a cell)"
     yield f"{work}: all CPU time over a bare loop of the draws and fits", measured, "1.5"
-    yield f"{work}: the driver's CPU time to pack a cell's record", f"{1e6 * _packing(cells):.0f} µs", ""
 
 
-def _packing(cells: int) -> float:
-    """The CPU time for a cell of reading, checking, packing and indexing records, as the driver does."""
-    values = dict.fromkeys(MEASURES, 1 / 3)
-    saved = (records.Record(records.Cell("setting", rep, "llc"), "done", 0.0, values) for rep in range(cells))
-    with tempfile.TemporaryDirectory() as out:
-        catalogue = Catalogue(Folder(out), mend=True)
-        lines = (records.encode(record, np.eye(3), np.eye(3)) for record in saved)
-        catalogue.folder.write("cells/batch.rec", records.join(lines))
-        started = time.process_time()
-        catalogue.pack(["cells/batch.rec"])
-        return (time.process_time() - started) / cells
+def packing(specs: dict[str, dict[str, Any]]) -> Iterator[Row]:
+    """Reading, checking, packing and indexing copies of real records, as the driver does for each cell."""
+    with connect(1) as client:
+        for name, spec in specs.items():
+            with tempfile.TemporaryDirectory() as out:
+                cd.run(spec | {"repetitions": 1}, out, client, progress=False)
+                catalogue = Catalogue(Folder(out), mend=True)
+                real = list(records.lines(catalogue.folder))
+                lines = real * (PACK_BYTES // sum(map(len, real)))
+                catalogue.folder.write("cells/copies.rec", records.join(lines))
+                started = time.process_time()
+                catalogue.pack(["cells/copies.rec"])
+                each = (time.process_time() - started) / len(lines)
+            yield f"{name}: the driver's CPU time to pack a cell's record", f"{1e6 * each:.0f} µs", ""
 
 
 def published_panel(spec: dict[str, Any]) -> Iterator[Row]:
@@ -104,11 +108,11 @@ def published_panel(spec: dict[str, Any]) -> Iterator[Row]:
     yield "vary_p: two workers against one", f"{one / two:.2f}× ({two:.1f} s and {one:.1f} s)", "1.8×"
 
 
-def many_threads(cells_each: int) -> Iterator[Row]:
+def many_threads(cells_each: int, seconds: float = 1) -> Iterator[Row]:
     """Sleeping takes no core, so two cores can stand in for many."""
 
     def sleeper(stats: Any) -> np.ndarray:
-        time.sleep(1)
+        time.sleep(seconds)
         return np.zeros((3, 3))
 
     spec, own = TINY | {"estimators": ["sleeper"]}, {"estimators": {"sleeper": sleeper}}
@@ -122,11 +126,9 @@ def many_threads(cells_each: int) -> Iterator[Row]:
         before = cluster.scheduler.n_tasks
         times = Times(*time_study(client, spec | {"repetitions": THREADS * cells_each}, **own))
         batches = cluster.scheduler.n_tasks - before
-    work, cores = (
-        f"{THREADS} threads, {cells_each} cells of 1 s each",
-        (times.driver + times.workers) / cells_each,
-    )
-    yield f"{work}: efficiency", f"{cells_each / times.elapsed:.2f} (1 would take {cores:.1f} cores)", "0.9"
+    work, ideal = f"{THREADS} threads, {cells_each} cells of {seconds} s each", cells_each * seconds
+    cores = (times.driver + times.workers) / ideal
+    yield f"{work}: efficiency", f"{ideal / times.elapsed:.2f} (1 would take {cores:.1f} cores)", "0.9"
     yield f"{work}: the driver's CPU time for a batch", f"{1000 * times.driver / batches:.1f} ms", ""
 
 
