@@ -1,8 +1,11 @@
 """The queues that cannot be installed for a test, with shell scripts in place of their commands."""
 
+import asyncio
 import os
 import sys
+import threading
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -12,7 +15,8 @@ import cyclicdist as cd
 from cyclicdist.cluster import scaling
 from cyclicdist.cluster.allocation import allocation_of
 from cyclicdist.cluster.connect import connect
-from cyclicdist.study import window
+from cyclicdist.cluster.jobs import JobQueue
+from cyclicdist.study import schedule
 from cyclicdist.study.repetition import Repetition
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs a shell")
@@ -114,6 +118,26 @@ def test_a_job_that_is_preempted_before_it_joins_is_replaced_and_not_blamed(slur
             until(lambda number=number: len(lines("jobs")) > number, patience=20)
 
 
+def test_leaving_cancels_the_jobs_even_if_a_question_to_the_queue_swallows_the_interruption(
+    slurm_file, monkeypatch, until
+):
+    async def deaf(self):
+        asked.set()
+        with suppress(asyncio.CancelledError):  # as Python 3.11's wait_for can
+            await asyncio.sleep(600)
+        return {}
+
+    def come_and_go():
+        with connect(cluster_file=slurm_file):
+            asked.wait(60)
+
+    asked, driver = threading.Event(), threading.Thread(target=come_and_go, daemon=True)
+    monkeypatch.setattr(JobQueue, "ended", deaf)
+    driver.start()
+    until(lambda: not driver.is_alive(), patience=60)
+    assert lines("cancelled") == ["1"]
+
+
 @pytest.mark.slow
 def test_jobs_that_fail_at_start_are_given_up_even_after_a_worker_has_joined(
     slurm_file, monkeypatch, until, capsys
@@ -128,7 +152,7 @@ def test_jobs_that_fail_at_start_are_given_up_even_after_a_worker_has_joined(
     for number in range(2, 10):
         Path(f"slurm-{number}.out").write_text("starting\nmodule: not found\n")
     monkeypatch.setattr(Repetition, "fit", fit)
-    monkeypatch.setattr(window, "COUNT_SECONDS", 0)
+    monkeypatch.setattr(schedule, "COUNT_SECONDS", 0)
     with connect(cluster_file=slurm_file) as client:
         worker = client.sync(join, client, "job0-0")
         with pytest.raises(cd.InputError, match=r"3 jobs in a row.*out ends:\s+starting\s+module: not found"):

@@ -11,14 +11,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cyclicdist as cd
+from cyclicdist.storage import disk
 from cyclicdist.storage.folder import Folder
 from cyclicdist.study import records
+from cyclicdist.study.backlog import Share
 from cyclicdist.study.catalogue import Catalogue
 from cyclicdist.study.extensions import Extensions
 from cyclicdist.study.plan import check_study, make_plan
 from cyclicdist.study.results import open_results
 from cyclicdist.study.run import make_context
-from cyclicdist.study.share import Share
 from cyclicdist.study.spec import load_spec
 
 DAMAGE = {
@@ -50,6 +51,16 @@ def test_damaged_samples_are_made_again_with_no_cell_computed_twice(run, out, co
     run(samples="zarr", p=4)
     assert contents(out / "samples") == before
     assert len(computed) == 2
+
+
+def test_a_chunk_that_is_partly_zeroed_is_not_believed(run, out, tmp_path):
+    run(samples="zarr", p=4, repetitions=1)
+    [chunk] = out.glob("samples/*/X/c.*")
+    whole = chunk.read_bytes()
+    chunk.write_bytes(whole[:800] + bytes(4000) + whole[4800:])
+    keys = {"p": 4, "repetitions": 1, "estimators": ["llc", "unconstr"]}
+    xr.testing.assert_equal(run(samples="zarr", **keys).error, run(tmp_path / "streamed", **keys).error)
+    assert chunk.read_bytes() == whole
 
 
 def test_samples_and_results_may_be_deleted(run, out, computed):
@@ -110,6 +121,16 @@ def test_a_pack_is_parsed_once(tmp_path, monkeypatch):
     assert errors(folder) == saved
 
 
+def test_a_file_that_the_driver_cannot_see_yet_outlives_the_packing(tmp_path, monkeypatch):
+    folder, read = Folder(tmp_path), disk.read
+    saved = write_records(folder, 3)
+    catalogue = Catalogue(folder, mend=True)
+    with monkeypatch.context() as lagging:
+        lagging.setattr(disk, "read", lambda path: None if path.endswith("/1.rec") else read(path))
+        catalogue.pack(catalogue.loose)
+    assert errors(folder) == saved
+
+
 def test_a_reader_finds_records_that_are_packed_under_it(tmp_path):
     folder = Folder(tmp_path)
     write_records(folder, 3)
@@ -131,6 +152,15 @@ def test_a_finished_record_beats_a_failed_one_and_then_the_later_wins(run, out, 
         Folder(out).write(f"cells/{name}.rec", records.join([records.encode(record)]))
     cell = open_results(out)
     assert (cell.error.item(), cell.status.item(), cell.reason.item()) == (2, "done", "")
+
+
+def test_a_reason_that_is_not_unicode_does_not_keep_the_results_from_being_written(run, out):
+    def lost(stats):
+        raise ValueError("no file \udcff")
+
+    with pytest.warns(UserWarning, match="1 cell failed"):
+        run(own={"estimators": {"lost": lost}}, estimators=["lost"], p=4, repetitions=1)
+    assert "no file \\udcff" in xr.open_zarr(out / "results.zarr").reason.values.item()
 
 
 def test_the_disk_needed_counts_what_partly_written_stores_lack(run, out, spec):
@@ -208,6 +238,5 @@ def test_listings_have_forward_slashes_where_paths_have_backslashes(tmp_path, mo
         windows.setattr(os, "scandir", lambda path: Listing(map(Entry, scandir(path.replace("\\", "/")))))
         windows.setattr(os, "stat", lambda path: stat(path.replace("\\", "/")))
         windows.setattr(os.path, "join", lambda *parts: "\\".join(parts))
-        files, sizes = folder.files("samples/a.zarr"), folder.sizes("samples")
-    assert files == {"X/c.0.0": 5, "zarr.json": 2}
-    assert sizes == {"a.zarr": 7}
+        files = folder.files("samples")
+    assert files == {"a.zarr/X/c.0.0": 5, "a.zarr/zarr.json": 2}
