@@ -1,6 +1,6 @@
 """The one place that holds the Numba options.
 
-Numba's cache misses a change to a callee in another file, so a kernel calls only kernels beside it.
+A cached kernel is stale once any file in its folder has changed, so it calls only kernels of that folder.
 
 Every user waits once for each kernel to compile. Plain loops over arrays that the caller has allocated take a
 tenth of the time that array expressions, slice assignments and NumPy's functions do.
@@ -29,12 +29,17 @@ def kernel(function: F) -> F:
     return cast(F, _Kernel(function))
 
 
+def subkernel(function: F) -> F:
+    """A kernel that only other kernels call. It compiles sooner, and has no way in from Python."""
+    return cast(F, _Kernel(function, no_cpython_wrapper=True))
+
+
 class _Kernel:
     """Stands for a Numba function, so that Numba is imported only by a process that runs one."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], **options: bool) -> None:
         update_wrapper(self, function)
-        self.py_func, self._dispatcher = function, None
+        self.py_func, self._options, self._dispatcher = function, _OPTIONS | options, None
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return (self._dispatcher or self.dispatcher)(*args, **kwargs)
@@ -46,11 +51,11 @@ class _Kernel:
     def dispatcher(self) -> Any:
         with _making:
             if self._dispatcher is None:
-                self._dispatcher = _make_dispatcher(self.py_func)
+                self._dispatcher = _make_dispatcher(self.py_func, self._options)
         return self._dispatcher
 
 
-def _make_dispatcher(function: Callable[..., Any]) -> Any:
+def _make_dispatcher(function: Callable[..., Any], options: dict[str, Any]) -> Any:
     import numba.extending
 
     # How Numba sees a kernel that another calls.
@@ -58,8 +63,8 @@ def _make_dispatcher(function: Callable[..., Any]) -> Any:
     try:
         from cyclicdist.core.jit_cache import keep_on_disk
 
-        return keep_on_disk(numba.njit(**_OPTIONS)(function))
+        return keep_on_disk(numba.njit(**options)(function))
     except Exception:  # Numba's private parts have changed, or nowhere is writable
         with suppress(RuntimeError):
-            return numba.njit(cache=True, **_OPTIONS)(function)
-        return numba.njit(**_OPTIONS)(function)
+            return numba.njit(cache=True, **options)(function)
+        return numba.njit(**options)(function)

@@ -5,6 +5,8 @@ this module or `keep_on_disk` raises, and kernels make do with `cache=True`.
 """
 
 from contextlib import ExitStack, suppress
+from functools import cache
+from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
@@ -19,14 +21,19 @@ def keep_on_disk(dispatcher: Any) -> Any:
     """What `cache=True` does, but with the cache below."""
     if type(dispatcher._cache) is not NullCache:
         raise TypeError("A new dispatcher no longer has an empty cache in its place.")
-    cache, compile_ = _SharedCache(dispatcher.py_func), dispatcher.compile
+    shared, compile_ = _SharedCache(dispatcher.py_func), dispatcher.compile
 
     def compile_in_turn(signature: Any) -> Any:
-        with global_compiler_lock, ExitStack() as cache.turn:
+        with global_compiler_lock, ExitStack() as shared.turn:
             return compile_(signature)
 
-    dispatcher._cache, dispatcher.compile = cache, compile_in_turn
+    dispatcher._cache, dispatcher.compile = shared, compile_in_turn
     return dispatcher
+
+
+@cache
+def _digest(folder: Path) -> bytes:
+    return sha256(b"".join(path.read_bytes() for path in sorted(folder.glob("*.py")))).digest()
 
 
 class _SharedCache(FunctionCache):
@@ -37,6 +44,9 @@ class _SharedCache(FunctionCache):
         name = f"{function.__module__}.{function.__qualname__}.lock"
         self._index = Path(self._cache_file._index_path)
         self._lock = Path(self.cache_path, name)
+        # Numba looks only at the kernel's own file, and would miss a change to one that it calls.
+        own = self._cache_file._source_stamp
+        self._cache_file._source_stamp = own, _digest(Path(function.__code__.co_filename).parent)
 
     def load_overload(self, *key: Any) -> Any:
         if (found := self._load(*key)) is not None:

@@ -3,12 +3,13 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
 from cyclicdist.core.arrays import Floats
-from cyclicdist.core.estimation.estimator import Description, Estimate, Estimator, make_estimator
+from cyclicdist.core.estimation.estimator import Estimate, Estimator, make_estimator
 from cyclicdist.core.estimators.robust import Robust
 from cyclicdist.core.inference.confounding import WARNING_LEVEL
 from cyclicdist.core.model.moments import Moments
@@ -16,11 +17,19 @@ from cyclicdist.core.network.profiles import Profiles, pool_profiles
 from cyclicdist.core.network.trial import Trial
 from cyclicdist.core.screen import assumptions
 from cyclicdist.core.screen.assumptions import Check
+from cyclicdist.core.screen.library import mostly_readouts
 
 _MOST_COVARIANCE_BYTES = 2e9  # fixed, and not this machine's memory, so that the choice is the same anywhere
 _QUICK_UP_TO = 8  # variables, with which the likelihood is quick to fit even if it is wrong
-_LEAST_TARGETED = 0.25  # of the variables
 _LISTED_AT = 0.1
+
+
+class LikelihoodFit(NamedTuple):
+    """`adaptive`'s estimate, and what the interventions say of it. It has no trial unless it converged."""
+
+    estimate: Estimate
+    trial: Trial | None
+    checks: list[Check]
 
 
 class Auto(Estimator):
@@ -31,16 +40,19 @@ class Auto(Estimator):
 
     def estimate(self) -> Estimate:
         self.data.check_variation()
-        self._checks: list[Check] = []
+        checks: list[Check] = []
         for stage in (self._of_the_input, self._of_the_shifts, self._of_a_sketch, self._of_the_fit):
-            self._checks += stage()
+            checks += stage()
             # What passed on the way is left unsaid: a later and sharper check may have contradicted it.
-            if faults := tuple(check for check in self._checks if check.outcome != "passed"):
+            if faults := tuple(check for check in checks if check.outcome != "passed"):
                 reason = f"{faults[0].finding} So only what the interventions did counts."
                 return replace(self._by_robust, reason=reason, checks=faults)
-        estimate = self._vouched_for(*self._likelihood_fit)
+        estimate = self._vouched_for(self._by_likelihood)
+        if dropped := (self._by_likelihood.estimate.support & ~estimate.support).sum():
+            finding = f"Covariance suggests {dropped} more edges, which are untested and so not listed."
+            checks.append(Check("untested", finding))
         reason = "The interventions bear out the likelihood's model, so covariance counts as evidence too."
-        return replace(estimate, reason=reason, checks=tuple(self._checks))
+        return replace(estimate, reason=reason, checks=tuple(checks))
 
     @cached_property
     def _robust(self) -> Robust:
@@ -66,11 +78,9 @@ class Auto(Estimator):
         E, p = self.data.intervened.shape
         if self.data.unfit_for_likelihood:
             yield Check("untested", self.data.unfit_for_likelihood)
-        elif self.data.raw_counts:
-            yield Check("failed", "The values are raw counts, in which depth is a hidden cause.")
-        elif self.data.shifts.log_counts is not None:
+        elif self.data.raw_counts or self.data.shifts.log_counts is not None:
             yield Check("failed", "The values come from counts, whose sampling is measurement noise.")
-        elif p > _QUICK_UP_TO and self.data.intervened.any(axis=0).mean() < _LEAST_TARGETED:
+        elif p > _QUICK_UP_TO and mostly_readouts(self.data.intervened.any(axis=0)):
             yield Check("untested", "Few of the variables are targets, so most covariance cannot be tested.")
         elif 8 * E * p * p > _MOST_COVARIANCE_BYTES and not self.data.has_moments:
             yield Check("untested", "The screen is too large for a covariance of each experiment.")
@@ -90,29 +100,36 @@ class Auto(Estimator):
             yield Check("failed", "A target's guides differ along shared patterns, as batches would.")
 
     def _of_the_fit(self) -> Iterator[Check]:
-        checks = list(self._of_a_fit_from(None))
-        # Strong effects leave the likelihood with local optima, which look like faults of the data.
-        if not self.data.shifts.rests_on_means and any(check.outcome == "failed" for check in checks):
-            checks = list(self._of_a_fit_from(self._by_robust.B))
-        return iter(checks)
+        return iter(self._by_likelihood.checks)
 
-    def _of_a_fit_from(self, start: Floats | None) -> Iterator[Check]:
+    @cached_property
+    def _by_likelihood(self) -> LikelihoodFit:
+        fit = self._fit_from(None)
+        # Strong effects leave the likelihood with local optima, which look like faults of the data. Where no
+        # mean moves there is no sketch to start from, and robust's estimate is needed anyway if this fails.
+        if not self.data.shifts.rests_on_means and any(check.outcome == "failed" for check in fit.checks):
+            return self._fit_from(self._by_robust.B)
+        return fit
+
+    def _fit_from(self, start: Floats | None) -> LikelihoodFit:
         shifts, options = self.data.shifts, replace(self.options, start=start)
         estimate = make_estimator("adaptive", self.data, options).estimate()
         if not estimate.converged:
-            yield Check("failed", "The likelihood's fit did not converge.")
-            return
+            return LikelihoodFit(estimate, None, [Check("failed", "The likelihood's fit did not converge.")])
         description = estimate.describe()
         listed = estimate.support & (description.q_value <= _LISTED_AT)
         trial = Trial(shifts, self._moments, self._profiles, estimate.B / shifts.units, listed)
-        self._likelihood_fit = estimate, description, trial
-        yield from trial.checks()
+        checks = list(trial.checks())
         # This test takes every row to be cut from its causes, which matters only where the means do not move.
         if not shifts.rests_on_means and description.independence_p_value < WARNING_LEVEL:
-            yield Check("failed", "The residuals contradict independent noise, as under hidden causes.")
+            finding = "The residuals contradict independent noise, as under hidden causes."
+            checks.append(Check("failed", finding))
+        return LikelihoodFit(replace(estimate, description=description), trial, checks)
 
-    def _vouched_for(self, estimate: Estimate, description: Description, trial: Trial) -> Estimate:
+    def _vouched_for(self, fit: LikelihoodFit) -> Estimate:
         """Drop the edges that an unnoticed hidden cause could have made, and widen what is in doubt."""
+        estimate, trial, description = fit.estimate, fit.trial, fit.estimate.describe()
+        assert trial is not None
         moved, units = self._profiles.moved[: self.data.p], self.data.shifts.units
         untested = trial.unconfirmed & ~self.knowledge.required
         error = np.hypot(description.standard_error, np.where(untested, trial.errors, trial.bias) * units)
@@ -128,7 +145,4 @@ class Auto(Estimator):
             warnings=(),
             extra={"moved": moved},
         )
-        if dropped := (estimate.support & untested).sum():
-            finding = f"Covariance suggests {dropped} more edges, which are untested and so not listed."
-            self._checks.append(Check("untested", finding))
         return replace(estimate, support=estimate.support & ~untested, description=description)

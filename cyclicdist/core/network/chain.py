@@ -171,7 +171,7 @@ class Chain:
             self.state.Q[:] -= report.directions[:k].T @ report.changes[:k]
 
     def save(self, acting: Ints) -> list[np.ndarray]:
-        """A copy of the state. Of B and A it has only the columns of these nodes: all that may have effects."""
+        """A copy of the state. Of B and A it has only the columns of the `acting` nodes."""
         B, A, *rest = self.state
         return [B[:, acting], A[:, acting], *(part.copy() for part in (*rest, self.report.causes))]
 

@@ -123,7 +123,7 @@ def _above(B: Floats, rows: Ints, j: int, k: int, weight: float) -> Floats:
 
 
 def _rewire(chain: Chain, rows: Ints, acting: Ints, rewired: Floats) -> bool:
-    """Set B[rows, acting], with every node's outside inputs held (Woodbury). False if the feedback runs away."""
+    """Set B[rows, acting], with all outside inputs held (Woodbury). False if the feedback runs away."""
     B, A, M, _, Q, _, degrees, _ = chain.state
     block = np.ix_(rows, acting)
     change = rewired - B[block]

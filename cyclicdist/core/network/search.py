@@ -16,6 +16,7 @@ from cyclicdist.core.network.posterior import EdgePosterior, edge_posterior
 from cyclicdist.core.network.prior import covariance_grades
 from cyclicdist.core.network.profiles import Profiles
 from cyclicdist.core.network.sampler import Draw, Plan, chance_matrix, plan_search, run_chain
+from cyclicdist.core.screen.library import mostly_readouts
 from cyclicdist.core.seeds import derive_seed
 
 TaskMap = Callable[[Callable[[Any, int], Any], Any, int], Sequence[Any]]
@@ -24,6 +25,7 @@ TaskMap = Callable[[Callable[[Any, int], Any], Any, int], Sequence[Any]]
 _SKETCH = Plan(sweeps=14, chains=1, pairs=0)
 _AT_ONCE = 4  # chains
 _LISTED = 0.7  # the probability from which an edge is listed at a false discovery rate of 0.1
+_SHORT_LIST = 20  # edges. A shorter list may leave as many to chance as one of this length.
 _STEADY = 0.025  # the share of that list which may be left to chance
 
 
@@ -51,6 +53,8 @@ class NetworkSearch:
         grades = np.pad(
             np.zeros((self._p,) * 2, np.int8) if rows is None else covariance_grades(rows), unmeasured
         )
+        if mostly_readouts(targeted := self.profiles.anchors >= 0):
+            grades[:, ~targeted] = 0
         return Problem(self.profiles, precision, root, (root**2).sum(axis=1), least, self._knowledge, grades)
 
     def sketch(self) -> EdgePosterior:
@@ -79,7 +83,9 @@ def share_left_to_chance(chances: Sequence[sparse.csr_array]) -> float:
     values = np.zeros((len(chances), len(entries)))
     values[stacked.row, position] = stacked.data
     means, errors = values.mean(axis=0), values.std(axis=0, ddof=1) / np.sqrt(len(chances))
-    return float(ndtr(-np.abs(means - _LISTED) / (errors + 1e-12)).sum() / ((means > _LISTED).sum() + 1))
+    return float(
+        ndtr(-np.abs(means - _LISTED) / (errors + 1e-12)).sum() / max((means > _LISTED).sum(), _SHORT_LIST)
+    )
 
 
 def _chain(

@@ -36,6 +36,15 @@ class Library:
         return number_by_appearance(row.tobytes() for row in np.packbits(self.targets, axis=1))
 
 
+def mostly_readouts(targeted: Bools) -> bool:
+    """Whether under a quarter of the nodes are `targeted`.
+
+    The rest then covary mainly through the targets' activities, which their values show only in part, and
+    through causes that nothing tests. So their covariance is no evidence of edges between them.
+    """
+    return bool(4 * targeted.sum() < len(targeted))
+
+
 def number_by_appearance(keys: Iterable[Hashable]) -> Ints:
     numbers: dict[Hashable, int] = {}
     return np.array([numbers.setdefault(key, len(numbers)) for key in keys], dtype=np.int64)

@@ -6,21 +6,21 @@ import math
 
 import numpy as np
 
-from cyclicdist.core.jit import kernel
+from cyclicdist.core.jit import subkernel
 from cyclicdist.core.network.gibbs.state import TAIL_DEGREES
 
 
-@kernel
+@subkernel
 def seed_draws(seed: int) -> None:
     np.random.seed(seed)
 
 
-@kernel
+@subkernel
 def uniform(mode: bool) -> float:
     return 0.5 if mode else np.random.random()
 
 
-@kernel
+@subkernel
 def normal(mode: bool) -> float:
     """By Box and Muller's method. Numba's own takes seconds to compile."""
     if mode:
@@ -28,13 +28,13 @@ def normal(mode: bool) -> float:
     return math.sqrt(-2 * math.log(1 - uniform(mode))) * math.cos(2 * math.pi * uniform(mode))
 
 
-@kernel
+@subkernel
 def gumbel(mode: bool) -> float:
     """Add one to each of several log weights, and the largest is a draw among them."""
     return 0.0 if mode else -math.log(-math.log(uniform(mode)))
 
 
-@kernel
+@subkernel
 def t_variance(scale: float, square: float, seen: bool, mode: bool) -> float:
     """The variance that makes a normal Student's t with 4 degrees, given its `square` if that was `seen`."""
     chi_square = TAIL_DEGREES + seen
@@ -43,13 +43,13 @@ def t_variance(scale: float, square: float, seen: bool, mode: bool) -> float:
     return (TAIL_DEGREES * scale + square) / chi_square
 
 
-@kernel
+@subkernel
 def log_normal(gap: float, variance: float, unit: float) -> float:
     """The log density of N(0, variance) at `gap`, over that of N(0, unit) at zero."""
     return -(gap * gap / variance + math.log(variance / unit)) / 2
 
 
-@kernel
+@subkernel
 def log_add(a: float, b: float) -> float:
     """log(exp(a) + exp(b))."""
     return max(a, b) + (math.log(1 + math.exp(-abs(a - b))) if abs(a - b) < 30 else 0.0)

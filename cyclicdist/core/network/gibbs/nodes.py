@@ -10,7 +10,7 @@ So all the variables together give one `Reading` of each, and the steps need not
 import numpy as np
 
 from cyclicdist.core.arrays import Floats, Ints
-from cyclicdist.core.jit import kernel
+from cyclicdist.core.jit import kernel, subkernel
 from cyclicdist.core.network.gibbs.draws import seed_draws
 from cyclicdist.core.network.gibbs.push import draw_pushes
 from cyclicdist.core.network.gibbs.row import draw_row
@@ -59,7 +59,7 @@ def update_nodes(
     return pending
 
 
-@kernel
+@subkernel
 def _read(
     c: Floats, pending: int, Q: Floats, precision: Floats, directions: Floats, changes: Floats
 ) -> Reading:

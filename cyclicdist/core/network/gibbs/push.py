@@ -14,7 +14,7 @@ import math
 import numpy as np
 
 from cyclicdist.core.arrays import Bools, Floats, Ints
-from cyclicdist.core.jit import kernel
+from cyclicdist.core.jit import subkernel
 from cyclicdist.core.network.gibbs.draws import gumbel, log_add, log_normal, normal
 from cyclicdist.core.network.gibbs.state import DUD, IN_FULL, IN_PART, Conditions, Reading, Report, State
 from cyclicdist.core.network.profiles import Profiles
@@ -35,7 +35,7 @@ _COMPONENTS = [(DUD, 1, 0, 0.03), (IN_FULL, 0.03, 0, 0.03)] + [
 _SHOWING, _SHARES, _CENTRES, _SPREADS = map(np.array, zip(*_COMPONENTS, strict=True))
 
 
-@kernel
+@subkernel
 def draw_pushes(
     j: int,
     activity: Reading,
@@ -97,7 +97,7 @@ def draw_pushes(
     return evidence
 
 
-@kernel
+@subkernel
 def add_push_fits(
     m: float,
     returned: float,
@@ -107,7 +107,7 @@ def add_push_fits(
     shares: Floats,
     fits: Floats,
 ) -> None:
-    """Add to `fits` (3,) the log density of the push m and of the value that was `shown`, for each showing."""
+    """Add to `fits` (3,) the log density of the push m and of the value `shown`, for each showing."""
     densities = np.empty(len(_SHARES))
     for k in range(len(_SHARES)):
         mean, variance, slope, spare = _component(k, usual, returned, shares)
@@ -116,7 +116,7 @@ def add_push_fits(
     _add_by_showing(densities, fits)
 
 
-@kernel
+@subkernel
 def own_profiles(own: Bools, offsets: Floats) -> Ints:
     """The shifts of the means among the profiles that target a node."""
     profiles, count = np.empty(len(own), np.int64), 0
@@ -127,7 +127,7 @@ def own_profiles(own: Bools, offsets: Floats) -> Ints:
     return profiles[:count]
 
 
-@kernel
+@subkernel
 def returned_to(row: Floats, causes: Ints, M: Floats, t: int) -> float:
     """r."""
     total = 0.0
@@ -136,7 +136,7 @@ def returned_to(row: Floats, causes: Ints, M: Floats, t: int) -> float:
     return total
 
 
-@kernel
+@subkernel
 def _component(k: int, usual: float, returned: float, shown: Floats) -> tuple[float, float, float, float]:
     """The mean and variance of m, the slope of μ on m − r, and the variance of μ about that line."""
     mean, variance = _CENTRES[k] * usual, (_SPREADS[k] * usual) ** 2
@@ -145,7 +145,7 @@ def _component(k: int, usual: float, returned: float, shown: Floats) -> tuple[fl
     return mean, variance, slope, spare
 
 
-@kernel
+@subkernel
 def _posterior(
     start: tuple[float, float],
     variance: float,
@@ -173,7 +173,7 @@ def _posterior(
     return marginal, d1 + u * xi1, d2 + slope * u * xi1 + v * xi2
 
 
-@kernel
+@subkernel
 def _add_by_showing(terms: Floats, fits: Floats) -> None:
     """Add to each of `fits` the log of the sum of exp(`terms`) over its components."""
     for showing in range(3):

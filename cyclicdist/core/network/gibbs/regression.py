@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from cyclicdist.core.arrays import Floats, Ints
-from cyclicdist.core.jit import kernel
+from cyclicdist.core.jit import kernel, subkernel
 from cyclicdist.core.network.gibbs.draws import gumbel, normal, uniform
 
 _EXCHANGES = 2  # in a sweep
@@ -29,9 +29,9 @@ def draw_regression(
 ) -> float:
     """One sweep over the C rows of X (C, T), from those that have a weight in `b`.
 
-    Each is drawn in or out, which leaves its conditional in `chances`, `means` and `variances`. Then some that
-    are in may be exchanged, which is how a parent replaces a grandparent. The new weights are left in `b`.
-    Gives the log of their marginal likelihood, less the normalising constant of the noise.
+    Each is drawn in or out, which leaves its conditional in `chances`, `means` and `variances`. Then some
+    that are in may be exchanged, which is how a parent replaces a grandparent. The new weights are left in
+    `b`. Gives the log of their marginal likelihood, less the normalising constant of the noise.
     """
     (C, T), evidence = X.shape, 0.0
     gram, root = np.empty((C, C)), np.empty((C, C))
@@ -91,7 +91,7 @@ def draw_regression(
     return evidence
 
 
-@kernel
+@subkernel
 def _conditionals(
     gram: Floats, pull: Floats, members: Ints, inside: Ints, root: Floats, mean: Floats, variance: Floats
 ) -> None:

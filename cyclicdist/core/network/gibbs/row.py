@@ -6,8 +6,8 @@ Take out what passes through the node, and its row of B is a sparse linear regre
 
 z is the reading of m. The weights and ε are integrated out while the causes are drawn.
 
-The node's effects follow it only up to their own ε. Were those held, one effect that did not respond would pin
-m at zero against the node's own value. So the effects may take up a common *lag* behind m, in the same move.
+The node's effects follow it only up to their own ε. Were those held, one effect that did not respond would
+pin m at zero against the node's own value. So in the same move the effects take up a common *lag* behind m.
 """
 
 import math
@@ -15,7 +15,7 @@ import math
 import numpy as np
 
 from cyclicdist.core.arrays import Floats, Ints
-from cyclicdist.core.jit import kernel
+from cyclicdist.core.jit import subkernel
 from cyclicdist.core.network.gibbs.draws import log_normal, normal, t_variance
 from cyclicdist.core.network.gibbs.regression import draw_regression
 from cyclicdist.core.network.gibbs.state import (
@@ -37,7 +37,7 @@ _FLAT_VARIANCE = 100.0  # of a required edge's weight
 _RULED_OUT = -1e3  # a log probability
 
 
-@kernel
+@subkernel
 def draw_row(
     j: int,
     c: Floats,
@@ -149,7 +149,7 @@ def draw_row(
     return evidence
 
 
-@kernel
+@subkernel
 def _with_lag(
     m: float,
     gap: float,
@@ -174,7 +174,7 @@ def _with_lag(
     return pull / (precision - slack * shared**2), precision - slack * shared**2, slack
 
 
-@kernel
+@subkernel
 def _choose_rivals(row: Floats, knowledge: Ints, candidates: Ints, causes: Ints) -> int:
     """Fill `causes` with the row's present causes and the free `candidates`, and give their number."""
     competes, size, count = np.empty(len(row), np.int64), 0, 0
@@ -192,7 +192,7 @@ def _choose_rivals(row: Floats, knowledge: Ints, candidates: Ints, causes: Ints)
     return count
 
 
-@kernel
+@subkernel
 def _draw_bends(
     j: int,
     causes: Ints,
@@ -205,9 +205,10 @@ def _draw_bends(
     curvature: float,
     mode: bool,
 ) -> tuple[Floats, float]:
-    """(profiles,) Var(ε) / κ given ε, and its log evidence. Its scale is Σ_k (b̃[k] · M°[k])², but for k's own profile.
+    """(profiles,) Var(ε) / κ given ε, and its log evidence.
 
-    The node's own echo is not in M°, or ε could keep a loop going that nothing had set off.
+    Its scale is Σ_k (b̃[k] · M°[k])², but for k's own profile. The node's echo is not in M°, or ε could keep
+    a loop going that nothing had set off.
     """
     T, returning, evidence = len(m), 1.0, 0.0
     bends, deviations = np.empty(T), np.empty(T)
@@ -231,7 +232,7 @@ def _draw_bends(
     return bends, evidence
 
 
-@kernel
+@subkernel
 def _set_row(j: int, causes: Ints, weights: Floats, c: Floats, B: Floats, A: Floats) -> None:
     """Set B[j, causes], and update A = (I − B)⁻¹ by Sherman and Morrison's formula."""
     n, through, changed = len(c), np.empty(len(c)), False

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from cyclicdist.core.arrays import Floats, Ints
-from cyclicdist.core.jit import kernel
+from cyclicdist.core.jit import subkernel
 from cyclicdist.core.network.gibbs.draws import log_add, log_normal, normal, uniform
 from cyclicdist.core.network.gibbs.push import add_push_fits, own_profiles, returned_to
 from cyclicdist.core.network.gibbs.state import SCALE_SHAPE, TAIL_DEGREES, Conditions, Reading, State
@@ -18,7 +18,7 @@ from cyclicdist.core.network.profiles import Profiles
 _PROPOSALS = 6
 
 
-@kernel
+@subkernel
 def draw_scale(j: int, value: Reading, data: Profiles, state: State, given: Conditions, causes: Ints) -> None:
     """Draw γ by Metropolis and Hastings's rule, with the misreadings and the showing integrated out.
 
@@ -94,7 +94,7 @@ def draw_scale(j: int, value: Reading, data: Profiles, state: State, given: Cond
         m[t] *= scale
 
 
-@kernel
+@subkernel
 def draw_misreadings(
     j: int, value: Reading, data: Profiles, misreadings: Floats, coldness: float, mode: bool
 ) -> float:
