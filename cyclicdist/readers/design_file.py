@@ -9,10 +9,10 @@ import pandas as pd
 
 from cyclicdist.core.model.designs import Design, make_design
 from cyclicdist.errors import InputError, nearest
-from cyclicdist.readers.files import open_cells, read_list
 from cyclicdist.readers.labels.targets import TargetReader
-from cyclicdist.readers.names import Finder, Listed, tidy
-from cyclicdist.readers.options import FORMULA_STARTS, FileOptions, listing
+from cyclicdist.readers.names import Listed, tidy, unescaped
+from cyclicdist.readers.options import FileOptions, listing
+from cyclicdist.readers.sheet import read_list, read_sheet
 
 MOST_VARIABLES = 2000
 HEADING = re.compile(r"(gene|protein|name|variable|symbol|target)s?([ _](name|symbol|id)s?)?", re.IGNORECASE)
@@ -25,29 +25,16 @@ def read_labels(
     path: Path, column: str | None, control: tuple[str, ...], options: FileOptions
 ) -> tuple[list[Label], list[str]]:
     """The cells below the heading `column`, or else "targets", and notes. Those in `control` are emptied."""
-    source, headings = open_cells(path, options), [column] if column else ["targets", "target"]
-    rows = ((number, [tidy(cell) for cell in cells]) for number, cells in source.rows())
-    for _, header in rows:
-        if (at := Finder(header).first(headings)) is not None:
-            break
-    else:
+    headings, controls = [column] if column else ["targets", "target"], set(map(str.casefold, control))
+    sheet = read_sheet(path, headings, "", options.encoding, row_names=False)
+    if not (name := sheet.find(headings)):
         raise InputError(f"{path} has no column called {headings[0]!r}. Add that heading, or use --targets.")
-    labels = []
-    width = max(position for position, name in enumerate(header) if name) + 1
-    for number, cells in rows:
-        place = f"{path}, {source.unit} {number}"
-        if cells[0].startswith("# "):
-            continue
-        if any(cells[width:]) and at != width - 1:
-            raise InputError(f"{place} has more cells than the header. Join its targets with '+'.")
-        # In the last column, a list of targets may hold the delimiter without quotes.
-        label = (source.delimiter or ",").join(filter(None, cells[at : None if at == width - 1 else at + 1]))
-        if label.casefold() in map(str.casefold, control):
-            label = ""
-        labels.append((place, label[1:] if label[:1] == "'" and label[1:2] in FORMULA_STARTS else label))
+    labels = [
+        "" if text.casefold() in controls else text for text in sheet.checked(name).columns[name].map(tidy)
+    ]
     if not labels:
         raise InputError(f"{path} lists no experiments below its header.")
-    return labels, list(source.notes)
+    return [(sheet.place(i), unescaped(label)) for i, label in enumerate(labels)], list(sheet.notes)
 
 
 def variable_names(
@@ -60,7 +47,7 @@ def variable_names(
             raise InputError(
                 f"There is no file {given[0]!r}. Give --names a file, or names joined by commas."
             )
-        names = read_list(given, options)
+        names = read_list(given, options.encoding)
         if isinstance(names, Listed) and names and HEADING.fullmatch(names[0]):
             notes.append(f"The first entry of {given}, {names[0]!r}, is taken as a heading.")
             names = names[1:]

@@ -1,101 +1,47 @@
 """Opening: the table of formats. A file's format is told by its content, and not by its name."""
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import dask.array as da
-import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from cyclicdist.errors import InputError, nearest
-from cyclicdist.readers.formats.annotated import anndata_file_table, anndata_table
-from cyclicdist.readers.formats.arrays import array_table, npy_table
-from cyclicdist.readers.formats.cells import cell_table
-from cyclicdist.readers.formats.compressed import is_compressed, open_bytes
-from cyclicdist.readers.formats.cytometry import fcs_table
-from cyclicdist.readers.formats.frames import frame_table, parquet_table
-from cyclicdist.readers.formats.loom import loom_table
-from cyclicdist.readers.formats.stored import open_group
-from cyclicdist.readers.formats.tenx import matrices_in, tenx_group, tenx_table
-from cyclicdist.readers.formats.text import Cells, text_cells
-from cyclicdist.readers.formats.turned import genes_in_rows_table, has_genes_in_rows, turned
-from cyclicdist.readers.formats.workbook import sheet_cells
-from cyclicdist.readers.names import Finder, Listed, distinct_names, renamed, tidy
+from cyclicdist.readers.formats import annotated, arrays, cells, cytometry, frames, loom, tenx, turned
+from cyclicdist.readers.formats.file import File
+from cyclicdist.readers.formats.text import TextFile
+from cyclicdist.readers.names import Finder, distinct_names, renamed
 from cyclicdist.readers.options import FileOptions, option
-from cyclicdist.readers.table import Table
-
-
-class File:
-    """What is looked at to tell a format."""
-
-    def __init__(self, path: Path) -> None:
-        self.path = path
-
-    @cached_property
-    def start(self) -> bytes:
-        """The first bytes, decompressed. A folder has none."""
-        if self.path.is_dir():
-            return b""
-        with open_bytes(self.path) as file:
-            return file.read(264)
-
-    def begins(self, *marks: bytes) -> bool:
-        return self.start.startswith(marks)
-
-    def holds(self, key: str) -> bool:
-        """Whether it is HDF5, with `key` in it."""
-        if not self.begins(b"\x89HDF"):
-            return False
-        with open_group(self.path) as root:
-            return key in root
+from cyclicdist.readers.table import DataTable
 
 
 class Format(NamedTuple):
     name: str
     recognises: Callable[[Any], Any]  # a File, or an object in memory
-    opens: Callable[[Any, str, FileOptions], Table]
-    takes: tuple[str, ...] = ()  # which of `layer`, `sheet`, `transpose` and `compensate` it deals with
-
-
-def _is_tenx(file: File) -> Any:
-    hdf5 = file.begins(b"\x89HDF") and tenx_group(file.path)
-    return hdf5 or file.begins(b"%%MatrixMarket") or matrices_in(file.path)
-
-
-def _cells(path: Path, _: str, options: FileOptions) -> Table:
-    return cell_table(open_cells(path, options), options)
-
-
-def _is_anndata(file: File) -> bool:
-    return file.begins(b"\x89HDF", b"MuData (") or is_zarr(file.path)
-
-
-def _is_array(data: Any) -> bool:
-    return isinstance(data, np.ndarray | da.Array) or sparse.issparse(data)
+    opens: Callable[[Any, str, FileOptions], DataTable]
+    takes: str = ""  # which it deals with of compression, and of the options in `_OWNERS` and `transpose`
+    suffixes: str = ""  # by which its files are picked out of a folder
 
 
 FILE_FORMATS = (
-    Format("10x", _is_tenx, tenx_table, ("layer", "transpose")),
-    Format("loom", lambda f: f.holds("row_attrs"), loom_table, ("layer",)),
-    Format("anndata", _is_anndata, anndata_file_table, ("layer",)),
-    Format("parquet", lambda f: f.begins(b"PAR1"), parquet_table),
-    Format("npy", lambda f: f.begins(b"\x93NUMPY"), npy_table, ("transpose",)),
-    Format("fcs", lambda f: f.begins(b"FCS2.0", b"FCS3."), fcs_table, ("layer", "compensate")),
-    Format("workbook", lambda f: f.begins(b"PK\x03\x04", b"\xd0\xcf\x11\xe0"), _cells, ("sheet",)),
-    Format("genes", lambda f: has_genes_in_rows(f.path, f.start), genes_in_rows_table, ("transpose",)),
-    Format("text", lambda f: True, _cells),
+    Format("10x", tenx.is_tenx, tenx.tenx_table, "layer transpose compression", ".h5"),
+    Format("loom", lambda file: file.holds("row_attrs"), loom.loom_table, "layer", ".loom"),
+    Format("anndata", annotated.is_stored, annotated.stored_table, "layer", ".h5ad .h5mu .zarr"),
+    Format("parquet", lambda file: file.begins(b"PAR1"), frames.parquet_table, "", ".parquet .pq"),
+    Format("npy", lambda file: file.begins(b"\x93NUMPY"), arrays.npy_table, "transpose", ".npy"),
+    Format("fcs", cytometry.is_fcs, cytometry.fcs_table, "layer compensate", ".fcs .lmd"),
+    Format("workbook", cells.is_workbook, cells.workbook_table, "sheet", ".xls .xlsx .xlsm .xlsb .ods"),
+    Format("genes", turned.has_genes_in_rows, turned.genes_table, "transpose compression", ".gct .counts"),
+    Format("text", lambda file: True, cells.text_table, "compression", ".csv .tsv .txt .tab .gz .bz2 .xz"),
 )
 """The first that recognises a file opens it."""
 
 OBJECT_FORMATS = (
-    Format("frame", lambda x: isinstance(x, pd.DataFrame), frame_table),
-    Format("array", _is_array, array_table, ("transpose",)),
-    Format("anndata", lambda x: hasattr(x, "obs") and hasattr(x, "var_names"), anndata_table, ("layer",)),
+    Format("frame", lambda data: isinstance(data, pd.DataFrame), frames.frame_table),
+    Format("array", arrays.is_array, arrays.array_table, "transpose"),
+    Format("anndata", lambda data: hasattr(data, "obs_names"), annotated.anndata_table, "layer"),
 )
 
 _UNREAD = {
@@ -105,10 +51,6 @@ _UNREAD = {
     (b"\x28\xb5\x2f\xfd",): "is compressed with Zstandard. Decompress it",
     (b"version https://git-lfs",): "is only Git LFS's pointer to the data. Fetch them with git lfs pull",
 }
-_READ_IN_PLACE = (b"\x89HDF", b"MuData (", b"PAR1", b"\x93NUMPY", b"FCS", b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-_SUFFIXES = {".csv", ".tsv", ".txt", ".tab", ".gz", ".bz2", ".xz", ".parquet", ".pq", ".npy", ".fcs", ".lmd"}
-_SUFFIXES |= {".h5ad", ".h5mu", ".h5", ".loom", ".zarr", ".gct", ".counts"}
-_SUFFIXES |= {".xls", ".xlsx", ".xlsm", ".xlsb", ".ods"}
 _OWNERS = {"layer": "AnnData", "sheet": "a workbook", "compensate": "FCS"}
 
 
@@ -120,77 +62,71 @@ def format_of(data: Any) -> Format:
             f"Cannot read a {type(data).__name__}. Give a path, a pandas DataFrame, AnnData, a NumPy or Dask "
             "array, or a list of those."
         )
-    if not (data.is_file() or is_zarr(data) or matrices_in(data)):
+    if not is_input(data):
         siblings = [sibling.name for sibling in data_files(data.parent)] if data.parent.is_dir() else []
-        hint = nearest(data.name, siblings)
-        raise InputError(
-            f"{data} is not a regular file" if data.exists() else f"{data} does not exist.{hint}"
-        )
+        absent = f"does not exist.{nearest(data.name, siblings)}"
+        raise InputError(f"{data} {'is not a regular file.' if data.exists() else absent}")
     file = File(data)
     for marks, problem in _UNREAD.items():
         if file.begins(*marks):
             raise InputError(f"{data} {problem}.")
-    if file.start[257:262] == b"ustar" or (file.begins(*_READ_IN_PLACE) and is_compressed(data)):
+    form = next(form for form in FILE_FORMATS if form.recognises(file))
+    if file.start[257:262] == b"ustar" or (file.is_compressed and "compression" not in form.takes):
         raise InputError(f"{data} is an archive, or compressed, and cannot be read in place. Unpack it.")
-    if file.begins(b"PK\x03\x04") and (suffix := data.suffix.lower()) in (".npz", ".zip"):
+    if form.name == "workbook" and (suffix := data.suffix.lower()) in (".npz", ".zip"):
         remedy = "Unpack it" if suffix == ".zip" else "Load the matrix in Python, or save it as .npy"
         raise InputError(f"{data} is an archive of several files. {remedy}.")
-    return next(form for form in FILE_FORMATS if form.recognises(file))
+    return form
 
 
-def open_table(data: Any, origin: str, options: FileOptions) -> Table:
+def open_table(data: Any, origin: str, options: FileOptions) -> DataTable:
     """`data` as a table. `origin` is what messages call it if it is not a file."""
     form, origin = format_of(data), str(data) if isinstance(data, Path) else origin
     for name, owner in _OWNERS.items():
         if getattr(options, name) and name not in form.takes:
             raise InputError(f"{origin} is not {owner}, so {option(name)} does not apply.")
     if options.transpose and "transpose" not in form.takes:
-        table = turned(form.opens(data, origin, replace(options, heading=None)), options)
+        table = turned.turned(form.opens(data, origin, replace(options, heading=None)), options)
     else:
         table = form.opens(data, origin, options)
-    header, var_names = table.header, options.var_names
-    if var_names is not None:
+    header = table.header
+    if options.var_names is not None:
         if not table.var:
             raise InputError(f"{table.origin} is not AnnData, so {option('var_names')} does not apply.")
-        cells = list(table.var.values())[Finder(table.var).require(var_names, table.origin, "var column")]()
-        header = renamed(header, cells)
+        column = Finder(table.var).require(options.var_names, table.origin, "var column")
+        header = renamed(header, table.var[column]())
     header, notes = distinct_names(header) if table.of_genes else (header, [])
     return replace(table, header=header, notes=[*table.notes, *notes])
 
 
-def open_cells(path: Path, options: FileOptions) -> Cells:
+def open_cells(path: Path, encoding: str | None = None) -> TextFile | cells.Worksheet:
     """The rows of a text file or a workbook."""
     if (name := format_of(path).name) not in ("text", "genes", "workbook"):
         raise InputError(f"{path} must be a text file or a workbook.")
-    return (sheet_cells if name == "workbook" else text_cells)(path, options)
-
-
-def read_list(value: Any, options: FileOptions) -> list[str]:
-    """Names given as a list, as one name, or as a file with one on each line."""
-    if not (is_file(value) or isinstance(value, os.PathLike)):
-        one = isinstance(value, str) or not isinstance(value, Iterable)
-        return [tidy(name) for name in ([value] if one else value)]
-    source = open_cells(Path(value).expanduser(), options)
-    rows = [[tidy(cell) for cell in cells] for _, cells in source.rows()]
-    if not rows:
-        raise InputError(f"{value} is empty.")
-    return Listed(rows[0] if len(rows) == 1 else (source.delimiter.join(filter(None, row)) for row in rows))
+    return cells.Worksheet(path) if name == "workbook" else TextFile(path, encoding)
 
 
 def is_path(value: Any) -> bool:
     return isinstance(value, str | os.PathLike)
 
 
-def is_file(value: Any) -> bool:
-    """Whether `value` names a file. It may be any text, or no text."""
-    return is_path(value) and os.path.isfile(os.path.expanduser(value))
+def names_file(value: Any) -> bool:
+    """Whether an argument that may be any text, or no text, is meant as a file."""
+    is_file = isinstance(value, str) and os.path.isfile(os.path.expanduser(value))
+    return is_file or isinstance(value, os.PathLike)
 
 
-def is_zarr(path: Path) -> bool:
-    return (path / "zarr.json").is_file() or (path / ".zgroup").is_file()
+def is_input(path: Path) -> bool:
+    """Whether it is a file, or a folder that stands for one table."""
+    return path.is_file() or (
+        path.is_dir() and any(form.recognises(File(path)) for form in FILE_FORMATS[:-1])
+    )
 
 
 def data_files(folder: Path) -> list[Path]:
     """A folder's lanes, or else the files that look like data, without hidden ones and Excel's locks."""
     found = sorted(path for path in folder.iterdir() if not path.name.startswith((".", "~$")))
-    return list(filter(matrices_in, found)) or [path for path in found if path.suffix.lower() in _SUFFIXES]
+    suffixes = {suffix for form in FILE_FORMATS for suffix in form.suffixes.split()}
+    return list(filter(tenx.matrices_in, found)) or [
+        path for path in found if path.suffix.lower() in suffixes
+    ]

@@ -12,11 +12,12 @@ from cyclicdist.core.arrays import Bools
 from cyclicdist.core.estimation.knowledge import Knowledge
 from cyclicdist.errors import InputError, nearest
 from cyclicdist.readers.files import format_of, is_path
+from cyclicdist.readers.formats.arrays import load_array
 from cyclicdist.readers.names import Finder, tidy
-from cyclicdist.readers.network_file import Row, as_matrix, edge_columns, read_weights, table_rows
+from cyclicdist.readers.network_file import Row, as_matrix, edge_columns, edge_list, read_weights, table_rows
 from cyclicdist.readers.numbers import looks_numeric
 
-_ARROWS = ("->", "-->", "→")
+_SPELLINGS = {"true": "1", "false": "0", "->": None, "-->": None, "→": None}
 _FORMS = "a list of (cause, effect) pairs, a mask of booleans with a row for each effect, or a file"
 
 
@@ -44,42 +45,59 @@ class _Edges:
         self._what, self._p, self._finder = what, len(names), Finder(map(tidy, names))
 
     def read(self, given: Any) -> Bools:
-        if given is None:
-            return self._pairs([])
         if is_path(given):
             return self._file(Path(given).expanduser())
         if isinstance(given, xr.DataArray):
-            return self._labelled(given)
+            if set(given.dims) != {"effect", "cause"}:
+                raise InputError(f"A labelled {self._what} must have the dimensions effect and cause.")
+            given = given.transpose("effect", "cause")
+            return self._mask(given.values, *(given[dim].values for dim in given.dims if given.indexes))
         if isinstance(given, pd.DataFrame):
             return self._frame(given)
-        if isinstance(given, Mapping) or not np.iterable(given):
+        if isinstance(given, Mapping) or not (given is None or np.iterable(given)):
             raise InputError(f"{self._what} must be {_FORMS}.")
-        rows = list(given)
+        rows = [] if given is None else list(given)
         if not all(np.iterable(row) and not isinstance(row, str | set | frozenset) for row in rows):
             raise InputError(f"{self._what} must be {_FORMS}. Write one edge as [('A', 'B')].")
         if len({len(row) for row in rows}) == 1 and (array := np.asarray(rows)).dtype.kind in "biuf":
             if array.dtype == bool or array.shape[1:] != (2,):
                 return self._mask(array)
             if isinstance(given, np.ndarray) and array.shape == (self._p, self._p):
-                raise InputError(
-                    f"{self._what} may be a mask or two pairs. Give booleans, or a list of pairs."
-                )
+                raise InputError(f"{self._what} may be a mask or two pairs. Give booleans, or a list.")
         if odd := [row for row in rows if len(row) != 2]:
             raise InputError(f"{self._what} holds {odd[0]!r}, which is not a pair (cause, effect).")
         return self._pairs((self._what, cause, effect) for cause, effect in rows)
 
+    def _frame(self, frame: pd.DataFrame) -> Bools:
+        if edge_columns([tidy(name) for name in frame.columns]):
+            return self._listed([(self._what, [*map(tidy, row)]) for row in (frame, *frame.to_numpy(object))])
+        frame = frame.T if frame.index.name == "cause" or frame.columns.name == "effect" else frame
+        if not all(map(pd.api.types.is_numeric_dtype, frame.dtypes)):
+            raise InputError(f"As a table of edges, {self._what} needs columns called cause and effect.")
+        return self._mask(frame.to_numpy(dtype=float), frame.index, frame.columns)
+
+    def _file(self, path: Path) -> Bools:
+        if format_of(path).name == "npy":
+            return self._mask(load_array(path))
+        rows = [
+            (where, [own for cell in cells if (own := _SPELLINGS.get(cell.casefold(), cell)) is not None])
+            for where, cells in table_rows(path)
+        ]
+        matrix = as_matrix(path, rows)
+        return self._listed(rows) if matrix is None else self._mask(matrix[1] != 0, matrix[0], matrix[0])
+
+    def _listed(self, rows: list[Row]) -> Bools:
+        """As in a network's file, a weight of zero is no edge. Under a header, any text may stand for one."""
+        headed, edges = edge_columns(rows[0][1]), edge_list(rows)
+        cells = [weight if looks_numeric(weight) or not headed else "" for *_, weight in edges]
+        weights = read_weights(cells, [where for where, *_ in edges])
+        return self._pairs(edge[:3] for edge, weight in zip(edges, weights, strict=True) if weight != 0)
+
     def _pairs(self, edges: Iterable[tuple[str, Any, Any]]) -> Bools:
         mask = np.zeros((self._p, self._p), dtype=bool)
         for where, cause, effect in edges:
-            j, i = self._position(cause, where), self._position(effect, where)
-            mask[i, j] = True
+            mask[self._position(effect, where), self._position(cause, where)] = True
         return mask
-
-    def _position(self, name: Any, where: str) -> int:
-        if (position := self._finder.get(tidy(name))) is None:
-            hint = nearest(tidy(name), self._finder.positions)
-            raise InputError(f"{where}: {tidy(name)!r} is not a variable of the data.{hint}")
-        return position
 
     def _mask(self, values: np.ndarray, effects: Any = None, causes: Any = None) -> Bools:
         """A mask with labels may cover only some of the variables."""
@@ -90,57 +108,11 @@ class _Edges:
                 raise InputError(f"{self._what} has shape {values.shape}, but there are {self._p} variables.")
             return np.array(values, dtype=bool, order="C")
         rows, columns = ([self._position(name, self._what) for name in axis] for axis in (effects, causes))
-        mask = self._pairs([])
-        np.logical_or.at(mask, np.ix_(rows, columns), values != 0)
+        np.logical_or.at(mask := self._pairs([]), np.ix_(rows, columns), values != 0)
         return mask
 
-    def _labelled(self, mask: xr.DataArray) -> Bools:
-        if set(mask.dims) != {"effect", "cause"}:
-            raise InputError(f"A labelled {self._what} must have the dimensions effect and cause.")
-        mask = mask.transpose("effect", "cause")
-        if not {"effect", "cause"} & set(mask.indexes):
-            return self._mask(mask.values)
-        return self._mask(mask.values, mask["effect"].values, mask["cause"].values)
-
-    def _frame(self, frame: pd.DataFrame) -> Bools:
-        header = [tidy(name) for name in frame.columns]
-        if edge_columns(header):
-            cells = ([tidy(cell) for cell in row] for row in frame.itertuples(index=False))
-            return self._listed([(self._what, row) for row in (header, *cells)])
-        if frame.index.name == "cause" or frame.columns.name == "effect":
-            frame = frame.T
-        if not all(map(pd.api.types.is_numeric_dtype, frame.dtypes)):
-            raise InputError(f"As a table of edges, {self._what} needs columns called cause and effect.")
-        return self._mask(frame.to_numpy(dtype=float), frame.index, frame.columns)
-
-    def _file(self, path: Path) -> Bools:
-        if format_of(path).name == "npy":
-            try:
-                array = np.load(path, allow_pickle=False)
-            except ValueError as error:
-                raise InputError(f"{path} does not hold a mask: {error}") from None
-            return self._mask(array)
-        truths = {"true": "1", "false": "0"}
-        rows = [
-            (where, [truths.get(cell.casefold(), cell) for cell in cells if cell not in _ARROWS])
-            for where, cells in table_rows(path)
-        ]
-        if (matrix := as_matrix(path, rows)) is None:
-            return self._listed(rows)
-        names, weights = matrix
-        return self._mask(weights != 0, names, names)
-
-    def _listed(self, rows: list[Row]) -> Bools:
-        """As in a network's file, a weight of zero is no edge. Under a header, other columns are ignored."""
-        named = edge_columns(rows[0][1])
-        columns, width = named or [0, 1, 2], len(rows[0][1]) if named else 3
-        edges = []
-        for where, cells in rows[1:] if named else rows:
-            cause, effect, weight = [*((cells + [""] * width)[i] for i in columns), ""][:3]
-            # A third name would be a further edge, and lost.
-            stray = any(cells[width:]) or (not named and weight and not looks_numeric(weight))
-            if not cause or not effect or stray:
-                raise InputError(f"{where}: expected a cause and an effect, but found {cells}.")
-            if not (weight and looks_numeric(weight) and read_weights([weight], [where])[0] == 0):
-                edges.append((where, cause, effect))
-        return self._pairs(edges)
+    def _position(self, name: Any, where: str) -> int:
+        if not (found := self._finder.get(tidy(name))):
+            hint = nearest(tidy(name), self._finder.positions)
+            raise InputError(f"{where}: {tidy(name)!r} is not a variable of the data.{hint}")
+        return self._finder.positions[found]

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from cyclicdist.errors import InputError, nearest
-from cyclicdist.readers.options import listing, when
+from cyclicdist.readers.options import FORMULA_STARTS, listing, when
 
 GROUPING = re.compile(
     r"batch|plate|lane|gem|^run|^rep(licate)?\b|donor|channel|library|pool|^day", re.IGNORECASE
@@ -29,6 +29,7 @@ SUMMARY = re.compile(
 )
 """Titles of rows that summarize the others."""
 
+BARCODE = re.compile(r"[ACGT]{12,}")
 _INVISIBLE = re.compile("[\u200b\u200e\u200f\u2060\ufeff\x1a]")
 
 
@@ -45,32 +46,34 @@ def tidy(cell: Any) -> str:
     return " ".join(unicodedata.normalize("NFC", _INVISIBLE.sub("", cell)).split())
 
 
+def unescaped(text: str) -> str:
+    """Without the apostrophe that our own CSV files put before what a spreadsheet would run."""
+    return text[1:] if text.startswith("'") and text[1:].startswith(FORMULA_STARTS) else text
+
+
 class Finder:
-    """Finds a name among `names`: as it is spelled, or else in another case if only one fits."""
+    """Gives a name as `names` spell it: as it is, or else in another case if only one fits."""
 
     def __init__(self, names: Iterable[str | None]) -> None:
         self.positions = {name: i for i, name in enumerate(names) if name}
         folded = Counter(name.casefold() for name in self.positions)
-        self._by_case = {
-            name.casefold(): i for name, i in self.positions.items() if folded[name.casefold()] == 1
-        }
+        self._by_case = {name.casefold(): name for name in self.positions if folded[name.casefold()] == 1}
 
-    def get(self, name: str) -> int | None:
-        found = self.positions.get(name, self._by_case.get(name.casefold()))
+    def get(self, name: str) -> str | None:
+        found = name if name in self.positions else self._by_case.get(name.casefold())
         # FlowJo heads a channel "detector :: marker", and it goes by either part.
-        parts = name.split(" :: ") if found is None and " :: " in name else ()
-        return next((i for part in parts[::-1] if (i := self.get(part)) is not None), found)
+        return found or (self.first(name.split(" :: ")[::-1]) if " :: " in name else None)
 
-    def first(self, names: Iterable[str]) -> int | None:
-        """The position of the first of `names` that is there."""
-        return next((position for name in names if (position := self.get(name)) is not None), None)
+    def first(self, names: Iterable[str]) -> str | None:
+        """The first of `names` that is there."""
+        return next(filter(None, map(self.get, names)), None)
 
-    def require(self, name: str, owner: str, what: str = "column") -> int:
-        if (position := self.get(name)) is None:
-            known = list(self.positions)
-            hint = nearest(name, known) or (f" It has {listing(known)}." if known else "")
-            raise InputError(f"{owner} has no {what} {name!r}.{hint}")
-        return position
+    def require(self, name: str, owner: str, what: str = "column") -> str:
+        if found := self.get(name):
+            return found
+        known = list(self.positions)
+        hint = nearest(name, known) or (f" It has {listing(known)}." if known else "")
+        raise InputError(f"{owner} has no {what} {name!r}.{hint}")
 
 
 class Listed(list[str]):

@@ -12,11 +12,12 @@ from cyclicdist.core.arrays import Floats, as_effects
 from cyclicdist.core.model.network import Network
 from cyclicdist.errors import InputError
 from cyclicdist.readers.files import format_of, open_cells
+from cyclicdist.readers.formats.arrays import load_array
 from cyclicdist.readers.names import tidy
 from cyclicdist.readers.numbers import NumberReader, looks_numeric
-from cyclicdist.readers.options import FileOptions
 
 Row = tuple[str, list[str]]  # where it is, and its cells
+Edge = tuple[str, str, str, str]  # where it is, and its cause, effect and weight as written
 
 _HEADINGS = (
     re.compile(r"(cause|source|src|regulator|tf|from|parent)(\b|_)|(gene|node).?1$", re.IGNORECASE),
@@ -24,43 +25,27 @@ _HEADINGS = (
     re.compile(r"(weight|sign|value|effect|strength|coefficient|mode|type|interaction)(\b|_)", re.IGNORECASE),
 )
 _SIGNS = dict.fromkeys(("+", "activation", "activates", "positive"), 1.0)
-_SIGNS |= dict.fromkeys(
-    ("-", "−", "–", "repression", "represses", "inhibition", "inhibits", "negative"), -1.0
-)
+_SIGNS |= dict.fromkeys((*"-−–", "repression", "represses", "inhibition", "inhibits", "negative"), -1.0)
 
 
 def read_network(path: Path) -> Network:
     """A zero is no edge. If every other entry is 1 the network is bare, and if 1 or −1 it is signed."""
     if not path.is_file():
-        raise InputError(
-            f"The network file {path} does not exist. Its path is relative to the spec's folder."
-        )
+        raise InputError(f"The network file {path} does not exist. Give it relative to the spec's folder.")
     if format_of(path).name == "npy":
-        return _network(path, None, load_array(path))
+        return _network(path, None, as_effects(load_array(path), str(path)))
     rows = table_rows(path)
-    if matrix := as_matrix(path, rows):
-        return _network(path, *matrix)
-    return _network(path, *_as_edges(rows))
-
-
-def load_array(path: Path) -> Floats:
-    try:
-        array = np.load(path, allow_pickle=False)
-    except ValueError as error:
-        raise InputError(f"{path} does not hold an array of numbers: {error}") from None
-    return as_effects(array, str(path))
+    return _network(path, *(as_matrix(path, rows) or _as_edges(edge_list(rows))))
 
 
 def table_rows(path: Path) -> list[Row]:
     """Without comments, a title, or columns that are empty throughout."""
-    source = open_cells(path, FileOptions())
+    source = open_cells(path)
     for note in source.notes:
         warnings.warn(note.rpartition(". ")[0], stacklevel=1)  # less its remedy, which is an option of `fit`
     numbered = list(source.rows())
     if source.delimiter == "," and all(re.search("[;\t]", cells[0]) for _, cells in numbered[1:] or numbered):
-        numbered = [
-            (number, re.split("[;\t]", ",".join(cells))) for number, cells in numbered
-        ]  # decimal commas
+        numbered = [(k, re.split("[;\t]", ",".join(cells))) for k, cells in numbered]  # decimal commas
     rows = [(f"{path}, {source.unit} {number}", list(map(tidy, cells))) for number, cells in numbered]
     rows = [(where, cells) for where, cells in rows if not cells[0].startswith("#")]
     if sum(len(cells) == 1 for _, cells in rows) > len(rows) / 2:
@@ -74,14 +59,11 @@ def table_rows(path: Path) -> list[Row]:
 
 
 def read_weights(cells: list[str], places: list[str]) -> Floats:
-    """NaN where a cell is empty."""
-    try:
-        values = NumberReader().read(cells, places.__getitem__)
-    except InputError as error:  # its remedies are options of `fit`
-        cause = str(error).partition(" is not a number")[0].partition(" may mark decimals")[0]
-        raise InputError(
-            f"{cause} is not clearly a weight. Write weights as in -0.25, or as + and -."
-        ) from None
+    """NaN where a cell is empty, or gives only a sign."""
+    texts = ["" if cell.casefold() in _SIGNS else cell for cell in cells]
+    values, faults = NumberReader(has_options=False).parse(texts, places.__getitem__)
+    for i in faults:
+        raise InputError(f"{places[i]}: {cells[i]!r} is not clearly a weight. Write -0.25, say, or + and -.")
     if np.isinf(values).any():
         raise InputError(f"{places[np.isinf(values).argmax()]}: a weight is infinite.")
     return values
@@ -93,16 +75,13 @@ def as_matrix(path: Path, rows: list[Row]) -> tuple[list[str] | None, Floats] | 
         return None
     widths = Counter(len(cells) for _, cells in rows[1:] or rows)
     width, first = widths.most_common(1)[0][0], rows[0][1]
-    has_header = len(rows) > width or (
-        len(rows) == width and (len(first) < width or not looks_numeric(first[0]))
-    )
+    has_header = len(rows) + (len(first) < width or not looks_numeric(first[0])) > width
     body = rows[1:] if has_header else rows
     p, labelled = len(body), width == len(body) + 1
     square = width == p or (labelled and has_header)
     # A short list of edges can be square too, but would hardly have numbers only and a zero diagonal.
-    if width <= 3 and not (
-        square and all(_is_matrix_row(cells[labelled:], i) for i, (_, cells) in enumerate(body))
-    ):
+    as_rows = (_is_matrix_row(cells[labelled:], i) for i, (_, cells) in enumerate(body))
+    if width <= 3 and not (square and all(as_rows)):
         return None
     if not square:
         raise InputError(
@@ -116,10 +95,9 @@ def as_matrix(path: Path, rows: list[Row]) -> tuple[list[str] | None, Floats] | 
     if names:
         columns = [_fold(name) for name in names]
         labels = [_fold(cells[0]) for _, cells in body] if labelled else columns
-        if odd := [
-            name for name in (*labels, *columns) if (labels.count(name), columns.count(name)) != (1, 1)
-        ]:
-            raise InputError(f"{path}: {odd[0]!r} must name exactly one row and one column of the matrix.")
+        for name in (*labels, *columns):
+            if (labels.count(name), columns.count(name)) != (1, 1):
+                raise InputError(f"{path}: {name!r} must name exactly one row and one column of the matrix.")
         body = [body[labels.index(name)] for name in columns]
     places = [where for where, _ in body for _ in range(p)]
     weights = read_weights([cell or "0" for _, cells in body for cell in cells[labelled:]], places)
@@ -146,33 +124,38 @@ def edge_columns(header: list[str]) -> list[int] | None:
     return found + others if len(found) == 2 and len(others) == 1 and others[0] > max(found) else found
 
 
-def _as_edges(rows: list[Row]) -> tuple[list[str], Floats, Floats]:
-    """The names, the weights (NaN where one is missing), and the signs that are given with no size."""
-    columns = edge_columns(rows[0][1])
-    width = len(rows[0][1]) if columns else 3
-    if columns or _HEADINGS[2].match("".join(rows[0][1][2:3])):
-        rows = rows[1:]
-    edges = []
-    for where, cells in rows:
-        padded = cells + [""] * width
-        cause, effect, weight = [*(padded[i] for i in columns or range(3)), ""][:3]
+def edge_list(rows: list[Row]) -> list[Edge]:
+    """The rows below any header."""
+    columns, edges = edge_columns(rows[0][1]), []
+    width, headed = len(rows[0][1]) if columns else 3, columns or _HEADINGS[2].match("".join(rows[0][1][2:3]))
+    for where, cells in rows[bool(headed) :]:
+        cause, effect, weight = [*((cells + [""] * width)[i] for i in columns or range(3)), ""][:3]
         if not cause or not effect or any(cells[width:]):
             raise InputError(f"{where}: expected a cause, an effect and perhaps a weight, but found {cells}.")
-        edges.append((where, cause, effect, weight.casefold()))
-    values = read_weights(
-        ["" if edge[3] in _SIGNS else edge[3] for edge in edges], [edge[0] for edge in edges]
+        edges.append((where, cause, effect, weight))
+    return edges
+
+
+def _as_edges(edges: list[Edge]) -> tuple[list[str], Floats, Floats]:
+    """The names, the weights (NaN where one is missing), and the signs that are given with no size."""
+    values, spellings = (
+        read_weights([edge[3] for edge in edges], [edge[0] for edge in edges]),
+        dict[str, str](),
     )
-    names = sorted({name for edge in edges for name in edge[1:3]}, key=_natural)
-    _check_names(edges)
-    index = {name: i for i, name in enumerate(names)}
-    weights, signs = np.zeros((2, len(names), len(names)))
-    seen: dict[tuple[int, int], str] = {}
+    for where, name in ((edge[0], name) for edge in edges for name in edge[1:3]):
+        # A slip in a name would silently add a variable.
+        if (other := spellings.setdefault(_fold(name), name)) != name:
+            raise InputError(f"{where}: is {name!r} the same as {other!r}? Spell them alike, or apart.")
+        if re.fullmatch(r"-?\d*[.,]\d+", name):
+            raise InputError(f"{where}: {name} stands where a name should. Give cause, effect and weight.")
+    index = {name: i for i, name in enumerate(sorted(spellings.values(), key=_natural))}
+    (weights, signs), seen = np.zeros((2, len(index), len(index))), dict[tuple[int, int], str]()
     for (where, cause, effect, text), value in zip(edges, values, strict=True):
         at = index[effect], index[cause]
-        weights[at], signs[at] = value, _SIGNS.get(text, 0)
+        weights[at], signs[at] = value, _SIGNS.get(text.casefold(), 0)
         if seen.setdefault(at, f"{value} {signs[at]}") != f"{value} {signs[at]}":
             raise InputError(f"{where}: {cause} → {effect} is given twice, with different weights. Keep one.")
-    return names, weights, signs
+    return list(index), weights, signs
 
 
 def _natural(name: str) -> tuple[list[object], str]:
@@ -182,19 +165,6 @@ def _natural(name: str) -> tuple[list[object], str]:
 
 def _fold(name: str) -> str:
     return unicodedata.normalize("NFKC", name).casefold().rstrip(".")
-
-
-def _check_names(edges: list[tuple[str, str, str, str]]) -> None:
-    """A slip in a name would silently add a variable."""
-    spellings: dict[str, str] = {}
-    for where, cause, effect, _ in edges:
-        for name in (cause, effect):
-            if (other := spellings.setdefault(_fold(name), name)) != name:
-                raise InputError(f"{where}: is {name!r} the same as {other!r}? Spell them alike, or apart.")
-            if re.fullmatch(r"-?\d*[.,]\d+", name):
-                raise InputError(
-                    f"{where}: {name} stands where a name should. Give cause, effect and weight."
-                )
 
 
 def _network(path: Path, names: list[str] | None, weights: Floats, signs: Floats | None = None) -> Network:

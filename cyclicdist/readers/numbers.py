@@ -43,10 +43,19 @@ def looks_numeric(cell: Any) -> bool:
 
 
 class NumberReader:
-    """Reads one table's cells, and keeps to the decimal mark that it first sees."""
+    """Reads one table's cells, and keeps to the decimal mark that it first sees.
 
-    def __init__(self, mark: str | None = None, semicolons: bool = False) -> None:
-        self.mark, self._semicolons, self.notes = mark, semicolons, list[str]()
+    Its messages offer the options of `read`, if the table `has_options`.
+    """
+
+    def __init__(self, mark: str | None = None, semicolons: bool = False, has_options: bool = True) -> None:
+        self.mark, self._semicolons, self._has_options, self.notes = (
+            mark,
+            semicolons,
+            has_options,
+            list[str](),
+        )
+        self._remedy = f"set {option('decimal')}" if has_options else "write the numbers as in 1234.5"
 
     def read_rows(self, cells: Sequence[Any], origin: str, rows: Any, names: Sequence[str]) -> Floats:
         """(rows, names): `cells`, row after row. A refusal names the first fault of each column."""
@@ -74,15 +83,17 @@ class NumberReader:
         causes[_MOST_CAUSES:] = [f"And {len(causes) - _MOST_CAUSES} more."] * (len(causes) > _MOST_CAUSES)
         raise Refusal(*causes, **(remedies if curable else {}))
 
-    def read(self, cells: Sequence[Any], place: Callable[[int], str]) -> Floats:
+    def read(self, cells: Any, place: Callable[[int], str]) -> Floats:
         """`cells` as numbers, NaN where missing. `place(i)` says where cell i is."""
         values, faults = self.parse(cells, place)
         if faults:
             raise InputError(self._fault(place(faults[0]), cells[faults[0]]))
         return values
 
-    def parse(self, cells: Sequence[Any], place: Callable[[int], str]) -> tuple[Floats, list[int]]:
+    def parse(self, cells: Any, place: Callable[[int], str]) -> tuple[Floats, list[int]]:
         """The same, with the positions of the cells that are no numbers."""
+        if isinstance(cells, np.ndarray) and cells.dtype.kind in "iuf":
+            return cells.astype(float), []
         texts = [cell for cell in cells if isinstance(cell, str)]
         joined = "\n".join(texts)
         mark = self.mark or self._detect(joined, cells, place)
@@ -102,11 +113,12 @@ class NumberReader:
 
     def _fault(self, place: str, cell: Any) -> str:
         remedy = (
-            f"The decimal mark is taken to be {self.mark or '.'!r}: correct the cell, or set "
-            f"{option('decimal')}."
-            if looks_numeric(cell)
-            else f"Correct it, or leave the column out with {option('drop')}."
+            f"Correct it, or leave the column out with {option('drop')}."
+            if self._has_options
+            else "Correct it."
         )
+        if looks_numeric(cell):
+            remedy = f"The decimal mark is taken to be {self.mark or '.'!r}: correct it, or {self._remedy}."
         return f"{place}: {tidy(cell)[:60]!r} is not a number. {remedy}"
 
     def _detect(self, joined: str, cells: Sequence[Any], place: Callable[[int], str]) -> str:
@@ -121,17 +133,13 @@ class NumberReader:
         if "," in joined:
             for i, cell in enumerate(cells):
                 if isinstance(cell, str) and cell.count(",") == 1 and looks_numeric(cell):
-                    raise InputError(
-                        f"{place(i)}: the comma in {tidy(cell)!r} may mark decimals or thousands. "
-                        f"Give the decimal mark with {option('decimal')}."
-                    )
+                    cause = f"the comma in {tidy(cell)!r} may mark decimals or thousands"
+                    raise InputError(f"{place(i)}: {cause}. To say which, {self._remedy}.")
         return self._assume(".") if _POINTED.search(joined) else "."
 
     def _assume(self, mark: str) -> str:
-        self.notes.append(
-            f"In numbers such as 1{mark}234, {mark!r} was taken as the decimal mark. "
-            f"If it marks thousands, set {option('decimal')}."
-        )
+        taken = f"In numbers such as 1{mark}234, {mark!r} was taken as the decimal mark."
+        self.notes.append(f"{taken} If it marks thousands, {self._remedy}.")
         self.mark = mark
         return mark
 

@@ -12,6 +12,11 @@ from cyclicdist.errors import InputError, check_integer
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 """Of text that a spreadsheet would run as a formula. Our CSV files put an apostrophe before it."""
 
+SCALES = ("log", "log1p", "arcsinh", "counts")
+
+GuideTargets = Callable[[str], list[str] | None]
+"""The labels of a guide's targets, or None if the text is not known as a guide."""
+
 
 @dataclass(frozen=True)
 class FileOptions:
@@ -44,7 +49,7 @@ class ReadOptions:
     file: FileOptions
     control: list[str]
     guides: str | None
-    guide_targets: Callable[[str], list[str] | None] | None
+    guide_targets: GuideTargets | None
     covariates: list[str]
     row_sizes: str | None
     where: Mapping[str, list[str]]
@@ -73,8 +78,7 @@ class ReadOptions:
                 f"arcsinh must be a positive number, the cofactor, not {cofactor!r}. "
                 "5 is usual for mass cytometry, and 150 for fluorescence."
             )
-        scales = ("log", "log1p", "arcsinh", "counts")
-        for rivals in (scales, ("drop_unknown", "keep_unknown"), ("drop_missing", "keep_missing")):
+        for rivals in (SCALES, ("drop_unknown", "keep_unknown"), ("drop_missing", "keep_missing")):
             if len(given := [name for name in rivals if getattr(self, name)]) > 1:
                 reason = ", which takes a logarithm of its own" if given[-1] == "counts" else ""
                 raise InputError(f"Choose one of {' and '.join(given)}{reason}.")
@@ -89,7 +93,7 @@ class ReadOptions:
     @property
     def scale(self) -> str | None:
         """The option that transforms the values, if any does."""
-        return next((name for name in ("log", "log1p", "arcsinh", "counts") if getattr(self, name)), None)
+        return next((name for name in SCALES if getattr(self, name)), None)
 
 
 class Refusal(InputError):

@@ -14,11 +14,12 @@ from cyclicdist.readers.checks.values import RAW_COUNTS
 from cyclicdist.readers.files import is_path
 from cyclicdist.readers.formats.arrays import array_blocks
 from cyclicdist.readers.labels.account import ACCOUNT
-from cyclicdist.readers.labels.source import LABEL, LabelledTable, OwnExperiment
+from cyclicdist.readers.labels.labelled import LABEL, LabelledTable
+from cyclicdist.readers.labels.targets import OwnExperiment
 from cyclicdist.readers.names import tidy
 from cyclicdist.readers.options import ReadOptions
 from cyclicdist.readers.selection import Selection
-from cyclicdist.readers.table import Coded, Table
+from cyclicdist.readers.table import Coded, DataTable
 from cyclicdist.samples.dataset import DIMENSIONS
 from cyclicdist.samples.statistics import count_targets, experiment_labels, has_unmeasured_target
 from cyclicdist.samples.store import SampleStore
@@ -46,7 +47,7 @@ def changes(options: ReadOptions, samples: xr.Dataset) -> bool:
 
 
 def open_samples(samples: xr.Dataset, options: ReadOptions) -> tuple[list[LabelledTable], ReadOptions]:
-    """As `open_sources`. Covariates and the like are coordinates along `sample`."""
+    """As `open_labelled`. Covariates and the like are coordinates along `sample`."""
     arrays, experiments = row_arrays(samples), _experiments(samples)
     slots = [np.asarray(arrays[key]) for key in ("sample_experiment", "further_experiments") if key in arrays]
     sets, codes = np.unique(np.column_stack(slots), axis=0, return_inverse=True)
@@ -64,7 +65,7 @@ def open_samples(samples: xr.Dataset, options: ReadOptions) -> tuple[list[Labell
     outdated = (*ACCOUNT, *[RAW_COUNTS] * options.counts)
     notes = [note for note in samples.attrs.get("notes", []) if not note.startswith(outdated)]
     names, blocks = samples["variable"].values, partial(array_blocks, arrays["X"], "The samples")
-    table = Table("The samples", [*map(tidy, names)], blocks, obs=obs, numbered=names.dtype.kind in "iu")
+    table = DataTable("The samples", [*map(tidy, names)], blocks, obs=obs, numbered=names.dtype.kind in "iu")
     keys = {LABEL: lambda _: label} | {name: name for name in options.annotations}
     source = LabelledTable(table, keys, known[label.codes], notes=notes)
     return [source], replace(options, keep_unknown=keep, drop_unknown=not keep)

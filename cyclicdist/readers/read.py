@@ -6,14 +6,15 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from cyclicdist.errors import InputError
 from cyclicdist.readers.checks import metadata, strays, values
-from cyclicdist.readers.files import read_list
 from cyclicdist.readers.labels.guides import guide_targets_from
 from cyclicdist.readers.labels.label import label_rows
-from cyclicdist.readers.labels.source import LabelledTable
+from cyclicdist.readers.labels.labelled import LabelledTable
+from cyclicdist.readers.labels.ways import open_labelled
 from cyclicdist.readers.matrix import Spool, load
 from cyclicdist.readers.names import several, tidy
 from cyclicdist.readers.numbers import NumberReader
@@ -22,7 +23,7 @@ from cyclicdist.readers.own_samples import changes, continued, open_samples, own
 from cyclicdist.readers.refusal import Arguments, explained
 from cyclicdist.readers.select import select_columns, select_rows
 from cyclicdist.readers.selection import Selection
-from cyclicdist.readers.sources import open_sources
+from cyclicdist.readers.sheet import read_list
 from cyclicdist.readers.transforms.adjustment import adjust
 from cyclicdist.readers.transforms.depth import measure_depth
 from cyclicdist.readers.transforms.interactions import differing_effects
@@ -176,22 +177,27 @@ def read(
 
 def _read(data: Any, arguments: Arguments, trial: bool = False) -> xr.Dataset:
     """A `trial` only shows that the data can be read, and leaves nothing behind."""
-    options, earlier, targets, spool = _options(arguments), own_samples(data), arguments["targets"], Spool()
+    options, earlier, targets = _options(arguments), own_samples(data), arguments["targets"]
     if earlier is not None and targets is not None:
         unused = f"The samples carry their own targets, so {option('targets')} was not used."
         earlier = earlier.assign_attrs(notes=[unused, *earlier.attrs.get("notes", [])])
     if earlier is not None and not changes(options, earlier):
         return earlier.copy()
-    opened = open_sources(data, targets, options) if earlier is None else open_samples(earlier, options)
+    sources, options = (
+        open_labelled(data, targets, options) if earlier is None else open_samples(earlier, options)
+    )
+    spool = Spool()
     try:
-        selection, samples = _steps(*opened, spool, CHECKS if earlier is None else CHECKS_OF_SAMPLES)
+        selection = _select(sources, options, spool)
+        selection = _check(selection, CHECKS if earlier is None else CHECKS_OF_SAMPLES)
+        selection, samples = _transform(selection)
         samples = samples if earlier is None else continued(samples, earlier, selection)
         if options.store is not None and not trial:
             scheduler = selection.matrix.scheduler if selection.table.path else None
             samples = save_samples(samples, options.store, fingerprint(selection, samples), scheduler)
     except BaseException as error:
         spool.clear()
-        for note in (note for source in opened[0] for note in source.table.notes if "--encoding" in note):
+        for note in (note for source in sources for note in source.table.notes if "--encoding" in note):
             error.add_note(note)
         raise
     if options.store is not None or trial:
@@ -199,33 +205,31 @@ def _read(data: Any, arguments: Arguments, trial: bool = False) -> xr.Dataset:
     return samples
 
 
-def _steps(
-    sources: list[LabelledTable], options: ReadOptions, spool: Spool, checks: Sequence[Check]
-) -> tuple[Selection, xr.Dataset]:
-    # Open. Columns are chosen first, since text is parsed only once.
+def _select(sources: list[LabelledTable], options: ReadOptions, spool: Spool) -> Selection:
+    """The columns come before the labels and the rows, so that text is parsed only once."""
     table, notes = sources[0].table, [n for source in sources for n in (*source.table.notes, *source.notes)]
     variables, names, positions, column_notes = select_columns(sources, options)
     matrix = load(sources, positions, spool)
-
-    # Label.
     labels = label_rows(matrix, table.header, options)
+    selection = Selection(
+        table, matrix, labels, options, matrix.described, names, np.arange(len(names)), variables
+    )
+    return select_rows(selection.changed(*notes, *column_notes, *matrix.notes))
 
-    # Select.
-    columns = names, np.arange(len(names)), variables
-    selection = Selection(table, matrix, labels, options, matrix.described, *columns)
-    selection = select_rows(selection.changed(*notes, *column_notes, *matrix.notes))
 
-    # Check. The very values that are looked for may be huge.
-    with np.errstate(over="ignore", invalid="ignore"):
-        for check in checks:
-            selection = check(selection)
+@np.errstate(over="ignore", invalid="ignore")  # the very values that are looked for may be huge
+def _check(selection: Selection, checks: Sequence[Check]) -> Selection:
+    for check in checks:
+        selection = check(selection)
+    return selection
 
-    # Transform.
+
+def _transform(selection: Selection) -> tuple[Selection, xr.Dataset]:
+    options = selection.options
     selection, outside_depth = measure_depth(selection) if options.counts else (selection, {})
-    position = {name: j for j, name in enumerate(selection.names)}
-    selection = selection.with_columns([position[name] for name in selection.variables])
+    selection = selection.with_columns(pd.Index(selection.names).get_indexer(selection.variables))
     selection = selection if options.top is None else choose_top(selection, options.top)
-    values.check_enough(table.origin, selection.names)
+    values.check_enough(selection.table.origin, selection.names)
     selection, adjustment = adjust(selection, outside_depth)
     selection = selection.changed(*differing_effects(selection, adjustment))
     return selection, to_samples(selection, adjustment)
@@ -244,9 +248,9 @@ def _options(given: Arguments) -> ReadOptions:
         if name in ("guides", "row_sizes", "var_names", "sheet", "layer"):
             settled[name] = _name(given[name], name)
         elif name in ("names", "columns", "drop"):
-            settled[name] = read_list(given[name], plain)
+            settled[name] = read_list(given[name], plain.encoding)
         elif name == "guide_targets":
-            settled[name] = guide_targets_from(given[name], plain)
+            settled[name] = guide_targets_from(given[name], plain.encoding)
     settled["file"] = FileOptions(**{f.name: settled[f.name] for f in fields(plain) if f.name in given})
     return ReadOptions(**{field.name: settled[field.name] for field in fields(ReadOptions)})
 

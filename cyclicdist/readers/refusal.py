@@ -3,82 +3,69 @@
 import os
 import shlex
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import xarray as xr
 
 from cyclicdist.errors import InputError
 from cyclicdist.readers.checks.values import RAW_COUNTS
+from cyclicdist.readers.files import is_path
 from cyclicdist.readers.names import several
-from cyclicdist.readers.options import Refusal
+from cyclicdist.readers.options import SCALES
 from cyclicdist.readers.response_table import from_responses
 
 Arguments = dict[str, Any]
 
 _MOST_TRIALS = 10
 _REPEATED = ("control", "missing")  # flags that are repeated for each value, and take no commas
-_SCALES = ("log", "log1p", "arcsinh", "counts")
 
 
 def explained(
-    error: InputError, data: Any, given: Arguments, trial: Callable[[Arguments], xr.Dataset]
+    error: InputError, data: Any, given: Arguments, trial: Callable[[Arguments], Any]
 ) -> InputError:
     """The error for a `read` of `data` with the arguments `given`.
 
     Each refusal's remedies are added and tried, which either reads the data or shows the next cause.
     """
-    if isinstance(error, Refusal) and "from_responses" in error.remedies:
-        return _for_responses(error, data)
     lines, hints, arguments, samples = str(error).splitlines(), getattr(error, "__notes__", []), given, None
     for _ in range(_MOST_TRIALS):
-        if not isinstance(error, Refusal) or (remedied := _with(arguments, error.remedies)) is None:
+        remedies = getattr(error, "remedies", {})
+        if (remedied := _with(arguments, remedies)) is None:
             break
         try:
-            arguments, samples = remedied, trial(remedied)
+            samples = from_responses(data) if "from_responses" in remedies else trial(remedied)
+            arguments = remedies if "from_responses" in remedies else remedied
             break
         except InputError as further:
-            if "transpose" in error.remedies and "transpose" in getattr(further, "remedies", ["transpose"]):
+            if "transpose" in remedies and "transpose" in getattr(further, "remedies", ["transpose"]):
                 break  # that was a guess, and what follows from it would only mislead
             arguments, error = remedied, further
             lines += str(further).splitlines()
-    if samples is not None and "raw_counts" in samples.attrs and not any(given[name] for name in _SCALES):
-        try:
+    if samples is not None and "raw_counts" in samples.attrs and not any(given[name] for name in SCALES):
+        with suppress(InputError):
             samples, arguments = trial(arguments | {"counts": True}), arguments | {"counts": True}
             lines.append(RAW_COUNTS)
-        except InputError:
-            pass
     lines = [*dict.fromkeys(lines), *hints]
     if samples is not None and _can_be_fitted(samples):
         paths, flags = data if isinstance(data, list | tuple) else [data], _flags(arguments)
-        if all(isinstance(path, str | os.PathLike) for path in paths) and flags:
+        if all(map(is_path, paths)) and flags:
             command = shlex.join(["cyclicdist", "fit", *map(os.fspath, paths), *flags, "--out", "results"])
             lines.append(f"If that is what you mean, run:\n  {command}")
-        else:
+        elif "from_responses" not in arguments:
             added = (f"{name}={value!r}" for name, value in arguments.items() if value is not given[name])
             lines.append(f"If that is what you mean, read it with {', '.join(added)}.")
     return InputError("\n".join(lines))
 
 
-def _for_responses(error: InputError, data: Any) -> InputError:
-    try:
-        from_responses(data)
-    except InputError as further:
-        return InputError(f"{error}\n{further}")
-    if not isinstance(data, str | os.PathLike):
-        return InputError(str(error))
-    command = shlex.join(["cyclicdist", "fit", os.fspath(data), "--from-responses", "--out", "results"])
-    return InputError(f"{error}\nIf that is what you mean, run:\n  {command}")
-
-
 def _with(arguments: Arguments, remedies: Mapping[str, Any]) -> Arguments | None:
     """A list adds to what was given. It is None if the remedies change nothing."""
-    changes = {}
+    changes: Arguments = {}
     for name, value in remedies.items():
-        old = arguments[name]
+        old = arguments.get(name)
         if isinstance(value, list):
-            changes[name] = [*several(old), *(item for item in value if item not in several(old))]
-            if len(changes[name]) == len(several(old)):
-                del changes[name]
+            new = [item for item in value if item not in several(old)]
+            changes |= {name: [*several(old), *new]} if new else {}
         elif not isinstance(old, type(value)) or old != value:
             changes[name] = value
     return arguments | changes if changes else None

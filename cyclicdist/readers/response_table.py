@@ -1,6 +1,5 @@
 """`from_responses`: effects and errors that another tool has estimated."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,12 +7,14 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
+from cyclicdist.core.arrays import Floats
 from cyclicdist.errors import InputError
-from cyclicdist.readers.files import format_of, is_path, open_cells
+from cyclicdist.readers.files import is_path
 from cyclicdist.readers.labels.targets import TargetReader
-from cyclicdist.readers.names import Finder, tidy
+from cyclicdist.readers.names import tidy, unescaped
 from cyclicdist.readers.numbers import NumberReader
-from cyclicdist.readers.options import FORMULA_STARTS, FileOptions, counted, listing
+from cyclicdist.readers.options import counted, listing
+from cyclicdist.readers.sheet import ROW_NAMES, Sheet, read_sheet
 from cyclicdist.samples.statistics import DIRECTIONS, variable_labels
 from cyclicdist.storage.folder import Location
 
@@ -27,7 +28,6 @@ _HEADINGS = {
     "score": ("t", "stat", "z"),
     "p_value": ("p_value", "pvalue", "P.Value", "pval"),
 }
-_MOST_TITLE_ROWS = 12
 
 
 def from_responses(table: pd.DataFrame | Location) -> xr.Dataset:
@@ -57,33 +57,21 @@ def from_responses(table: pd.DataFrame | Location) -> xr.Dataset:
     >>> cd.edges(fit, fdr=0.1)[["cause", "effect", "weight"]].round(1).values.tolist()
     [['A', 'B', 0.5]]
     """
-    frame, origin, notes = _opened(table)
-    finder = Finder(map(tidy, frame.columns))
-    found = {key: at for key, names in _HEADINGS.items() if (at := finder.first(names)) is not None}
-    if (
-        "variable" not in found
-        and len(frame.columns)
-        and tidy(frame.columns[0]) in ("", "index", "Unnamed: 0")
-    ):
-        found["variable"] = 0
-    for needed in (["target"], ["variable"], ["shift"], ["standard_error", "score", "p_value"]):
-        if not found.keys() & needed:
-            raise InputError(
-                f"{origin} needs a column called {' or '.join(map(repr, _HEADINGS[needed[0]][:2]))}. "
-                f"It has {listing(list(finder.positions), 12)}."
-            )
-    if frame.empty:
-        raise InputError(f"{origin} has no rows of data.")
-    shifts, errors = _numbers(frame, found, origin, notes)
-    target, variable = (_texts(frame.iloc[:, found[key]], key, origin) for key in ("target", "variable"))
-    guide = _texts(frame.iloc[:, found["guide"]], "guide", origin) if "guide" in found else target
+    if not isinstance(table, pd.DataFrame) and not is_path(table):
+        raise InputError(f"from_responses takes a DataFrame or a path, and not a {type(table).__name__}.")
+    sheet = read_sheet(table, _HEADINGS["shift"], "The table").checked()
+    found, notes = _columns(sheet), list(sheet.notes)
+    shifts, errors = _effects(sheet, found, notes)
+    keys = found["target"], found["variable"], found.get("guide", found["target"])
+    target, variable, guide = (sheet.columns[key].map(lambda cell: unescaped(tidy(cell))) for key in keys)
+    if (nameless := variable == "").any():
+        raise InputError(f"{sheet.place(nameless.argmax())} names no variable.")
 
     e, experiments = pd.MultiIndex.from_arrays([target, guide]).factorize()
     j, names = pd.factorize(variable)
-    if (twice := pd.Series(e * len(names) + j).duplicated().to_numpy()).any():
-        row = int(twice.argmax())
+    for row in np.flatnonzero(pd.Series(e * len(names) + j).duplicated()):
         raise InputError(
-            f"{origin} gives the effect of {target[row]!r} on {variable[row]!r} twice. Name replicates "
+            f"{sheet.origin} gives the effect of {target[row]!r} on {variable[row]!r} twice. Name replicates "
             "in a column called 'guide'. If they are other conditions, fit each on its own."
         )
     values = np.full((2, len(experiments), len(names)), np.nan)
@@ -92,11 +80,10 @@ def from_responses(table: pd.DataFrame | Location) -> xr.Dataset:
     if not (kept := known.any(axis=0)).all():
         notes.append(f"Left out {counted(int((~kept).sum()), 'variable')} with no effect that is known.")
     if kept.sum() < 2:
-        raise InputError(f"{origin} has known effects on fewer than two variables.")
+        raise InputError(f"{sheet.origin} has known effects on fewer than two variables.")
     if unknown := int((~known[:, kept]).sum()):
-        notes.append(
-            f"{unknown:,} of {known[:, kept].size:,} effects are absent, and count as unknown, not as zero."
-        )
+        total = known[:, kept].size
+        notes.append(f"{unknown:,} of {total:,} effects are absent, and count as unknown, not as zero.")
 
     names, reader = names[kept].tolist(), TargetReader(names[kept].tolist())
     labels = experiments.get_level_values(0)
@@ -117,78 +104,44 @@ def from_responses(table: pd.DataFrame | Location) -> xr.Dataset:
     return xr.Dataset(arrays, coords, {"notes": notes})
 
 
-def _opened(table: Any) -> tuple[pd.DataFrame, str, list[str]]:
-    """The table with any row names as its first column, what to call it, and notes."""
-    if not isinstance(table, pd.DataFrame) and not is_path(table):
-        raise InputError(f"from_responses takes a DataFrame or a path, and not a {type(table).__name__}.")
-    origin = "The table" if isinstance(table, pd.DataFrame) else str(table)
-    if not isinstance(table, pd.DataFrame):
-        if not (path := Path(table).expanduser()).is_file():
-            raise InputError(f"There is no file at {path}.")
-        if format_of(path).name != "parquet":
-            source = open_cells(path, FileOptions())
-            rows = [list(cells) for _, cells in source.rows()]
-            headings = (
-                k
-                for k, row in enumerate(rows[:_MOST_TITLE_ROWS])
-                if Finder(map(tidy, row)).first(_HEADINGS["shift"]) is not None
-            )
-            header, *rows = rows[next(headings, 0) :] or [[]]
-            # R heads no column of row names.
-            header = [""] * (
-                bool(rows) and all(len(row) == len(header) + 1 for row in rows) and bool(tidy(rows[0][-1]))
-            ) + header
-            rows = [(row + [""] * len(header))[: len(header)] for row in rows]
-            return pd.DataFrame(rows, columns=header, dtype=object), origin, list(source.notes)
-        table = pd.read_parquet(path)
-    labelled = not pd.api.types.is_integer_dtype(table.index) and not set(table.index.names) & set(
-        table.columns
-    )
-    return table.reset_index() if labelled else table, origin, []
+def _columns(sheet: Sheet) -> dict[str, str]:
+    """The sheet's heading for each of ours. Its first column may be the variables' names."""
+    found = {key: name for key, names in _HEADINGS.items() if (name := sheet.find(names))}
+    if (first := next(iter(sheet.columns), None)) in ROW_NAMES:
+        found.setdefault("variable", first)
+    for needed in (["target"], ["variable"], ["shift"], ["standard_error", "score", "p_value"]):
+        if not found.keys() & needed:
+            names, known = " or ".join(map(repr, _HEADINGS[needed[0]][:2])), listing([*sheet.columns], 12)
+            raise InputError(f"{sheet.origin} needs a column called {names}. It has {known}.")
+    if not sheet.numbers:
+        raise InputError(f"{sheet.origin} has no rows of data.")
+    return found
 
 
-def _texts(column: pd.Series, what: str, origin: str) -> np.ndarray:
-    codes, cells = pd.factorize(column, use_na_sentinel=False)
-    # Our own files put an apostrophe before what a spreadsheet would run.
-    texts = [
-        text[text.startswith("'") and text[1:].startswith(FORMULA_STARTS) :] for text in map(tidy, cells)
-    ]
-    if what == "variable" and "" in texts:
-        raise InputError(
-            f"{origin} names no variable in row {(codes == texts.index('')).argmax() + 1} of its data."
-        )
-    return np.array(texts, object)[codes]
+@np.errstate(all="ignore")
+def _effects(sheet: Sheet, found: dict[str, str], notes: list[str]) -> tuple[Floats, Floats]:
+    """The shifts and their standard errors. It adds to the `notes`."""
+    reader = NumberReader(has_options=False)
 
-
-def _numbers(
-    frame: pd.DataFrame, found: dict[str, int], origin: str, notes: list[str]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The shifts and their standard errors."""
-    reader = NumberReader()
-
-    def column(key: str) -> np.ndarray:
-        values = frame.iloc[:, found[key]]
-        if pd.api.types.is_numeric_dtype(values):
-            return values.to_numpy(float, na_value=np.nan)
+    def numbers(key: str) -> Floats:
+        column = sheet.columns[name := found[key]]
         return reader.read(
-            values.tolist(), lambda i: f"{origin}, row {i + 1} of its data, column {values.name!r}"
-        )
+            column.cells, lambda i: f"{sheet.place((column.codes == i).argmax())}, column {name!r}"
+        )[column.codes]
 
-    shifts = column("shift")
-    with np.errstate(all="ignore"):
-        if "standard_error" in found:
-            errors = column("standard_error")
-            if (bad := errors <= 0).any() and (errors[bad] < 0).any() | (shifts[bad] != 0).any():
-                row = int((bad & ((errors < 0) | (shifts != 0))).argmax())
-                raise InputError(
-                    f"{origin} has a standard error of {errors[row]:g}, in row {row + 1} of its data."
-                )
-        elif "score" in found:
-            errors = np.abs(shifts / column("score"))
-        else:
-            errors = np.abs(shifts / ndtri(np.clip(column("p_value"), 1e-300, None) / 2))
-            notes.append(
-                "There are no standard errors, so they were worked back from the p-values, as if normal."
+    shifts = numbers("shift")
+    if "standard_error" in found:
+        errors = numbers("standard_error")
+        for row in np.flatnonzero((errors < 0) | ((errors == 0) & (shifts != 0))):
+            raise InputError(
+                f"{sheet.place(row)} has a standard error of {errors[row]:g}. It must be above 0."
             )
+    elif "score" in found:
+        errors = np.abs(shifts / numbers("score"))
+    else:
+        errors = np.abs(shifts / ndtri(np.clip(numbers("p_value"), 1e-300, None) / 2))
+        notes.append(
+            "There are no standard errors, so they were worked back from the p-values, as if normal."
+        )
     notes += reader.notes
     return shifts, np.where(errors > 0, errors, np.nan)

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from cyclicdist.core.arrays import Bools, Floats, Ints
+from cyclicdist.readers.options import ReadOptions
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,8 +119,10 @@ def dense(values: Any) -> Floats:
 
 
 def stacked(parts: Sequence[Rows]) -> Rows:
-    """Dense rows, one after the other."""
-    values, numbers, sets = zip(*((rows.values, rows.numbers, rows.sets) for rows in parts), strict=True)
+    """The rows, dense, one after the other."""
+    values, numbers, sets = zip(
+        *((dense(rows.values), rows.numbers, rows.sets) for rows in parts), strict=True
+    )
     facts = {name: np.concatenate([rows.facts[name] for rows in parts]) for name in parts[0].facts}
     return Rows(np.concatenate(values), np.concatenate(numbers), np.concatenate(sets), facts)
 
@@ -143,3 +147,25 @@ def add_products(total: Floats, left: sparse.csr_array, values: Any) -> None:
     ends = rows.indptr[left.indptr].tolist()
     for g in present.tolist():
         np.add.at(total[g], rows.indices[ends[g] : ends[g + 1]], data[ends[g] : ends[g + 1]])
+
+
+def scaled(options: ReadOptions, rows: Rows) -> Any:
+    """The rows' values on the scale, NaN where missing. Sparse ones stay so if zero stays zero."""
+    values = times_rows(rows.values, 1 / rows.facts["depth"].astype(float)) if options.counts else rows.values
+    return with_values(dense(values) if options.log else values, partial(rescaled, options))
+
+
+def rescaled(options: ReadOptions, values: Floats) -> Floats:
+    if options.keep_missing:
+        values = np.where(np.isinf(values), np.nan, values)
+    if options.arcsinh:
+        return np.arcsinh(values / options.arcsinh)
+    if options.log:
+        return np.log(values)
+    return np.log1p(values) if options.log1p or options.counts else values
+
+
+def times_rows(values: Any, factors: Floats) -> Any:
+    if not sparse.issparse(values):
+        return values * factors[:, None]
+    return with_values(values, lambda data: data * np.repeat(factors, np.diff(values.indptr)))

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from itertools import compress
+from itertools import filterfalse
 
 import numpy as np
 
@@ -11,15 +11,16 @@ from cyclicdist.errors import InputError, nearest
 from cyclicdist.readers.checks.metadata import ROW_SIZES, is_bookkeeping, left_out
 from cyclicdist.readers.checks.values import check_enough
 from cyclicdist.readers.formats.cytometry import scatter_note
-from cyclicdist.readers.labels.advice import unknown_targets
+from cyclicdist.readers.labels.account import unknown_targets
 from cyclicdist.readers.labels.label import Labels
-from cyclicdist.readers.labels.source import LABEL, LabelledTable, OwnExperiment
+from cyclicdist.readers.labels.labelled import LABEL, LabelledTable
+from cyclicdist.readers.labels.targets import OwnExperiment
 from cyclicdist.readers.matrix import Matrix
 from cyclicdist.readers.names import SUMMARY, Finder, Listed, tidy
 from cyclicdist.readers.numbers import NumberReader
 from cyclicdist.readers.options import ReadOptions, Refusal, listing, option, when
 from cyclicdist.readers.selection import Selection
-from cyclicdist.readers.table import Table
+from cyclicdist.readers.table import DataTable
 from cyclicdist.readers.transforms.covariates import Covariate, read_covariate
 
 _HEADING = re.compile(r"(gene|name|column|variable|symbol)s?(\b|_\D)", re.IGNORECASE)
@@ -40,26 +41,24 @@ def select_columns(
         notes.append(f"{column} numbers or names the rows, and is not used as a variable.")
     headings = {name.casefold() for name in first.columns}
     if headings & _EFFECTS and headings & _ERRORS and len(headings) < 20 and options.columns is None:
-        cause = f"{first.origin} lists effects with their errors, and not samples."
-        raise Refusal(
-            f"{cause} They need --from-responses (cd.from_responses in Python).", from_responses=True
-        )
+        cause = f"{first.origin} lists effects with their errors, and not samples. They need"
+        raise Refusal(f"{cause} --from-responses (cd.from_responses in Python).", from_responses=True)
     finders, offered = [Finder(table.header) for table in tables], Finder(sources[0].offered)
 
     def variables_in(names: list[str]) -> list[str]:
         """Without a list's heading, and without the columns that describe the rows."""
-        if names and isinstance(names, Listed) and all(finder.get(names[0]) is None for finder in finders):
+        if names and isinstance(names, Listed) and not any(finder.get(names[0]) for finder in finders):
             misspelt = nearest(names[0], finders[0].positions) and not _HEADING.match(names[0])
             names = names if misspelt else names[1:]
-        return [name for name in names if finders[0].get(name) is not None or offered.get(name) is None]
+        return [name for name in names if finders[0].get(name) or not offered.get(name)]
 
     columns, drop = options.columns and variables_in(options.columns), variables_in(options.drop)
     for name in drop:
-        if all(finder.get(name) is None for finder in finders):
+        if not any(finder.get(name) for finder in finders):
             finders[0].require(name, first.origin, "variable to drop called")
     asked = Finder([*drop, *(columns or ())])
     flat = dict.fromkeys(name for table in tables if not table.of_genes for name in table.header if name)
-    bookkeeping = [name for name in flat if is_bookkeeping(name) and asked.get(name) is None]
+    bookkeeping = [name for name in flat if is_bookkeeping(name) and not asked.get(name)]
     if bookkeeping and columns is None:
         notes.append(left_out(bookkeeping, "such a name describes a row, and is no measurement"))
     if options.row_sizes is None and (sizes := list(filter(ROW_SIZES.fullmatch, sources[0].offered))):
@@ -82,30 +81,27 @@ def select_columns(
 
 
 def _matched(
-    tables: Sequence[Table], columns: list[str] | None, drop: list[str]
+    tables: Sequence[DataTable], columns: list[str] | None, drop: list[str]
 ) -> tuple[list[str], list[list[int]]]:
     """The chosen columns, spelled as in the first table, and their positions in each table."""
     names, positions = None, []
     for table in tables:
         finder, occurrences = Finder(table.header), Counter(table.header)
-        wanted = [
-            finder.require(name, table.origin) for name in (finder.positions if columns is None else columns)
-        ]
-        dropped = {finder.get(name) for name in drop}
-        own = {str(table.header[i]): i for i in wanted if i not in dropped}
-        if twice := [name for name in own if occurrences[name] > 1]:
+        wanted = finder.positions if columns is None else (finder.require(n, table.origin) for n in columns)
+        dropped = set(map(finder.get, drop))
+        own = Finder(name for name in wanted if name not in dropped)
+        if twice := [name for name in own.positions if occurrences[name] > 1]:
             raise InputError(f"{table.origin} has duplicate column names: {listing(twice)}. Rename them.")
-        names, finder = list(own) if names is None else names, Finder(own)
-        found = [finder.get(name) for name in names]
-        lacking = [name for name, i in zip(names, found, strict=True) if i is None]
-        extra = np.delete(np.array(list(own), object), [i for i in found if i is not None]).tolist()
+        names = list(own.positions) if names is None else names
+        found = {spelled: finder.positions[spelled] for spelled in filter(None, map(own.get, names))}
+        lacking, extra = [*filterfalse(own.get, names)], [name for name in own.positions if name not in found]
         if lacking or extra:
             differences = when(lacking, f"lacks {listing(lacking)}") + when(extra, f"adds {listing(extra)}")
             raise InputError(
                 f"Beside {tables[0].origin}, {table.origin} {' and '.join(differences)}. "
                 f"Make the headers agree, or choose the common columns with {option('columns')}."
             )
-        positions.append(np.array(list(own.values()), int)[np.array(found, int)].tolist())
+        positions.append([found[own.get(name) or name] for name in names])
     check_enough(tables[0].origin, names or [])
     return names or [], positions
 
@@ -117,10 +113,9 @@ def select_rows(selection: Selection) -> Selection:
         reason = f"Left out {{}} of summaries of the others: {listing(list(dict.fromkeys(titles.values())))}."
         selection = selection.without_rows(np.isin(np.arange(len(labels.codes)), list(titles)), reason)
     for name, wanted in options.where.items():
-        column = matrix.annotations[name]
-        levels = [tidy(cell) for cell in column.cells]
-        spelled = {levels[Finder(levels).require(level, f"The column {name!r}", "value")] for level in wanted}
-        others = np.array([level not in spelled for level in levels])[column.codes]
+        levels = [tidy(cell) for cell in matrix.annotations[name].cells]
+        spelled = {Finder(levels).require(level, f"The column {name!r}", "value") for level in wanted}
+        others = np.array([level not in spelled for level in levels])[matrix.annotations[name].codes]
         selection = selection.without_rows(others, f"Left out {{}} whose {name!r} is not {listing(wanted)}.")
     if options.drop_unlabelled:
         unlabelled = ~labels.carrying([not guide.unlabelled for guide in labels.guides])
@@ -128,9 +123,7 @@ def select_rows(selection: Selection) -> Selection:
     used = labels.guide_rows(selection.kept) > 0
     unknown = used & [bool(guide.targets.unknown) for guide in labels.guides]
     if unknown.any() and not (options.drop_unknown or options.keep_unknown):
-        first = labels.carrying(np.arange(len(unknown)) == unknown.argmax()) & selection.kept
-        guides = list(compress(labels.guides, unknown))
-        raise unknown_targets(labels, guides, matrix.place(int(first.argmax())), selection.table)
+        raise unknown_targets(selection, unknown)
     return _with_facts(selection.with_columns(slice(None)))
 
 
@@ -144,12 +137,10 @@ def _with_facts(selection: Selection) -> Selection:
         selection, terms = selection.changed(*notes), [*terms, term]
     if name := options.row_sizes or "":
         column = matrix.annotations[name]
-        sizes, _ = NumberReader(decimal).parse(column.cells.tolist(), lambda _: f"The column {name!r}")
+        sizes, _ = NumberReader(decimal).parse(column.cells, lambda _: f"The column {name!r}")
         facts["size"] = sizes[column.codes]
         if (wrong := (facts["size"] <= 0) & selection.kept).any():
-            raise InputError(
-                f"{matrix.place(int(wrong.argmax()))}, column {name!r}: a row's size must be above 0."
-            )
+            raise InputError(f"{matrix.place(int(wrong.argmax()))}, column {name!r}: a size must be above 0.")
     for heading, cells in zip([*options.covariates, options.row_sizes], facts.values(), strict=False):
         gaps = (cells < 0 if cells.dtype.kind == "i" else ~np.isfinite(cells)) & selection.kept
         if gaps.any() and not (options.drop_missing or options.keep_missing):

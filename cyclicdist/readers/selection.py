@@ -4,11 +4,12 @@ The driver holds a few bytes for each row. The values stay in their blocks, and 
 """
 
 import os
+import uuid
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from itertools import chain, compress, pairwise
+from itertools import compress, pairwise
 from typing import Any, TypeVar
 
 import dask
@@ -21,21 +22,25 @@ from cyclicdist.errors import InputError
 from cyclicdist.progress import dask_progress, progress
 from cyclicdist.readers.labels.experiments import Assignment, assign
 from cyclicdist.readers.labels.label import Labels
-from cyclicdist.readers.matrix import Matrix, in_graph
+from cyclicdist.readers.matrix import Matrix
 from cyclicdist.readers.options import ReadOptions, counted, listing
 from cyclicdist.readers.rows import ColumnSummary, Cut, Rows, dense, stacked
-from cyclicdist.readers.table import Table
+from cyclicdist.readers.table import DataTable
 from cyclicdist.samples.dataset import CHUNK_BYTES
 
 T = TypeVar("T")
 
+Part = tuple[Any, Cut]
+"""A block's values, and what is to be taken of them."""
+
 _REMOTE_BATCH = 256  # tasks that a cluster is given at a time
 _SAMPLE_VALUES, _SAMPLE_ROWS = 1_000_000, (100, 2000)
+_STRIP = 500  # columns that are made dense at a time
 
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    table: Table  # the first, which stands for them all
+    table: DataTable  # the first, which stands for them all
     matrix: Matrix
     labels: Labels
     options: ReadOptions
@@ -47,7 +52,7 @@ class Selection:
     terms: Sequence[Any] = ()  # the covariates
     surveyed: ColumnSummary | None = None
     notes: Sequence[str] = ()
-    attributes: Mapping[str, Any] = field(default_factory=dict)
+    attributes: Mapping[str, Any] = field(default_factory=dict)  # for the samples
 
     @cached_property
     def n(self) -> int:
@@ -57,16 +62,28 @@ class Selection:
     def summary(self) -> ColumnSummary:
         """It takes a pass, unless only columns have gone since the last."""
         empty = ColumnSummary.of(np.empty((0, len(self.names))))
-        return self.surveyed or sum(self.map(_summary, "Checking values"), empty)
+        return self.surveyed or sum(self.map(lambda rows: ColumnSummary.of(rows.values), "Checking"), empty)
 
     @cached_property
     def assignment(self) -> Assignment:
         return assign(self.labels, self.kept, self.names)
 
+    @property
+    def wanted(self) -> Bools:
+        """The columns that are targets or were asked for by name, which no check leaves out on suspicion."""
+        wanted = self.labels.targeted.union(() if self.options.columns is None else self.variables)
+        return np.array([name in wanted for name in self.names])
+
+    def named(self, columns: Bools) -> list[str]:
+        return list(compress(self.names, columns))
+
     def changed(self, *notes: str, **changes: Any) -> "Selection":
         """With further notes, and `changes` that leave the rows and columns as they are."""
         known = self.__dict__.get("summary", self.surveyed)
         return replace(self, **{"surveyed": known, "notes": [*self.notes, *notes], **changes})
+
+    def marked(self, **attributes: Any) -> "Selection":
+        return self.changed(attributes={**self.attributes, **attributes})
 
     def without_rows(self, rows: Bools, reason: str) -> "Selection":
         """`reason` is a note, in which {} stands for the number of those `rows` that were still there."""
@@ -97,22 +114,20 @@ class Selection:
         reason = f"Dropped {{}} with targets that are not among the variables: {texts}."
         return narrowed.without_rows(self.labels.carrying(lost), reason)
 
-    def parts(self) -> list["Part"]:
+    def parts(self) -> list[Part]:
         """One for each block that still has rows."""
-        parts = []
+        parts, codes = [], self.labels.codes
         for block, (start, stop) in zip(self.matrix.blocks, pairwise(self.matrix.starts), strict=True):
             if (kept := self.kept[start:stop]).any():
-                rows = slice(start, stop)
-                facts = {name: cells[rows] for name, cells in self.facts.items()}
-                cut = Cut(start, kept, self.labels.codes[rows], facts, self.positions, self.options.missing)
+                facts = {name: cells[start:stop] for name, cells in self.facts.items()}
+                cut = Cut(start, kept, codes[start:stop], facts, self.positions, self.options.missing)
                 parts.append((block.values, cut))
         return parts
 
     def map(self, function: Callable[[Rows], T], description: str, parts: Any = None) -> Iterator[T]:
         """One pass: `function` of each block, in order, a few at a time so that results never pile up."""
-        shared, scheduler = in_graph(function), self.matrix.scheduler
-        tasks = [lazily(_apply, shared, *part) for part in parts or self.parts()]
-        size = min(2 * (os.cpu_count() or 1), 16) if scheduler else _REMOTE_BATCH
+        tasks = as_tasks(function, [[part] for part in parts or self.parts()])
+        size = min(2 * (os.cpu_count() or 1), 16) if self.matrix.scheduler else _REMOTE_BATCH
         with progress(description, len(tasks)) as advance:
             for start in range(0, len(tasks), size):
                 yield from self._compute(tasks[start : start + size])
@@ -125,20 +140,38 @@ class Selection:
         """
         size = 8 * sum(int(np.prod(shape)) for shape in shapes)
         require_memory(3 * size, description)
-        shared, parts = in_graph((tally, shapes)), self.parts()
-        step = 1 + size // CHUNK_BYTES
-        tasks = [lazily(_tally, shared, *chain(*parts[i : i + step])) for i in range(0, len(parts), step)]
+        parts, step = self.parts(), 1 + size // CHUNK_BYTES
+        tasks = as_tasks(tally, [parts[i : i + step] for i in range(0, len(parts), step)], shapes)
         while len(tasks) > 1:
-            tasks = [dask.delayed(_added)(*tasks[i : i + 2]) for i in range(0, len(tasks), 2)]
+            pairs = zip(tasks[::2], tasks[1::2], strict=False)
+            tasks = [dask.delayed(_added)(*pair) for pair in pairs] + tasks[len(tasks) // 2 * 2 :]
         with dask_progress(description):
             return self._compute(tasks)[0]
+
+    def locate(
+        self, columns: Ints, test: Callable[[Floats, Ints], Bools]
+    ) -> Iterator[tuple[Ints, Ints, Floats]]:
+        """One pass: each block's rows, columns and values at which `test(values, their columns)` holds."""
+
+        def places(rows: Rows) -> Any:
+            found = []
+            for strip in np.split(columns, range(_STRIP, len(columns), _STRIP)):
+                i, j = np.nonzero(test(values := dense(rows.values[:, strip]), strip))
+                found.append((rows.numbers[i], strip[j], values[i, j]))
+            return tuple(map(np.concatenate, zip(*found, strict=True)))
+
+        return self.map(places, "Checking")
+
+    def gaps(self) -> Iterator[tuple[Ints, Ints, Floats]]:
+        """The same for the values that are missing."""
+        return self.locate(np.flatnonzero(self.summary.missing), lambda values, _: ~np.isfinite(values))
 
     def sample(self) -> Rows:
         """Dense rows in their order, evenly spread over a few blocks that are evenly spread."""
         parts = self.parts()
         parts = [parts[i] for i in np.unique(np.linspace(0, len(parts) - 1, 5).round().astype(int))]
         size = int(np.clip(_SAMPLE_VALUES // len(self.names), *_SAMPLE_ROWS)) // len(parts)
-        return stacked(list(self.map(partial(_spread, size), "Sampling", parts)))
+        return stacked(list(self.map(lambda rows: rows[:: -(-len(rows.sets) // size)], "Sampling", parts)))
 
     def _compute(self, tasks: Sequence[Delayed]) -> tuple[Any, ...]:
         with one_blas_thread(), warnings.catch_warnings():
@@ -146,37 +179,25 @@ class Selection:
             return dask.compute(*tasks, traverse=False, scheduler=self.matrix.scheduler)
 
 
-Part = tuple[Any, Cut]
-"""A block's values, as Delayed or a function that reads them, and what is to be taken of them."""
+def as_tasks(function: Callable[..., Any], runs: Sequence[Sequence[Part]], shapes: Any = ()) -> list[Delayed]:
+    """A task for each run of blocks. They share `function`, which travels to a worker only once."""
+    shared, columns = in_graph(function), (zip(*run, strict=True) for run in runs)
+    return [dask.delayed(partial(_run, cuts, shapes))(shared, *values) for values, cuts in columns]
 
 
-def lazily(function: Callable[..., Any], *arguments: Any) -> Delayed:
-    """The task `function(*arguments)`, none of which Dask looks into."""
-    return dask.delayed(function)(*(x if isinstance(x, Delayed) else in_graph(x) for x in arguments))
+def in_graph(value: Any) -> Delayed:
+    """`value` as one node of a graph, which Dask neither hashes nor looks into."""
+    return dask.delayed(value, name=f"held-{uuid.uuid4().hex}", traverse=False)
 
 
 @np.errstate(over="ignore", invalid="ignore")  # the very values that a check looks for may be huge
-def _apply(function: Callable[[Rows], T], values: Any, cut: Cut) -> T:
+def _run(cuts: Sequence[Cut], shapes: Sequence[Any], function: Callable[..., Any], *blocks: Any) -> Any:
+    """The sums of the `shapes`, or with none, what `function` gives for the one block."""
+    sums = [np.zeros(shape) for shape in shapes]
     with one_blas_thread():
-        return function(cut(values))
+        results = [function(cut(values), *sums) for cut, values in zip(cuts, blocks, strict=True)]
+    return sums or results[0]
 
 
-def _tally(work: tuple[Callable[..., None], Sequence[Any]], *parts: Any) -> list[Floats]:
-    sums = [np.zeros(shape) for shape in work[1]]
-    for values, cut in zip(parts[::2], parts[1::2], strict=True):
-        _apply(lambda rows: work[0](rows, *sums), values, cut)
-    return sums
-
-
-def _added(first: list[Floats], second: list[Floats] | None = None) -> list[Floats]:
-    return first if second is None else list(map(np.add, first, second))
-
-
-def _summary(rows: Rows) -> ColumnSummary:
-    return ColumnSummary.of(rows.values)
-
-
-def _spread(size: int, rows: Rows) -> Rows:
-    """At most `size` of the rows, dense."""
-    rows = rows[:: -(-len(rows.sets) // size)]
-    return replace(rows, values=dense(rows.values))
+def _added(first: list[Floats], second: list[Floats]) -> list[Floats]:
+    return list(map(np.add, first, second))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +10,6 @@ import numpy as np
 import pandas as pd
 
 from cyclicdist.samples.dataset import CHUNK_BYTES
-
-Key = int | str
-"""Where an annotation of the rows is: a position in `Table.columns`, or a name in `Table.obs`."""
 
 LazyFrame = Mapping[str, Callable[[], pd.Series]]
 """Columns, each read when it is called for."""
@@ -30,42 +28,30 @@ class RowBlock:
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class DataTable:
     """An opened input. `blocks(numbers, texts)` reads the columns at two lists of positions."""
 
     origin: str
     header: Sequence[str | None]  # None for a column that cannot be a variable
     blocks: Callable[[list[int], list[int]], Iterator[RowBlock]]
     length: int | None = None  # the number of rows, which for text is a guess
-    columns: Sequence[str] = ()  # the whole header, if any column may describe the rows
-    obs: LazyFrame = field(default_factory=dict)  # what else describes the rows
+    obs: LazyFrame = field(default_factory=dict)  # what describes the rows, besides the `columns`
     var: LazyFrame = field(default_factory=dict)  # what describes the columns
-    index: Key | None = None  # the annotation that names the rows
+    index: int | str | None = None  # what names the rows: a position in `columns`, or a name in `obs`
+    columns: Sequence[str] = ()  # the whole header, if any column may describe the rows
+    naming: Sequence[int] = ()  # the `columns` that only number or name the rows
     layers: Sequence[str] = ()  # the source's other matrices over the same rows
     numbered: bool = False  # whether the columns have only their positions for names
     of_genes: bool = False  # whether every column is a gene, detected or not
     path: Path | None = None  # None for data in memory
     notes: Sequence[str] = ()
-    naming: Sequence[int] = ()  # the `columns` that only number or name the rows
 
-
-def lazy_frame(frame: pd.DataFrame) -> dict[str, Callable[[], pd.Series]]:
-    return {str(name): frame[name].copy for name in frame.columns}
-
-
-def block_rows(width: int) -> int:
-    """How many rows of `width` numbers to handle at a time."""
-    return max(1, CHUNK_BYTES // (8 * max(width, 1)))
-
-
-def sparse_block_rows(width: int) -> int:
-    """The same for sparse rows, of which a wide one stores few more values than a narrow one."""
-    return block_rows(min(width, 2000))
-
-
-def row_ranges(n: int, size: int) -> list[range]:
-    """n rows, `size` at a time."""
-    return [range(start, min(start + size, n)) for start in range(0, n, size)]
+    def annotations(self, keys: Sequence[int | str]) -> list["Coded"]:
+        """Some of the `columns` or of `obs`, without the values."""
+        texts = [key for key in keys if isinstance(key, int)]
+        blocks = [{i: Coded.of(b.texts[i]) for i in texts} for b in self.blocks([], texts)] if texts else []
+        parsed = {i: Coded.joined([block[i] for block in blocks]) for i in texts}
+        return [parsed[key] if isinstance(key, int) else Coded.of(self.obs[key]()) for key in keys]
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,17 +81,33 @@ class Coded:
     @classmethod
     def joined(cls, parts: Sequence["Coded"]) -> "Coded":
         """One after the other."""
-        if len(parts) == 1:
-            return parts[0]
+        if len(parts) <= 1:
+            return parts[0] if parts else cls.of([])
         merged = cls.of(pd.Series(np.concatenate([part.cells for part in parts])))
         recodings = np.split(merged.codes, np.cumsum([len(part.cells) for part in parts]))
         codes = np.concatenate([new[part.codes] for new, part in zip(recodings, parts, strict=False)])
         return cls(codes, merged.cells, parts[0].categorical)
 
+    def map(self, function: Callable[[Any], Any], dtype: type = object) -> np.ndarray:
+        """`function` of each row's cell, called once for each distinct one."""
+        return np.fromiter(map(function, self.cells), dtype, len(self.cells))[self.codes]
 
-def read_annotations(table: Table, keys: Sequence[Key]) -> list[Coded]:
-    """Some annotations, without the values."""
-    texts = [key for key in keys if isinstance(key, int)]
-    blocks = [[Coded.of(b.texts[i]) for i in texts] for b in table.blocks([], texts)] if texts else []
-    parsed = dict(zip(texts, map(Coded.joined, zip(*blocks, strict=True)), strict=False))
-    return [parsed[key] if isinstance(key, int) else Coded.of(table.obs[key]()) for key in keys]
+
+def lazy_frame(frame: pd.DataFrame) -> dict[str, Callable[[], pd.Series]]:
+    return {str(name): frame[name].copy for name in frame.columns}
+
+
+def lazy_blocks(path: Path, n: int, size: int, read: Any, positions: list[int], _: Any) -> Iterator[RowBlock]:
+    """The `blocks` of a file whose n rows can be had `size` at a time, as `read(rows, positions)`."""
+    for rows in row_ranges(n, size):
+        yield RowBlock(f"{path}, index", rows, partial(read, slice(rows.start, rows.stop), positions))
+
+
+def block_rows(width: int, is_sparse: bool = False) -> int:
+    """How many rows to handle at a time. A wide sparse one stores few more values than a narrow one."""
+    return max(1, CHUNK_BYTES // (8 * max(min(width, 2000) if is_sparse else width, 1)))
+
+
+def row_ranges(n: int, size: int) -> list[range]:
+    """n rows, `size` at a time."""
+    return [range(start, min(start + size, n)) for start in range(0, n, size)]

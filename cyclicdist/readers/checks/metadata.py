@@ -58,19 +58,15 @@ def footer(selection: Selection) -> Selection:
         errors[size] = (gaps[:, used] / slack[used]).max(axis=1).min()
     if not (size := min(errors, key=errors.__getitem__)):
         return selection
-    first = tail.numbers[-size]
-    reason = (
-        f"from {selection.matrix.place(first)}: they have no label, and hold the means or sums of the rest."
-    )
-    return selection.without_rows(np.arange(len(unlabelled)) >= first, f"Left out the last {{}}, {reason}")
+    place = selection.matrix.place(first := tail.numbers[-size])
+    reason = f"Left out the last {{}}, from {place}: they have no label, and hold the rest's means or sums."
+    return selection.without_rows(np.arange(len(unlabelled)) >= first, reason)
 
 
 def metadata_columns(selection: Selection) -> Selection:
     """Columns of numbers that are no measurements. Targets stay, and so do those asked for by name."""
-    wanted = {name for guide in selection.labels.guides for name in guide.targets.columns}
-    wanted |= set(() if selection.options.columns is None else selection.variables)
-    summary, names = selection.summary, np.array(selection.names, object)
-    suspect = (summary.lowest < summary.highest) & [name not in wanted for name in names]
+    summary, names = selection.summary, selection.names
+    suspect = (summary.lowest < summary.highest) & ~selection.wanted
     if not (_is_table(selection) and suspect.any()):
         return selection
     sample = selection.sample()
@@ -80,19 +76,18 @@ def metadata_columns(selection: Selection) -> Selection:
     numbering = (len(sample.sets) >= _ENOUGH_ROWS) & (rising | consecutive)
     kinds = {
         "the values only number the rows": summary.whole & numbering,
-        "the values name groups of rows": summary.whole
-        & [bool(_GROUP.fullmatch(_plain(name))) for name in names],
+        "the values name groups of rows": summary.whole & [bool(_GROUP.fullmatch(_plain(n))) for n in names],
         "the values never vary within an experiment": _set_by_experiment(selection, suspect, sample),
     }
     found, notes = np.zeros(len(names), bool), []
     for reason, mask in kinds.items():
         if (new := mask & suspect & ~found).any() and (found | new).sum() <= len(names) - 2:
-            notes.append(left_out(names[new].tolist(), reason))
+            notes.append(left_out(selection.named(new), reason))
             found |= new
     whole = summary.whole & suspect & ~found
     if whole.any() and summary.n >= _ENOUGH_ROWS and summary.whole[~found].mean() <= 1 / 3:
         notes.append(
-            f"Unlike the other columns, {listing(names[whole].tolist())} held only whole numbers. Give a "
+            f"Unlike the other columns, {listing(selection.named(whole))} held only whole numbers. Give a "
             f"column that is no measurement to {option('drop')} or {option('covariates')}."
         )
     return selection.with_columns(~found, *notes)
@@ -100,8 +95,8 @@ def metadata_columns(selection: Selection) -> Selection:
 
 def square_table(selection: Selection) -> Selection:
     """A table with a row for each of its columns reads as well either way, with every edge reversed."""
-    targeted = {name for guide in selection.labels.guides for name in guide.targets.columns}
-    once = selection.n == selection.labels.carries.shape[0] and len(targeted) > len(selection.names) / 2
+    labels = selection.labels
+    once = selection.n == labels.carries.shape[0] and len(labels.targeted) > len(selection.names) / 2
     labels_first = selection.table.index == 0 and selection.table.header[0] is None
     if not (_is_table(selection) and once and labels_first):
         return selection

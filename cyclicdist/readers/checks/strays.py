@@ -10,12 +10,11 @@ from functools import partial
 
 import numpy as np
 
-from cyclicdist.core.arrays import Floats, Ints
+from cyclicdist.core.arrays import Floats
 from cyclicdist.readers.checks.values import look_like_counts
 from cyclicdist.readers.options import Refusal, counted, option
-from cyclicdist.readers.rows import Rows, dense
+from cyclicdist.readers.rows import Rows, dense, rescaled
 from cyclicdist.readers.selection import Selection
-from cyclicdist.readers.transforms.scale import rescaled
 
 _NINES = [10.0**digits - 1 for digits in range(2, 10)]
 _CODES = np.array([*_NINES, *np.negative(_NINES), -1, -9, -888, -8888, 999.9, -99.9, -999.9, -999.25, -32768])
@@ -60,12 +59,11 @@ def outliers(selection: Selection) -> Selection:
 def _codes(selection: Selection) -> list[Stray]:
     """It takes a pass only if some column's lowest or highest value is a usual code."""
     columns = selection.summary
-    sides = ((-1, columns.lowest), (1, columns.highest))
-    coded = (
-        np.isin(ends.astype(np.float32), _CODES.astype(np.float32)) & (s * ends > 0) for s, ends in sides
-    )
-    pairs = zip(sides, coded, strict=True)
-    suspects = [(int(j), sign, float(ends[j])) for (sign, ends), mask in pairs for j in np.flatnonzero(mask)]
+    suspects = [
+        (int(j), sign, float(ends[j]))
+        for sign, ends in ((-1, columns.lowest), (1, columns.highest))
+        for j in np.flatnonzero(np.isin(ends.astype(np.float32), np.float32(_CODES)) & (sign * ends > 0))
+    ]
     if not suspects or columns.n < 8:
         return []
     chosen, _, codes = (np.array(part) for part in zip(*suspects, strict=True))
@@ -138,11 +136,22 @@ def _leave_out(selection: Selection, strays: list[Stray]) -> Selection:
     """Drops the rows with codes or gross slips, and names the doubtful values."""
     if not strays:
         return selection
-    labels, found = selection.labels, list(selection.map(partial(_locate, strays), "Checking values"))
+    labels, bounds = (
+        selection.labels,
+        {sign: np.full(len(selection.names), sign * np.inf) for sign in (-1, 1)},
+    )
+    for stray in strays:
+        bounds[stray.sign][stray.column] = stray.value
+    suspects = np.unique([stray.column for stray in strays])
+    found = selection.locate(
+        suspects, lambda x, j: np.isfinite(x) & ((x <= bounds[-1][j]) | (x >= bounds[1][j]))
+    )
+    numbers, columns, far = map(np.concatenate, zip(*found, strict=True))
     sizes, dropped, sentences = labels.guide_rows(selection.kept), np.zeros_like(selection.kept), []
-    for k, stray in enumerate(strays):
-        name, (rows, values) = selection.names[stray.column], np.hstack([part[k] for part in found])
-        carried = labels.carries[labels.codes[rows := rows.astype(int)]].astype(int)
+    for stray in strays:
+        own = (columns == stray.column) & (stray.sign * far >= stray.sign * stray.value)
+        name, rows, values = selection.names[stray.column], numbers[own], far[own]
+        carried = labels.carries[labels.codes[rows]].astype(int)
         excused = carried.sum(axis=0) >= _RESPONSE_SHARE * sizes
         if stray.kind == "code":
             excused &= [name in guide.targets.columns for guide in labels.guides]
@@ -153,16 +162,12 @@ def _leave_out(selection: Selection, strays: list[Stray]) -> Selection:
         rest = f"the other values lie from {stray.others[0]:.4g} to {stray.others[1]:.4g}"
         cause = f"Column {name!r} has {counted(len(rows), 'outlier')}, such as {value:g}, while {rest}."
         if stray.kind == "code":
-            cause = (
-                f"The value {value:g} in column {name!r} was taken as a code for a missing one, since {rest}."
-            )
+            cause = f"The value {value:g} in column {name!r} was taken as a code for a missing one: {rest}."
         if stray.kind == "code" or (stray.kind == "gross" and len(rows) <= max(3, _RARE * selection.n)):
             dropped[rows] = True
             sentences.append(f"{cause} Dropped {counted(len(rows), 'row')} for it, the first at {place}.")
         else:
-            sentences.append(
-                f"{cause} Such values can hide edges or make them: check {place}, or take logarithms."
-            )
+            sentences.append(f"{cause} Such values can hide edges or make them: check {place}, or take logs.")
     codes = sorted({stray.value for stray in strays if stray.kind == "code"})
     if dropped.sum() > selection.n / 2:
         raise Refusal(
@@ -174,13 +179,3 @@ def _leave_out(selection: Selection, strays: list[Stray]) -> Selection:
         sentences[_MOST_NOTES:] = [f"There are stray values in {counted(more, 'more column')}."]
     without = selection.changed(*sentences).without_rows(dropped, "In all, dropped {} for stray values.")
     return without if len(sentences) > 1 else without.changed(notes=[*selection.notes, *sentences])
-
-
-def _locate(strays: list[Stray], rows: Rows) -> list[tuple[Ints, Floats]]:
-    """For each stray, the rows that have it and their values."""
-    found = []
-    columns = dense(rows.values[:, [stray.column for stray in strays]]).T
-    for stray, values in zip(strays, columns, strict=True):
-        beyond = np.isfinite(values) & (stray.sign * values >= stray.sign * stray.value)
-        found.append((rows.numbers[beyond], values[beyond]))
-    return found

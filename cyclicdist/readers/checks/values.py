@@ -1,14 +1,13 @@
 """Checks of the values as a whole: that they are there, suit the scale, and vary."""
 
-from functools import partial
+from collections.abc import Iterable
 
 import numpy as np
-from scipy import sparse
 
-from cyclicdist.core.arrays import Bools, Ints
+from cyclicdist.core.arrays import Floats, Ints
 from cyclicdist.errors import InputError
 from cyclicdist.readers.options import Refusal, counted, listing, option, when
-from cyclicdist.readers.rows import ColumnSummary, Rows, dense
+from cyclicdist.readers.rows import ColumnSummary
 from cyclicdist.readers.selection import Selection
 
 MOST_VARIABLES = 10_000
@@ -32,23 +31,18 @@ def missing_values(selection: Selection) -> Selection:
     if not summary.missing.any():
         return selection
     gaps = np.zeros(len(selection.kept), np.int32)
-    for numbers, counts in selection.map(_gaps, "Finding missing values"):
-        gaps[numbers] = counts
+    for rows, _, _ in selection.gaps():
+        np.add.at(gaps, rows, np.int32(1))
     if options.drop_missing:
         return selection.without_rows(gaps > 0, "Dropped {} with missing or infinite values.")
     if options.keep_missing:
-        share = summary.missing.sum() / (summary.n * len(selection.names))
-        note = (
-            f"{counted(int(summary.missing.sum()), 'value')} ({share:.1%}) were missing, and the rest are "
-            "used."
-        )
-        blank = gaps == len(selection.names)
+        share, blank = summary.missing.mean() / summary.n, gaps == len(selection.names)
+        note = f"{counted(int(gaps.sum()), 'value')} ({share:.1%}) were missing, and the rest are used."
         selection = selection.changed(note).without_rows(blank, "Dropped {} with no values.")
         empty = summary.n - summary.missing < 2
-        note = f"Left out {listing(np.array(selection.names)[empty].tolist())}, with under two values."
+        note = f"Left out {listing(selection.named(empty))}, with under two values."
         return selection.with_columns(~empty, *when(empty.any(), note))
-    place, value = _first(selection, np.nan)
-    incomplete = int(np.count_nonzero(gaps))
+    (place, value), incomplete = _first(selection, selection.gaps()), int(np.count_nonzero(gaps))
     raise Refusal(
         f"{place}: the value is {'missing' if np.isnan(value) else 'infinite'}. Correct it, use the values "
         f"that are there with {option('keep_missing')}, or leave out the {counted(incomplete, 'row')} of "
@@ -61,13 +55,12 @@ def values_in_range(selection: Selection) -> Selection:
     scale, lowest = selection.options.scale, selection.summary.lowest.min()
     if scale not in _FLOORS or lowest > _FLOORS[scale]:
         return selection
-    place, value = _first(selection, _FLOORS[scale])
+    floor, suspects = _FLOORS[scale], np.flatnonzero(selection.summary.lowest <= _FLOORS[scale])[:20]
+    place, value = _first(selection, selection.locate(suspects, lambda x, _: np.isfinite(x) & (x <= floor)))
     if scale == "counts":
         raise InputError(f"{place}: {value:g} is not a count. {_NOT_COUNTS}")
-    cause, code = (
-        f"{place}: cannot take {scale} of {value:g}.",
-        f"{option('missing')} and {option('keep_missing')}",
-    )
+    cause = f"{place}: cannot take {scale} of {value:g}."
+    code = f"{option('missing')} and {option('keep_missing')}"
     if lowest < 0:
         raise InputError(
             f"{cause} Leave the logs out, or use {option('arcsinh')} for intensities. If it is a code for a "
@@ -87,7 +80,7 @@ def raw_counts(selection: Selection) -> Selection:
     summary, options = selection.summary, selection.options
     if not options.counts:
         if options.arcsinh is None and 0 not in options.missing and look_like_counts(summary):
-            return selection.changed(RAW_COUNTS, attributes={**selection.attributes, "raw_counts": True})
+            return selection.changed(RAW_COUNTS).marked(raw_counts=True)
         return selection
     if summary.whole.all() or are_means_of_counts(selection):
         return selection
@@ -95,7 +88,7 @@ def raw_counts(selection: Selection) -> Selection:
         raise InputError(
             f"The values are not whole numbers, and none exceeds {summary.highest.max():.3g}. {_NOT_COUNTS}"
         )
-    odd = listing(np.array(selection.names)[~summary.whole].tolist())
+    odd = listing(selection.named(~summary.whole))
     if (~summary.whole).mean() <= _FEW_FRACTIONAL and summary.whole[summary.highest > 0].mean() > 0.8:
         raise InputError(
             f"Unlike the other columns, {odd} held fractions, which are not counts. If a point marks "
@@ -113,17 +106,12 @@ def rare_genes(selection: Selection) -> Selection:
     # Two replicates of a few may be all that a gene is on in.
     rare = summary.nonzero < min(_FEWEST_ROWS, summary.n / 20)
     rare |= options.counts & summary.whole & (summary.total < _FEWEST_COUNTS)
-    spared = {name for guide in labels.guides for name in guide.targets.columns}
-    spared |= set(() if options.columns is None else selection.variables)
-    rare = rare & (summary.lowest >= 0) & [name not in spared for name in selection.names]
+    rare &= (summary.lowest >= 0) & ~selection.wanted
     constant, variables = summary.lowest == summary.highest, set(selection.variables)
     out = next((out for out in (rare | constant, constant) if (~out).sum() > 1), np.zeros_like(rare))
-    names = [name for name, gone in zip(selection.names, out, strict=True) if gone and name in variables]
-    note = (
-        f"Left out {counted(len(names), 'column')} that hardly ever differed from 0, or never varied: "
-        f"{listing(names)}."
-    )
-    return selection.with_columns(~out, *when(names, note))
+    names = [name for name in selection.named(out) if name in variables]
+    note = f"Left out {counted(len(names), 'column')} that hardly ever differed from 0, or never varied"
+    return selection.with_columns(~out, *when(names, f"{note}: {listing(names)}."))
 
 
 def number_of_variables(selection: Selection) -> Selection:
@@ -141,9 +129,7 @@ def number_of_variables(selection: Selection) -> Selection:
 
 def check_enough(origin: str, names: list[str]) -> None:
     if len(names) < 2:
-        raise InputError(
-            f"A graph needs two variables or more, and {origin} gives {listing(names) or 'none'}."
-        )
+        raise InputError(f"A graph needs at least two variables. {origin} gives {listing(names) or 'none'}.")
 
 
 def look_like_counts(summary: ColumnSummary) -> bool:
@@ -165,23 +151,8 @@ def are_means_of_counts(selection: Selection) -> bool:
     return bool(np.nanmean(np.abs(sums - np.rint(sums))[sums != 0]) < 0.15)  # and 0.25 by chance
 
 
-def _gaps(rows: Rows) -> tuple[Ints, Ints]:
-    if sparse.issparse(rows.values):
-        running = np.append(0, np.cumsum(~np.isfinite(rows.values.data)))
-        return rows.numbers, np.diff(running[rows.values.indptr])
-    return rows.numbers, (~np.isfinite(rows.values)).sum(axis=1)
-
-
-def _first(selection: Selection, floor: float) -> tuple[str, float]:
-    """The place of the first value that is at most `floor`, or not finite if that is NaN, and the value."""
-    summary = selection.summary
-    suspects = np.flatnonzero(summary.missing if np.isnan(floor) else summary.lowest <= floor)[:200]
-    row, j, value = next(filter(None, selection.map(partial(_first_in, suspects, floor), "Checking values")))
-    return f"{selection.matrix.place(row)}, column {selection.names[j]!r}", value
-
-
-def _first_in(columns: Ints, floor: float, rows: Rows) -> tuple[int, int, float] | None:
-    values = dense(rows.values[:, columns])
-    faulty: Bools = ~np.isfinite(values) if np.isnan(floor) else np.isfinite(values) & (values <= floor)
-    i, j = divmod(int(faulty.argmax()), len(columns))
-    return (int(rows.numbers[i]), int(columns[j]), values[i, j]) if faulty[i, j] else None
+def _first(selection: Selection, found: Iterable[tuple[Ints, Ints, Floats]]) -> tuple[str, float]:
+    """The place and the value of the first of those that were `found`."""
+    rows, columns, values = next(block for block in found if len(block[0]))
+    i = rows.argmin()
+    return f"{selection.matrix.place(rows[i])}, column {selection.names[columns[i]]!r}", values[i]

@@ -1,6 +1,5 @@
 """AnnData and MuData, in memory or as .h5ad, .h5mu or Zarr. Sparse values stay sparse."""
 
-from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -11,119 +10,115 @@ import pandas as pd
 
 from cyclicdist.errors import InputError, import_extra
 from cyclicdist.readers.formats.arrays import array_blocks
-from cyclicdist.readers.formats.stored import open_group, stored_blocks, stored_column
+from cyclicdist.readers.formats.file import File, open_group
+from cyclicdist.readers.formats.stored import stored_blocks, stored_column
 from cyclicdist.readers.names import Finder, tidy
-from cyclicdist.readers.options import FileOptions, listing, option
-from cyclicdist.readers.table import LazyFrame, Table, lazy_frame
+from cyclicdist.readers.options import FileOptions, listing, option, when
+from cyclicdist.readers.table import DataTable, LazyFrame, lazy_frame
 
 _EXPRESSION = ("rna", "gex", "gene", "genes", "gene expression", "gene_expression", "expression")
+_INDEX = "_index"  # among a frame's columns, whatever other name it has
 
 
-def anndata_table(data: Any, origin: str, options: FileOptions) -> Table:
+def is_stored(file: File) -> bool:
+    is_zarr = (file.path / "zarr.json").is_file() or (file.path / ".zgroup").is_file()
+    return is_zarr or file.begins(b"\x89HDF", b"MuData (")
+
+
+def anndata_table(data: Any, origin: str, options: FileOptions) -> DataTable:
     """An AnnData object, which may be backed by a file or lazy, or a MuData object."""
     if hasattr(data, "mod"):
         layers = {name: list(part.layers) for name, part in data.mod.items()}
-        name, options, fields = _modality(origin, layers, options)
         frames = [_held(part.obs) for part in (*data.mod.values(), data)]
-        return _with_others(anndata_table(data.mod[name], origin, options), frames, fields)
+        return _modality(
+            lambda m, own: anndata_table(data.mod[m], origin, own), layers, frames, origin, options
+        )
     key = _layer(origin, list(data.layers), options.layer, data.X is not None, data.raw is not None)
     owner = data.raw if key == "raw/X" else data
     matrix = data.layers[key.partition("/")[2]] if key.startswith("layers/") else owner.X
-    (index, obs), (names, var), path = _held(data.obs), _held(owner.var), None
-    blocks = partial(array_blocks, matrix, origin)
+    var, blocks, path = _held(owner.var), partial(array_blocks, matrix, origin), None
     if hasattr(stored := getattr(matrix, "group", matrix), "file") and not data.is_view:
         path = Path(stored.file.filename)
         blocks = partial(stored_blocks, path, stored.name, matrix.shape)
-    header = [tidy(name) for name in var[names]()]
-    return Table(origin, header, blocks, data.n_obs, (), obs, var, index, of_genes=True, path=path)
+    header = [tidy(name) for name in var[_INDEX]()]
+    return DataTable(
+        origin, header, blocks, data.n_obs, _held(data.obs), var, _INDEX, of_genes=True, path=path
+    )
 
 
-def anndata_file_table(path: Path, origin: str, options: FileOptions, prefix: str = "") -> Table:
+def stored_table(path: Path, origin: str, options: FileOptions, prefix: str = "") -> DataTable:
     """An .h5ad or .h5mu file, or the same as a Zarr store. `prefix` leads to a modality."""
     with open_group(path) as root:
         data = root[prefix.rstrip("/")] if prefix else root
         if "mod" in data:
             layers = {name: list(root[f"mod/{name}"].get("layers", ())) for name in root["mod"]}
-            name, options, fields = _modality(origin, layers, options)
             frames = [_stored(path, root, key) for key in (*(f"mod/{m}/obs" for m in layers), "obs")]
-            return _with_others(anndata_file_table(path, origin, options, f"mod/{name}/"), frames, fields)
+            return _modality(
+                lambda m, own: stored_table(path, origin, own, f"mod/{m}/"), layers, frames, origin, options
+            )
         if "var" not in data or "column-order" not in getattr(data.get("obs"), "attrs", ()):
             raise InputError(f"{path} is neither samples nor AnnData 0.7 or later. Save it with anndata.")
         has_raw = hasattr(data.get("raw"), "keys") and "X" in data["raw"]
         has_X = "X" in data and data["X"].attrs.get("encoding-type") != "null"
         key = _layer(origin, list(data.get("layers", ())), options.layer, has_X, has_raw)
-        index, obs = _stored(path, root, f"{prefix}obs")
-        names, var = _stored(path, root, prefix + ("raw/var" if key == "raw/X" else "var"))
+        obs, var = (
+            _stored(path, root, prefix + own) for own in ("obs", "raw/var" if key == "raw/X" else "var")
+        )
         n, p = map(int, data[key].attrs["shape"] if hasattr(data[key], "keys") else data[key].shape)
-    header, blocks = [tidy(name) for name in var[names]()], partial(stored_blocks, path, prefix + key, (n, p))
-    return Table(origin, header, blocks, n, (), obs, var, index, of_genes=True, path=path)
+    header, blocks = (
+        [tidy(name) for name in var[_INDEX]()],
+        partial(stored_blocks, path, prefix + key, (n, p)),
+    )
+    return DataTable(origin, header, blocks, n, obs, var, _INDEX, of_genes=True, path=path)
 
 
 def _modality(
-    origin: str, layers: Mapping[str, list[str]], options: FileOptions
-) -> tuple[str, FileOptions, dict[str, Any]]:
-    """The modality to read, its options, and its table's fields. `layer` may be "adt" or "adt/counts"."""
-    names, finder, notes = list(layers), Finder(layers), []
+    opens: Any, layers: dict[str, list[str]], frames: list[LazyFrame], origin: str, options: FileOptions
+) -> DataTable:
+    """The one that `layer` names, as "adt" or "adt/counts". All the `frames` describe its rows."""
     first, _, rest = (options.layer or "").partition("/")
-    if (found := finder.get(first)) is not None:
-        options = replace(options, layer=rest or None)
-    elif (found := 0 if len(names) == 1 else finder.first(_EXPRESSION)) is None:
+    named, names = Finder(layers).get(first), list(layers)
+    if not (name := named or (names[0] if len(names) == 1 else Finder(layers).first(_EXPRESSION))):
         raise InputError(f"{origin} has the modalities {listing(names)}. Choose one with {option('layer')}.")
-    elif len(names) > 1:
-        notes.append(
-            f"Of the modalities {listing(names)}, {names[found]!r} was read. "
-            f"Choose another with {option('layer')}."
-        )
-    others = [name for name in names if name != names[found]]
-    matrices = [*others, *(f"{name}/{layer}" for name in others for layer in layers[name])]
-    return names[found], options, {"layers": matrices, "notes": notes}
+    table = opens(name, replace(options, layer=rest or None) if named else options)
 
-
-def _with_others(table: Table, frames: list[tuple[str, LazyFrame]], fields: dict[str, Any]) -> Table:
-    """One modality, whose rows the others' `obs` describe too."""
-
-    def matched(read: Callable[[], pd.Series], names: Callable[[], pd.Series]) -> pd.Series:
-        theirs, ours = pd.Index(names()), pd.Index(table.obs[str(table.index)]())
+    def matched(frame: LazyFrame, column: str) -> pd.Series:
+        theirs, ours = pd.Index(frame[_INDEX]()), pd.Index(table.obs[_INDEX]())
         if not (theirs.equals(ours) or theirs.is_unique):
-            raise InputError(
-                "The modalities hold different cells, whose names repeat. Make the names unique."
-            )
-        return read() if theirs.equals(ours) else read().set_axis(theirs).reindex(ours)
+            raise InputError("The modalities hold different cells, whose names repeat. Make them unique.")
+        return frame[column]() if theirs.equals(ours) else frame[column]().set_axis(theirs).reindex(ours)
 
-    obs = {name: partial(matched, frame[name], frame[index]) for index, frame in frames for name in frame}
-    return replace(table, obs=obs | dict(table.obs), **fields)
+    obs = {column: partial(matched, frame, column) for frame in frames for column in frame} | table.obs
+    others = [other for other in names if other != name]
+    matrices = [*others, *(f"{other}/{layer}" for other in others for layer in layers[other])]
+    note = f"Of the modalities {listing(names)}, {name!r} was read. Choose another with {option('layer')}."
+    return replace(table, obs=obs, layers=matrices, notes=when(others and not named, note))
 
 
 def _layer(origin: str, layers: list[str], wanted: str | None, has_X: bool, has_raw: bool) -> str:
     """The key of the matrix to read. A layer called raw comes before `.raw`."""
-    keys = {name: f"layers/{name}" for name in layers}
-    if has_raw:
-        keys |= {name: "raw/X" for name in ("raw", ".raw") if name not in keys}
+    keys = dict.fromkeys(("raw", ".raw") if has_raw else (), "raw/X") | {
+        own: f"layers/{own}" for own in layers
+    }
     if wanted is not None and (wanted != "X" or "X" in keys):
-        return list(keys.values())[Finder(keys).require(wanted, origin, "layer")]
+        return keys[Finder(keys).require(wanted, origin, "layer")]
     if not has_X:
-        raise InputError(
-            f"{origin} has no X. Choose one of its layers, {listing(list(keys))}, with {option('layer')}."
-        )
+        raise InputError(f"{origin} has no X. Give {option('layer')} one of its layers: {listing([*keys])}.")
     return "X"
 
 
-def _held(frame: Any) -> tuple[str, LazyFrame]:
-    """The name of a frame's index, and its columns with that one among them."""
+def _held(frame: Any) -> LazyFrame:
     frame = frame.to_memory() if hasattr(frame, "to_memory") else frame  # as from read_lazy
-    index = "_index" if frame.index.name in (None, *frame.columns) else str(frame.index.name)
-    return index, lazy_frame(frame) | {index: frame.index.to_series}
+    return dict.fromkeys((_INDEX, str(frame.index.name or _INDEX)), frame.index.to_series) | lazy_frame(frame)
 
 
-def _stored(path: Path, root: Any, key: str) -> tuple[str, LazyFrame]:
-    """The same for a frame in a file."""
-
+def _stored(path: Path, root: Any, key: str) -> LazyFrame:
     def read(name: str) -> pd.Series:
         with open_group(path) as again:
             return _column(again[key], name)
 
-    names = [*map(str, root[key].attrs.get("column-order", ())), str(root[key].attrs["_index"])]
-    return names[-1], {name: partial(read, name) for name in names}
+    index, names = str(root[key].attrs["_index"]), map(str, root[key].attrs.get("column-order", ()))
+    return {name: partial(read, name) for name in (*names, index)} | {_INDEX: partial(read, index)}
 
 
 def _column(frame: Any, name: str) -> pd.Series:

@@ -1,35 +1,82 @@
 """Tables that are rows of cells, from text or a spreadsheet."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from importlib.util import find_spec
 from itertools import chain, dropwhile, islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cyclicdist.errors import InputError
+from cyclicdist.errors import InputError, import_extra
+from cyclicdist.readers.formats.file import File
 from cyclicdist.readers.formats.frames import arrow_numbers
 from cyclicdist.readers.formats.header import is_comment, layout, split_header
-from cyclicdist.readers.formats.text import Cells, Row
-from cyclicdist.readers.names import tidy
-from cyclicdist.readers.numbers import NumberReader
-from cyclicdist.readers.options import FileOptions
-from cyclicdist.readers.table import RowBlock, Table, block_rows
+from cyclicdist.readers.formats.text import Row, TextFile
+from cyclicdist.readers.names import Finder, tidy
+from cyclicdist.readers.numbers import NumberReader, looks_numeric
+from cyclicdist.readers.options import FileOptions, option
+from cyclicdist.readers.table import DataTable, RowBlock, block_rows
 
 _TEXT_COST = 8  # a cell takes about so many times more memory as text than as a number
 
 
-def cell_table(source: Cells, options: FileOptions) -> Table:
+class Worksheet:
+    """The sheet called `name`, or the first visible one with numbers. An error such as #N/A is empty."""
+
+    unit, delimiter, length = "row", "", None
+
+    def __init__(self, path: Path, name: str | None = None) -> None:
+        calamine = import_extra("python_calamine", "excel", "Reading a workbook")
+        try:
+            with path.open("rb") as file:
+                book = calamine.CalamineWorkbook.from_filelike(file)
+            names = {tidy(own): own for own in book.sheet_names}
+            chosen = names if name is None else [Finder(names).require(name, str(path), "sheet")]
+            filled = [sheet for own in chosen if (sheet := book.get_sheet_by_name(names[own])).height]
+        except calamine.CalamineError as error:
+            raise InputError(f"{path} is not a workbook that can be read ({error}). Save it again.") from None
+        visible = {s.name for s in book.sheets_metadata if s.visible == calamine.SheetVisibleEnum.Visible}
+        filled.sort(key=lambda sheet: (not _holds_numbers(sheet), sheet.name not in visible))
+        self.path, self._sheet, self.notes = path, next(iter(filled), None), list[str]()
+        if len(filled) > 1:
+            hidden = "" if filled[0].name in visible else ", which is hidden,"
+            self.notes.append(
+                f"{path.name} has {len(filled)} sheets, and only {filled[0].name!r}{hidden} was read. "
+                f"Choose another with {option('sheet')}."
+            )
+
+    def rows(self) -> Iterator[Row]:
+        """Every row but the empty ones."""
+        numbered = enumerate(self._sheet.to_python(skip_empty_area=False) if self._sheet else (), 1)
+        return ((number, cells) for number, cells in numbered if any(map(tidy, cells)))
+
+
+def _holds_numbers(sheet: Any) -> bool:
+    return any(sum(map(looks_numeric, cells)) > 1 for cells in sheet.to_python(nrows=50))
+
+
+def is_workbook(file: File) -> bool:
+    return file.begins(b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+
+
+def workbook_table(path: Path, _: str, options: FileOptions) -> DataTable:
+    return cell_table(Worksheet(path, options.sheet), options)
+
+
+def text_table(path: Path, _: str, options: FileOptions) -> DataTable:
+    return cell_table(TextFile(path, options.encoding), options)
+
+
+def cell_table(source: TextFile | Worksheet, options: FileOptions) -> DataTable:
     """The table in `source`, below any title."""
     header, data = split_header(source, options)
-    origin, width, start = f"{source.origin}, {source.unit}", len(header), data[0][0]
+    origin, width, start = f"{source.path}, {source.unit}", len(header), data[0][0]
     unnamed = [i for i, name in enumerate(header) if i and not name]
 
     def checked(rows: Iterable[Row]) -> Iterator[Row]:
-        for number, cells in rows:
-            if is_comment(cells):
-                continue
+        for number, cells in (row for row in rows if not is_comment(row[1])):
             cells += [""] * (width - len(cells))
             for i in chain(unnamed, range(width, len(cells))):
                 if tidy(cells[i]):
@@ -42,8 +89,7 @@ def cell_table(source: Cells, options: FileOptions) -> Table:
     def blocks(positions: list[int], texts: list[int]) -> Iterator[RowBlock]:
         reader, names = NumberReader(options.decimal, source.delimiter == ";"), [header[i] for i in positions]
 
-        def cell_by_cell(rows: Iterable[Row]) -> Iterator[RowBlock]:
-            rows = checked(rows)
+        def cell_by_cell(rows: Iterator[Row]) -> Iterator[RowBlock]:
             while batch := list(islice(rows, block_rows(_TEXT_COST * width))):
                 run = range(batch[0][0], batch[-1][0] + 1)
                 places = run if len(run) == len(batch) else np.array([number for number, _ in batch])
@@ -52,39 +98,32 @@ def cell_table(source: Cells, options: FileOptions) -> Table:
                 values = reader.read_rows(cells, origin, places, names)
                 yield RowBlock(origin, places, values, columns, reader.notes, reader.mark)
 
-        if source.file is None:
-            yield from cell_by_cell(dropwhile(lambda row: row[0] < start, source.rows()))
+        if isinstance(source, Worksheet):
+            yield from cell_by_cell(checked(dropwhile(lambda row: row[0] < start, source.rows())))
             return
-        total = max(width, len(data[0][1]))
-        empty = [*unnamed, *range(width, total)]
-        for number, lines in source.file.runs(start, block_rows(_TEXT_COST * width), block_rows(width)):
+        kinds = dict.fromkeys([*unnamed, *range(width, len(data[0][1]))], "null")
+        kinds |= dict.fromkeys(positions, "double") | dict.fromkeys(texts, "string")
+        for number, lines in source.runs(start, block_rows(_TEXT_COST * width), block_rows(width)):
             # The first run settles the decimal mark, and is all there is of a small file.
             parsed, mark = None, reader.mark or (None if source.delimiter == ";" and positions else ".")
             if number > start and mark and isinstance(lines, list):
-                parsed = parse_regular(lines, source.delimiter, mark, total, positions, texts, empty)
+                parsed = parse_regular(lines, source.delimiter, mark, max(width, len(data[0][1])), kinds)
             if parsed is None:
-                yield from cell_by_cell(source.file.parsed(lines, number))
+                yield from cell_by_cell(checked(source.parsed(lines, number)))
             else:
                 yield RowBlock(origin, range(number, number + len(parsed[0])), *parsed)
 
     fields = layout(header, [cells for _, cells in data], options)
     fields["notes"][:0] = source.notes
-    length = None if source.file is None else source.file.length
-    return Table(source.origin, blocks=blocks, length=length, path=Path(source.origin), **fields)
+    return DataTable(str(source.path), blocks=blocks, length=source.length, path=source.path, **fields)
 
 
 def parse_regular(
-    lines: list[str],
-    delimiter: str,
-    mark: str,
-    width: int,
-    numbers: Sequence[int],
-    texts: Sequence[int],
-    empty: Sequence[int],
+    lines: list[str], delimiter: str, mark: str, width: int, kinds: dict[int, str]
 ) -> tuple[np.ndarray, dict[int, pd.Series]] | None:
     """A fast way through lines that hold no surprise. What it declines is read cell by cell, and alike.
 
-    It gives the columns `numbers` as an array, and `texts` one by one, if each line has `width` cells.
+    `kinds` has Arrow's types for some of the `width` columns. It gives the doubles, and each of the strings.
     """
     text = "".join(lines)
     # Arrow takes a quotation mark after a space for part of the cell.
@@ -93,22 +132,20 @@ def parse_regular(
     import pyarrow as arrow
     from pyarrow import csv
 
-    types = {str(i): arrow.float64() for i in numbers} | {str(i): arrow.string() for i in (*texts, *empty)}
     content, names = text.encode(), list(map(str, range(width)))
+    types = {names[i]: kind for i, kind in kinds.items()}
     try:
         table = csv.read_csv(
             arrow.py_buffer(content),
             csv.ReadOptions(column_names=names, use_threads=False, block_size=len(content) + 1),
             csv.ParseOptions(delimiter=delimiter),
             csv.ConvertOptions(
-                column_types=types, include_columns=list(types), null_values=["", "NA"], decimal_point=mark
+                column_types=types, include_columns=[*types], null_values=["", "NA"], decimal_point=mark
             ),
         )
     except arrow.ArrowException:
         return None
-    if len(table) != len(lines) or any(table[str(i)].unique().to_pylist() != [""] for i in empty):
-        return None
-    values = arrow_numbers(table.select(list(map(str, numbers))))
-    columns = {i: table[str(i)].to_pandas() for i in texts}
-    blank = np.isnan(values).all(axis=1) if len(numbers) else columns[texts[0]].str.match(r"\s*$|# ")
-    return None if blank.any() else (values, columns)  # an empty row, or a comment
+    values = arrow_numbers(table.select([name for name in types if types[name] == "double"]))
+    columns = {i: table[str(i)].to_pandas() for i in kinds if kinds[i] == "string"}
+    blank = np.isnan(values).all(axis=1) if values.shape[1] else columns[min(columns)].str.match(r"\s*$|# ")
+    return None if len(table) != len(lines) or blank.any() else (values, columns)  # an empty row, a comment

@@ -11,11 +11,13 @@ import pandas as pd
 
 from cyclicdist.core.arrays import Floats
 from cyclicdist.errors import InputError
+from cyclicdist.readers.formats.file import File
 from cyclicdist.readers.names import tidy
 from cyclicdist.readers.options import FileOptions, listing, option, when
-from cyclicdist.readers.table import LazyFrame, RowBlock, Table, block_rows, lazy_frame, row_ranges
+from cyclicdist.readers.table import DataTable, LazyFrame, block_rows, lazy_blocks, lazy_frame
 
 Keywords = dict[str, str]
+Channels = tuple[list[str | None], LazyFrame, list[str]]  # a header, its other namings, and notes
 
 # The clock, the count of events, and the shape of a mass cytometer's pulse.
 _INSTRUMENT = re.compile(
@@ -25,7 +27,11 @@ _SCATTER = re.compile(r"[FS]S(C\b| L)", re.IGNORECASE)
 _COMPENSATED = re.compile(r"(fj)?comp-|<.*>$", re.IGNORECASE)
 
 
-def fcs_table(path: Path, origin: str, options: FileOptions) -> Table:
+def is_fcs(file: File) -> bool:
+    return file.begins(b"FCS2.0", b"FCS3.")
+
+
+def fcs_table(path: Path, origin: str, options: FileOptions) -> DataTable:
     """The first data set, or the one that `layer` numbers. Channels go by markers, or else by detectors."""
     try:
         sets = list(_data_sets(path))
@@ -35,29 +41,26 @@ def fcs_table(path: Path, origin: str, options: FileOptions) -> Table:
         numbers = range(1, int(keywords["$PAR"]) + 1)
         detectors = [tidy(keywords.get(f"$P{i}N", f"P{i}")) for i in numbers]
         markers = [tidy(keywords.get(f"$P{i}S", "")) for i in numbers]
-        _events(path, keywords, start, range(min(n, 1)))
+        events = partial(_events, path.absolute(), keywords, start)
+        events(slice(0, min(n, 1)))
     except (KeyError, ValueError) as error:
         cause = f"it lacks the keyword {error}" if isinstance(error, KeyError) else error
         message = f"{path} is not an FCS file that can be read: {cause}. Export it again."
         raise error if isinstance(error, InputError) else InputError(message) from None
     header, var, notes = _channels(detectors, markers)
     if len(sets) > 1 and options.layer is None:
-        notes.append(
-            f"Of the {len(sets)} data sets in an FCS file, the first was read. See {option('layer')}."
-        )
+        notes.append(f"The first of an FCS file's {len(sets)} data sets was read. See {option('layer')}.")
     unmixing, note = _compensation(path, keywords, detectors, markers, options.compensate)
 
-    def blocks(positions: list[int], _: list[int]) -> Iterator[RowBlock]:
-        for rows in row_ranges(n, block_rows(len(header))):
-            events = _events(path, keywords, start, rows)
-            values = (events if unmixing is None else events @ unmixing)[:, positions]
-            yield RowBlock(f"{path}, index", rows, values)
+    def read(rows: slice, positions: list[int]) -> Floats:
+        return events(rows)[:, positions] if unmixing is None else events(rows) @ unmixing[:, positions]
 
-    return Table(origin, header, blocks, n, var=var, path=path, notes=[*notes, *filter(None, [note])])
+    blocks = partial(lazy_blocks, path, n, block_rows(len(header)), read)
+    return DataTable(origin, header, blocks, n, var=var, path=path, notes=[*notes, *when(note, note)])
 
 
-def exported_channels(columns: Sequence[str]) -> tuple[list[str | None], LazyFrame, list[str]]:
-    """The header, its other namings and notes. FlowJo heads a channel "detector :: marker"."""
+def exported_channels(columns: Sequence[str]) -> Channels:
+    """Those of any table. FlowJo heads a channel "detector :: marker"."""
     if not any(" :: " in name or _COMPENSATED.match(name) for name in columns):
         return list(columns), {}, []
     detectors, _, markers = zip(*(name.partition(" :: ") for name in columns), strict=True)
@@ -70,9 +73,7 @@ def exported_channels(columns: Sequence[str]) -> tuple[list[str | None], LazyFra
     return header, var, notes
 
 
-def _channels(
-    detectors: Sequence[str], markers: Sequence[str]
-) -> tuple[list[str | None], LazyFrame, list[str]]:
+def _channels(detectors: Sequence[str], markers: Sequence[str]) -> Channels:
     # An export may hold a channel both as it was measured and compensated.
     compensated = {_COMPENSATED.sub("", name) for name in detectors if _COMPENSATED.match(name)}
     unused = [name for name in detectors if _INSTRUMENT.fullmatch(name) or name in compensated]
@@ -83,7 +84,7 @@ def _channels(
     return header, lazy_frame(pd.DataFrame({"marker": names, "detector": detectors})), notes
 
 
-def scatter_note(table: Table, variables: Sequence[str]) -> list[str]:
+def scatter_note(table: DataTable, variables: Sequence[str]) -> list[str]:
     detectors = table.var["detector"]() if "detector" in table.var else table.header
     names = zip(table.header, detectors, strict=True)
     scatter = [name for name, own in names if name and _SCATTER.match(str(own)) and name in variables]
@@ -135,39 +136,34 @@ def _keywords(segment: bytes) -> Keywords:
     return dict(zip(map(str.upper, words[::2]), words[1::2], strict=False))
 
 
-def _events(path: Path, keywords: Keywords, start: int, rows: range) -> Floats:
+def _events(path: Path, keywords: Keywords, start: int, rows: slice) -> Floats:
     """Scale values: 10^(f₁ x / $PnR) f₂ where $PnE is f₁,f₂, and otherwise x / $PnG."""
     bits = [int(keywords[f"$P{i + 1}B"]) for i in range(int(keywords["$PAR"]))]
     order = [int(rank) - 1 for rank in keywords["$BYTEORD"].split(",")]  # of significance, the least first
     if any(size % 8 or not 0 < size <= 64 for size in bits):
         raise ValueError("its values do not fill whole bytes")
-    ends = np.cumsum(bits) // 8
-    raw = np.fromfile(path, np.uint8, len(rows) * ends[-1], offset=start + rows.start * ends[-1])
-    raw, events = raw.reshape(len(rows), ends[-1]), np.empty((len(rows), len(bits)))
-    for j, size in enumerate(np.diff(ends, prepend=0).tolist()):
-        own, get = raw[:, ends[j] - size : ends[j]], partial(_parameter, keywords, j + 1)
+    n, ends, events = rows.stop - rows.start, np.cumsum(bits) // 8, []
+    raw = np.fromfile(path, np.uint8, n * ends[-1], offset=start + rows.start * ends[-1]).reshape(n, ends[-1])
+    for j, own in enumerate(np.split(raw, ends[:-1], axis=1), 1):
+        size, get = own.shape[1], {key: keywords.get(f"$P{j}{key}") for key in ("E", "R", "G", "DATATYPE")}
         if sorted(order) == list(range(size)):
             own = own[:, np.argsort(order)]
         elif order == sorted(order, reverse=True):
             own = own[:, ::-1]
         elif order != sorted(order):
             raise ValueError(f"its byte order {keywords['$BYTEORD']} does not fit values of {size} bytes")
-        decades, least = (float(part) for part in get("E", "0,0").split(","))
-        if get("DATATYPE", keywords["$DATATYPE"]).upper() != "I":
+        decades, least = (float(part) for part in (get["E"] or "0,0").split(","))
+        if (get["DATATYPE"] or keywords["$DATATYPE"]).upper() != "I":
             if size not in (4, 8):
                 raise ValueError(f"its floating-point values have {size} bytes")
             values, decades = np.ascontiguousarray(own).view(f"<f{size}")[:, 0].astype(float), 0
         else:  # the bits above the range are the instrument's own
             whole = np.pad(own, ((0, 0), (0, 8 - size))).copy(order="C").view("<u8")[:, 0]
-            top = int(float(get("R", "0"))) or 256**size
+            top = int(float(get["R"] or 0)) or 256**size
             values = (whole & np.uint64((1 << min((top - 1).bit_length(), 64)) - 1)).astype(float)
-        gain = float(get("G", "1")) or 1
-        events[:, j] = 10 ** (decades * values / top) * (least or 1) if decades else values / gain
-    return events
-
-
-def _parameter(keywords: Keywords, number: int, name: str, default: str) -> str:
-    return keywords.get(f"$P{number}{name}") or default
+        gain = float(get["G"] or 1) or 1
+        events.append(10 ** (decades * values / top) * (least or 1) if decades else values / gain)
+    return np.column_stack(events)
 
 
 def _compensation(
@@ -213,11 +209,10 @@ def _compensation(
     if np.linalg.matrix_rank(spillover) < len(spillover):
         raise InputError(f"{path} has a spillover matrix with no inverse. Export it again, compensated.")
     lost = [name for name, j in zip(names, channels, strict=False) if j < 0]
+    remark = f" The file lacks {listing(lost)}, so whatever spills from there remains." if lost else ""
     return np.linalg.inv(spillover), (
         f"Each FCS file's own spillover matrix ({key}) was used to compensate it. If the values were "
-        "compensated already, give --no-compensate (compensate=False in Python)."
-        + f" The file lacks {listing(lost)}, so whatever spills from there remains."
-        * bool(lost)
+        f"compensated already, give --no-compensate (compensate=False in Python).{remark}"
     )
 
 

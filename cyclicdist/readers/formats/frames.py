@@ -10,18 +10,18 @@ import numpy as np
 import pandas as pd
 
 from cyclicdist.errors import import_extra
-from cyclicdist.readers.formats.compressed import damaged
+from cyclicdist.readers.formats.file import damaged
 from cyclicdist.readers.formats.header import layout
 from cyclicdist.readers.names import tidy
 from cyclicdist.readers.numbers import NumberReader
 from cyclicdist.readers.options import FileOptions
-from cyclicdist.readers.table import RowBlock, Table, block_rows, row_ranges
+from cyclicdist.readers.table import DataTable, RowBlock, block_rows, row_ranges
 
 _HEAD_ROWS, _HEAD_COLUMNS = 200, 10
 _LARGEST_GROUP = 16  # blocks: a larger row group is streamed, since a task would have to hold it whole
 
 
-def frame_table(frame: pd.DataFrame, origin: str, options: FileOptions) -> Table:
+def frame_table(frame: pd.DataFrame, origin: str, options: FileOptions) -> DataTable:
     """A DataFrame. The levels of its index count as further columns, which are never variables."""
     columns, width = [tidy(name) for name in frame.columns], frame.shape[1]
     fields = layout(columns or [""], frame.iloc[:_HEAD_ROWS, :_HEAD_COLUMNS].to_numpy(object), options)
@@ -38,14 +38,14 @@ def frame_table(frame: pd.DataFrame, origin: str, options: FileOptions) -> Table
             own = {i: part.iloc[:, i] if i < width else part.index.get_level_values(i - width) for i in texts}
             yield RowBlock(place, part.index, values, own, reader.notes)
 
-    return Table(origin, blocks=blocks, length=len(frame), **fields)
+    return DataTable(origin, blocks=blocks, length=len(frame), **fields)
 
 
-def parquet_table(path: Path, origin: str, options: FileOptions) -> Table:
+def parquet_table(path: Path, origin: str, options: FileOptions) -> DataTable:
     """A Parquet file. A row group is read when it is needed, unless it is huge or has numbers as text."""
-    arrow, place = import_extra("pyarrow", "parquet", "Reading Parquet"), f"{path}, row"
+    place = f"{path}, row"
     with _parquet(path) as file:
-        schema, stored = file.schema_arrow, file.schema_arrow.names
+        schema, stored, types = file.schema_arrow, file.schema_arrow.names, file.schema_arrow.types
         sizes = [file.metadata.row_group(g).num_rows for g in range(file.num_row_groups)]
         first = next(file.iter_batches(_HEAD_ROWS, columns=stored[:_HEAD_COLUMNS]), None)
     head = [] if first is None else first.to_pandas(ignore_metadata=True).to_numpy(object)
@@ -54,30 +54,22 @@ def parquet_table(path: Path, origin: str, options: FileOptions) -> Table:
     def blocks(positions: list[int], texts: list[int]) -> Iterator[RowBlock]:
         reader, start, size = NumberReader(options.decimal), 1, block_rows(len(positions))
         chosen, further = [stored[i] for i in positions], [stored[i] for i in texts]
-        types = [schema.field(i).type for i in positions]
-        plain = all(arrow.types.is_floating(kind) or arrow.types.is_integer(kind) for kind in types)
-        lazy = plain and max(sizes, default=0) <= _LARGEST_GROUP * size
-        # Small row groups are read together.
-        runs = row_ranges(len(sizes), max(1, size // max([1, *sizes]))) if lazy else []
+        plain = all(str(types[i]).startswith(("int", "uint", "float", "double")) for i in positions)
         with _parquet(path) as file:
-            parts = (file.read_row_groups(run, further, use_threads=False) for run in runs)
-            batches = parts if lazy else file.iter_batches(size, None, chosen + further, use_threads=False)
-            for k, part in enumerate(batches):
-                rows = range(start, start + (sum(sizes[g] for g in runs[k]) if lazy else len(part)))
-                values: Any
-                if lazy:
-                    values = partial(_row_groups, path.absolute(), runs[k], chosen)
-                elif plain:
-                    values = arrow_numbers(part.select(chosen))
-                else:
-                    frame = part.select(chosen).to_pandas(ignore_metadata=True)
-                    values = _numbers(place, rows, frame, reader)
-                if rows:
-                    yield RowBlock(place, rows, values, {i: part[stored[i]].to_pandas() for i in texts})
-                start = rows.stop
+            if plain and max(sizes, default=0) <= _LARGEST_GROUP * size:
+                for run in row_ranges(len(sizes), max(1, size // max([1, *sizes]))):  # small ones together
+                    part = file.read_row_groups(run, further, use_threads=False)
+                    if rows := range(1 + sum(sizes[: run.start]), 1 + sum(sizes[: run.stop])):
+                        read = partial(_row_groups, path.absolute(), run, chosen)
+                        yield RowBlock(place, rows, read, {i: part[stored[i]].to_pandas() for i in texts})
+                return
+            for part in file.iter_batches(size, None, chosen + further, use_threads=False):
+                rows, start = range(start, start + len(part)), start + len(part)
+                values = _numbers(place, rows, part.select(chosen).to_pandas(ignore_metadata=True), reader)
+                yield RowBlock(place, rows, values, {i: part[stored[i]].to_pandas() for i in texts})
 
     fields = layout([tidy(name) for name in stored], head, options, [stored.index(name) for name in index])
-    return Table(origin, blocks=blocks, length=sum(sizes), path=path, **fields)
+    return DataTable(origin, blocks=blocks, length=sum(sizes), path=path, **fields)
 
 
 def arrow_numbers(batch: Any) -> np.ndarray:

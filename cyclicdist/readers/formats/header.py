@@ -8,7 +8,7 @@ from typing import Any
 
 from cyclicdist.errors import InputError
 from cyclicdist.readers.formats.cytometry import exported_channels
-from cyclicdist.readers.formats.text import Cells, Row
+from cyclicdist.readers.formats.text import Row
 from cyclicdist.readers.names import counts_rows, given_names, tidy
 from cyclicdist.readers.numbers import looks_numeric
 from cyclicdist.readers.options import FileOptions, option
@@ -18,40 +18,32 @@ _WRITTEN_INDEX = re.compile(r"Unnamed: 0(\.\d+)*|__index_level_\d+__|\.\.\.1")
 _INDEX_NAMES = {"index", "level_0", "row", "rownames", "row.names", "id", "#"}
 
 
-def _head(source: Cells) -> list[Row]:
-    """The first rows, tidied."""
-    head: list[Row] = []
-    size = 0
-    for number, cells in source.rows():
-        head.append((number, [tidy(cell) for cell in cells]))
-        size += len(cells)
-        if len(head) >= 200 or (len(head) >= 12 and size > _HEAD_CELLS):
-            break
-    if not head:
-        raise InputError(f"{source.origin} is empty.")
-    return head
-
-
 def is_comment(cells: list[Any]) -> bool:
     return str(cells[0]).startswith("# ") and not any(map(looks_numeric, cells[1:]))
 
 
-def split_header(source: Cells, options: FileOptions) -> tuple[list[str], list[Row]]:
-    """The column names, and the first rows below them."""
-    head = _head(source)
+def split_header(source: Any, options: FileOptions) -> tuple[list[str], list[Row]]:
+    """The column names of a text file or a worksheet, and the first rows below them."""
+    head, size = list[Row](), 0
+    for number, cells in source.rows():
+        head.append((number, [tidy(cell) for cell in cells]))
+        if len(head) >= 200 or ((size := size + len(cells)) > _HEAD_CELLS and len(head) >= 12):
+            break
+    if not head:
+        raise InputError(f"{source.path} is empty.")
     position, named = _find_header([cells for _, cells in head], options.heading)
     number, header = head[position]
     if not named and options.names is not None:
-        return given_names(source.origin, len(header), options.names), head[position:]
+        return given_names(str(source.path), len(header), options.names), head[position:]
     # Columns with no names are headed 0, 1, 2, ... by pandas.
     if not named and not counts_rows([cell for cell in header if cell]):
         raise InputError(
-            f"{source.origin} has no header above its numbers, which begin at {source.unit} {number}. "
+            f"{source.path} has no header above its numbers, which begin at {source.unit} {number}. "
             f"Add a row of column names, or give them with {option('names')}."
         )
     data = [row for row in head[position + 1 :] if not is_comment(row[1])]
     if not data:
-        raise InputError(f"{source.origin} has a header but no rows of data.")
+        raise InputError(f"{source.path} has a header but no rows of data.")
     surplus = Counter(len(cells) for _, cells in data).most_common(1)[0][0] - len(header)
     # NumPy writes the header as a comment, and R's write.table leaves the row names out of it.
     if header[0] == "#" and surplus == -1:
@@ -88,7 +80,7 @@ def _has_row_names(rows: list[list[str]]) -> bool:
 def layout(
     columns: Sequence[str], head: Sequence[Sequence[Any]], options: FileOptions, index: Sequence[int] = ()
 ) -> dict[str, Any]:
-    """The fields of a `Table` that follow from its `columns` and first rows, which `index` may name."""
+    """The fields of a `DataTable` that follow from its `columns` and first rows, which `index` may name."""
     first = [tidy(row[0]) for row in head]
     naming = [i for i, name in enumerate(columns) if i in index or _WRITTEN_INDEX.fullmatch(name)]
     naming += [0] * (0 not in naming and _labels_rows(columns[0], first))

@@ -10,8 +10,8 @@ import pandas as pd
 from scipy import sparse
 
 from cyclicdist.errors import InputError
-from cyclicdist.readers.formats.compressed import damaged, open_bytes
-from cyclicdist.readers.table import RowBlock, row_ranges, sparse_block_rows
+from cyclicdist.readers.formats.file import File, damaged
+from cyclicdist.readers.table import RowBlock, block_rows, row_ranges
 
 _ENTRIES = 1_000_000  # parsed at a time
 _ENTRY = np.dtype([("cell", np.int32), ("gene", np.int32), ("value", np.float64)])
@@ -21,7 +21,7 @@ def entry_blocks(
     runs: Iterable[tuple[np.ndarray, ...]], origin: str, shape: tuple[int, int], positions: list[int]
 ) -> Iterator[RowBlock]:
     """The genes at `positions`, from `runs` of (cells, genes, values), dealt out to a file for each block."""
-    column, size = np.full(shape[1], -1), sparse_block_rows(len(positions))
+    column, size = np.full(shape[1], -1), block_rows(len(positions), is_sparse=True)
     column[positions] = np.arange(len(positions))
     with tempfile.TemporaryDirectory(prefix="cyclicdist-") as folder:
         for cells, genes, values in runs:
@@ -42,16 +42,11 @@ def entry_blocks(
             yield RowBlock(origin, rows, values)
 
 
-def market_shape(path: Path) -> tuple[int, ...]:
-    with open_bytes(path) as file:
-        return _header(path, file)[:2]
-
-
 def market_entries(path: Path, genes_in_rows: bool) -> Iterator[tuple[np.ndarray, ...]]:
     """Runs of (cells, genes, values)."""
     seen, types = 0, {"row": np.int32, "column": np.int32, "value": np.float64}
-    with open_bytes(path) as file:
-        *shape, count = _header(path, file)
+    with File(path).open() as file:
+        *shape, count = market_header(path, file)
         try:
             parsing = {"names": list(types), "dtype": types, "float_precision": "round_trip"}
             for part in pd.read_csv(file, sep=r"\s+", chunksize=_ENTRIES, **parsing):
@@ -66,7 +61,7 @@ def market_entries(path: Path, genes_in_rows: bool) -> Iterator[tuple[np.ndarray
             raise damaged(path, error) from None
 
 
-def _header(path: Path, file: Any) -> tuple[int, ...]:
+def market_header(path: Path, file: Any) -> tuple[int, ...]:
     """The numbers of rows, columns and entries."""
     words = file.readline().lower().split()
     if words[2:] not in ([b"coordinate", kind, b"general"] for kind in (b"integer", b"real")):

@@ -1,7 +1,6 @@
 """Matrices in HDF5 or Zarr, dense or sparse. Each block opens the file for its own rows."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,27 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from cyclicdist.errors import InputError, import_extra
+from cyclicdist.errors import InputError
+from cyclicdist.readers.formats.file import open_group
 from cyclicdist.readers.formats.market import entry_blocks
 from cyclicdist.readers.names import tidy
-from cyclicdist.readers.table import RowBlock, block_rows, row_ranges
+from cyclicdist.readers.table import RowBlock, block_rows, lazy_blocks, row_ranges
 
 _SPARSE_ENTRIES = 4_000_000  # read from a file at a time
-
-
-@contextmanager
-def open_group(path: Path) -> Iterator[Any]:
-    """The root of an HDF5 file or a Zarr store."""
-    if path.is_dir():
-        import zarr
-
-        yield zarr.open_group(path, mode="r")
-        return
-    try:
-        with import_extra("h5py", "anndata", "Reading HDF5").File(path, "r") as file:
-            yield file
-    except OSError as error:
-        raise InputError(f"{path} is damaged, cut short or in use ({error}).") from None
 
 
 def stored_column(array: Any) -> pd.Series:
@@ -42,42 +27,40 @@ def stored_blocks(
     path: Path, key: str, shape: tuple[int, int], positions: list[int], _: Any = (), turned: bool = False
 ) -> Iterator[RowBlock]:
     """Blocks of the array or sparse group at `key`. A dense array that is `turned` has samples in columns."""
-    (n, width), origin, path, columns = shape, f"{path}, index", path.absolute(), np.array(positions)
+    (n, width), origin, absolute = shape, f"{path}, index", path.absolute()
     with open_group(path) as root:
         matrix = root[key]
         if not hasattr(matrix, "keys"):
             # Whole stored chunks, as far as memory allows.
             height = (matrix.chunks or (1, 1))[turned]
             size = min(max(block_rows(width) // height, 1) * height, 4 * block_rows(len(positions)))
-            for rows in row_ranges(n, size):
-                yield RowBlock(origin, rows, partial(_dense_rows, path, key, rows, columns, turned))
+            yield from lazy_blocks(path, n, size, partial(_dense_rows, absolute, key, turned), positions, ())
             return
         pointers = matrix["indptr"][:].astype(np.int64)
         if matrix.attrs.get("encoding-type") == "csc_matrix":
             yield from entry_blocks(_csc_entries(matrix, pointers), origin, shape, positions)
             return
-    start, chosen = 0, None if positions == list(range(width)) else columns
+    start, chosen = 0, None if positions == list(range(width)) else np.array(positions)
     while start < n:
         stop = max(start + 1, int(np.searchsorted(pointers, pointers[start] + _SPARSE_ENTRIES, "right")) - 1)
-        yield RowBlock(origin, range(start, stop), partial(_csr_rows, path, key, start, stop, width, chosen))
+        yield RowBlock(
+            origin, range(start, stop), partial(_csr_rows, absolute, key, start, stop, width, chosen)
+        )
         start = stop
 
 
-def _dense_rows(path: Path, key: str, rows: range, columns: np.ndarray, turned: bool) -> np.ndarray:
+def _dense_rows(path: Path, key: str, turned: bool, rows: slice, positions: list[int]) -> np.ndarray:
     """In strips, so that a few columns of a wide matrix take little memory."""
     with open_group(path) as root:
-        matrix, run = root[key], slice(rows.start, rows.stop)
-        width = matrix.shape[not turned]
+        matrix, columns, n = root[key], np.array(positions), rows.stop - rows.start
         chunk = matrix.chunks[not turned] if matrix.chunks else 1
-        strip, values = max(2 * block_rows(len(rows)) // chunk, 1) * chunk, None
+        strip, values = max(2 * block_rows(n) // chunk, 1) * chunk, np.empty((n, len(columns)), matrix.dtype)
         for left in (np.unique(columns // strip) * strip).tolist():
-            part = matrix[left : left + strip, run].T if turned else matrix[run, left : left + strip]
-            if strip >= width and np.array_equal(columns, np.arange(width)):
+            part = matrix[left : left + strip, rows].T if turned else matrix[rows, left : left + strip]
+            if np.array_equal(columns, left + np.arange(part.shape[1])):
                 return part
-            values = np.empty((len(rows), len(columns)), part.dtype) if values is None else values
             inside = (left <= columns) & (columns < left + strip)
             values[:, inside] = part[:, columns[inside] - left]
-    assert values is not None
     return values
 
 

@@ -9,12 +9,13 @@ from pathlib import Path
 import pandas as pd
 
 from cyclicdist.errors import InputError
-from cyclicdist.readers.formats.market import entry_blocks, market_entries, market_shape
-from cyclicdist.readers.formats.stored import open_group, stored_blocks, stored_column
+from cyclicdist.readers.formats.file import File, open_group
+from cyclicdist.readers.formats.market import entry_blocks, market_entries, market_header
+from cyclicdist.readers.formats.stored import stored_blocks, stored_column
 from cyclicdist.readers.formats.text import TextFile
 from cyclicdist.readers.names import GUIDE, Finder, given_names, tidy
 from cyclicdist.readers.options import FileOptions, counted, listing, option
-from cyclicdist.readers.table import RowBlock, Table, lazy_frame
+from cyclicdist.readers.table import DataTable, RowBlock, lazy_frame
 
 _FEATURE_COLUMNS = ("gene_ids", "gene_name", "feature_types")
 _RENAMED = {"id": "gene_ids", "genes": "gene_ids", "feature_type": "feature_types"}
@@ -22,8 +23,15 @@ _RENAMED |= {"name": "gene_name", "gene_names": "gene_name"}
 _USUAL_NAMES = re.compile(r"([/_.]?(outs|count|filtered_feature_bc|matrix|mtx|gz|h5))+$")
 _EXPRESSION = "Gene Expression"
 _SHORT_KINDS = {"adt": "Antibody Capture", "antibodies": "Antibody Capture", "rna": _EXPRESSION}
-_PLACES = ("[!.]*.mtx*", "*filtered_feature_bc_matrix.h5", "*filtered_feature_bc_matrix/[!.]*.mtx*")
-_PLACES += ("filtered_gene_bc_matrices*/*/matrix.mtx*", "DGE_filtered/*.mtx*")  # type: ignore[assignment]
+_PLACES = ["[!.]*.mtx*", "*filtered_feature_bc_matrix.h5", "*filtered_feature_bc_matrix/[!.]*.mtx*"]
+_PLACES += ["filtered_gene_bc_matrices*/*/matrix.mtx*", "DGE_filtered/*.mtx*"]
+
+Opened = tuple[str, pd.DataFrame, pd.DataFrame, Callable[[list[int]], Iterator[RowBlock]]]
+"""What messages call the matrix, its features, its cells, and the reader of chosen features."""
+
+
+def is_tenx(file: File) -> bool:
+    return bool(file.begins(b"%%MatrixMarket") or file.holds("barcodes", "indptr") or matrices_in(file.path))
 
 
 def matrices_in(folder: Path) -> list[Path]:
@@ -36,26 +44,19 @@ def matrices_in(folder: Path) -> list[Path]:
     return []
 
 
-def tenx_group(path: Path) -> str | None:
-    """The group of an HDF5 file that holds the matrix. Before version 3 it is named after the genome."""
-    with open_group(path) as root:
-        return next((name for name in root if f"{name}/barcodes" in root and f"{name}/indptr" in root), None)
-
-
-def tenx_table(path: Path, origin: str, options: FileOptions) -> Table:
+def tenx_table(path: Path, origin: str, options: FileOptions) -> DataTable:
     """Variables are named by their symbols. `layer` chooses another kind of feature than genes."""
     path, *others = matrices_in(path) or [path]
     if options.layer in (layers := [other.name for other in others]):
         return tenx_table(others[layers.index(options.layer)], origin, FileOptions())
-    is_hdf5 = path.suffix.lower() in (".h5", ".hdf5")
-    origin, var, obs, read = _from_hdf5(path) if is_hdf5 else _from_market(path, options)
+    groups = File(path).holds("barcodes", "indptr")
+    origin, var, obs, read = _from_hdf5(path, groups) if groups else _from_market(path, options)
     kinds = var.get("feature_types", pd.Series(_EXPRESSION, var.index))
     present = sorted(kinds.unique(), key=lambda kind: (kind != _EXPRESSION, bool(GUIDE.search(kind))))
     chosen, notes = present[:1], []
     if options.layer is not None:
-        finder = Finder(present)
         asked = (_SHORT_KINDS.get(name.strip().casefold(), name.strip()) for name in options.layer.split("+"))
-        chosen = [present[finder.require(name, origin, "kind of feature")] for name in asked]
+        chosen = [Finder(present).require(name, origin, "kind of feature") for name in asked]
     if left := [kind for kind in present if kind not in chosen]:
         notes.append(
             f"Read the features of the kind {listing(chosen)}, and not {listing(left)}. "
@@ -73,32 +74,31 @@ def tenx_table(path: Path, origin: str, options: FileOptions) -> Table:
         return read(var.index[positions].tolist())
 
     header = [tidy(name) for name in var.get("gene_name", var.index)]
-    index, frames = "barcode" if "barcode" in obs else None, (lazy_frame(obs), lazy_frame(var))
-    numbered = "gene_name" not in var
-    table = Table(origin, header, blocks, len(obs), (), *frames, index, layers + left)
-    return replace(table, numbered=numbered, of_genes=True, path=path, notes=notes)
+    index, numbered = "barcode" if "barcode" in obs else None, "gene_name" not in var
+    table = DataTable(
+        origin, header, blocks, len(obs), lazy_frame(obs), lazy_frame(var), index, of_genes=True
+    )
+    return replace(table, layers=layers + left, numbered=numbered, path=path, notes=notes)
 
 
-Opened = tuple[str, pd.DataFrame, pd.DataFrame, Callable[[list[int]], Iterator[RowBlock]]]
-"""What messages call the matrix, its features, its cells, and the reader of chosen features."""
-
-
-def _from_hdf5(path: Path) -> Opened:
+def _from_hdf5(path: Path, groups: list[str]) -> Opened:
+    """Before version 3, there is a group for each genome."""
+    if len(groups) > 1:
+        raise InputError(f"{path} holds the genomes {listing(groups)}. Give the folder of one of them.")
     with open_group(path) as root:
-        group = root[key := str(tenx_group(path))]
+        group = root[groups[0]]
         (p, n), features = group["shape"][:].tolist(), group.get("features", group)
         arrays = {name: array for name, array in features.items() if getattr(array, "shape", ()) == (p,)}
         kept = [name for name in arrays if "features" in group or name in _RENAMED]
         var = pd.DataFrame({_RENAMED.get(name, name): stored_column(arrays[name]) for name in kept})
         obs = pd.DataFrame({"barcode": stored_column(group["barcodes"])})
-        if len(genomes := [name for name in root if f"{name}/indptr" in root]) > 1:
-            raise InputError(f"{path} holds the genomes {listing(genomes)}. Give the folder of one of them.")
-    return str(path), var, obs, partial(stored_blocks, path, key, (n, p))
+    return str(path), var, obs, partial(stored_blocks, path, groups[0], (n, p))
 
 
 def _from_market(path: Path, options: FileOptions) -> Opened:
-    shape, guides = market_shape(path), bool(GUIDE.search(path.name))
-    own = "all_(grna|guide)s" if guides else "all_genes"
+    with File(path).open() as file:
+        shape = market_header(path, file)[:2]
+    own = "all_(grna|guide)s" if GUIDE.search(path.name) else "all_genes"
     var = _beside(path, f"features|genes|{own}", _FEATURE_COLUMNS)
     obs = _beside(path, "barcodes|cell_metadata", ("barcode",))
     # 10x writes genes in rows, and Parse cells. Whatever gives the number of either shows which.
@@ -135,8 +135,7 @@ def _beside(matrix: Path, words: str, columns: tuple[str, ...]) -> pd.DataFrame 
     if not (found := sorted(path for path in matrix.parent.iterdir() if pattern.fullmatch(path.name))):
         return None
     path = max(found, key=lambda path: path.name.startswith(matrix.name[:4]))
-    file = TextFile(path, FileOptions())
-    file.delimiter = "," if ".csv" in path.suffixes else "\t"
+    file = TextFile(path, delimiter="," if ".csv" in path.suffixes else "\t")
     rows = [[tidy(cell) for cell in cells] for _, cells in file.rows()]
     if path.name.startswith(("all_", "cell_metadata")):
         return pd.DataFrame(rows[1:], columns=rows[0]).rename(columns={"bc_wells": "barcode"})

@@ -5,9 +5,9 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from functools import partial
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
@@ -16,9 +16,9 @@ import numpy as np
 
 from cyclicdist.errors import InputError
 from cyclicdist.progress import progress
-from cyclicdist.readers.formats.compressed import DAMAGE, damaged, open_bytes
+from cyclicdist.readers.formats.file import File
 from cyclicdist.readers.numbers import looks_numeric
-from cyclicdist.readers.options import FileOptions, option
+from cyclicdist.readers.options import option
 
 Row = tuple[int, list[Any]]
 """A row's number, as an editor or spreadsheet shows it, and its cells."""
@@ -34,38 +34,19 @@ _DELIMITERS = "\t;,| "
 _PIECE = 1 << 18
 
 
-@dataclass(frozen=True)
-class Cells:
-    """A source of rows, with what messages call it and a row of it."""
-
-    origin: str
-    unit: str
-    rows: Callable[[], Iterator[Row]]
-    notes: Sequence[str] = ()
-    delimiter: str = ""
-    file: "TextFile | None" = None
-
-
-def text_cells(path: Path, options: FileOptions) -> Cells:
-    """The rows of a delimited text file."""
-    file = TextFile(path, options)
-    return Cells(str(path), "line", file.rows, file.notes, file.delimiter, file)
-
-
 class TextFile:
     """Can be read any number of times, and never holds more than a run of lines."""
 
-    def __init__(self, path: Path, options: FileOptions) -> None:
-        self.path, self._options, self._size, self.notes = path, options, 0, list[str]()
-        self._encoding = self._detect_encoding()
+    unit = "line"
+
+    def __init__(self, path: Path, encoding: str | None = None, delimiter: str | None = None) -> None:
+        self.path, self._file, self._size, self.notes = path, File(path), 0, list[str]()
+        self._encoding = self._detect_encoding(encoding)
         with self._text() as file:
-            lines = [line for line, _ in zip(filter(str.strip, file), range(3), strict=False)]
-            lines += file.readlines(_PIECE // 8)
+            lines = [*islice(filter(str.strip, file), 3), *file.readlines(_PIECE // 8)]
         if "\0" in "".join(lines):
-            raise InputError(
-                f"{path} is not a kind of file that can be read. Save it as CSV, Parquet or Excel."
-            )
-        self.delimiter = max(_DELIMITERS, key=lambda delimiter: _plausibility(lines, delimiter))
+            raise InputError(f"{path} is no kind of file that can be read. Save it as CSV, Parquet or Excel.")
+        self.delimiter = delimiter or max(_DELIMITERS, key=partial(_plausibility, lines))
         self.length = round(self._size / np.mean([len(line) for line in lines[1:] or ["-"]])) or None
 
     def rows(self) -> Iterator[Row]:
@@ -103,31 +84,21 @@ class TextFile:
                 line = start + reader.line_num
         except csv.Error as error:
             raise InputError(f"{self.path}, line {line}: {error}. Look for a stray quotation mark.") from None
-        except DAMAGE as error:
-            raise damaged(self.path, error) from None
-        except UnicodeError:
-            raise self._other_encoding() from None
-
-    def _other_encoding(self) -> InputError:
-        return InputError(
-            f"{self.path} is not {self._encoding} text. Give its encoding with {option('encoding')}."
-        )
 
     @contextmanager
     def _text(self) -> Iterator[io.TextIOWrapper]:
         try:
-            with open_bytes(self.path) as file:
+            with self._file.open() as file:
                 yield io.TextIOWrapper(file, self._encoding, newline="")
         except UnicodeError:
-            raise self._other_encoding() from None
+            cause = f"{self.path} is not {self._encoding} text."
+            raise InputError(f"{cause} Give its encoding with {option('encoding')}.") from None
 
-    def _detect_encoding(self) -> str:
-        with open_bytes(self.path) as file, progress("Checking the encoding"):
+    def _detect_encoding(self, given: str | None) -> str:
+        with self._file.open() as file, progress("Checking the encoding"):
             piece = file.read(_PIECE)
-            if marked := next((name for mark, name in _MARKS.items() if piece.startswith(mark)), None):
-                return marked
-            if self._options.encoding:
-                return self._options.encoding
+            if known := next((name for mark, name in _MARKS.items() if piece.startswith(mark)), given):
+                return known
             if piece.count(0) > len(piece) / 4:
                 return "utf-16-le" if piece[1::2].count(0) > piece[::2].count(0) else "utf-16-be"
             decoder = codecs.getincrementaldecoder("utf-8")()

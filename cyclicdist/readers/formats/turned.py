@@ -11,31 +11,31 @@ import pandas as pd
 from cyclicdist.core.resources import require_memory
 from cyclicdist.errors import InputError
 from cyclicdist.readers.formats.cells import cell_table
-from cyclicdist.readers.formats.compressed import open_bytes
+from cyclicdist.readers.formats.file import File
 from cyclicdist.readers.formats.frames import frame_table
-from cyclicdist.readers.formats.text import text_cells
+from cyclicdist.readers.formats.text import TextFile
 from cyclicdist.readers.names import distinct_names, tidy
 from cyclicdist.readers.numbers import NumberReader, looks_numeric
 from cyclicdist.readers.options import FileOptions, listing
-from cyclicdist.readers.table import Table, lazy_frame, read_annotations
+from cyclicdist.readers.table import DataTable, lazy_frame
 
 _ABOUT_GENES = re.compile(r"(?i)chr(om(osome)?)?|start|end|strand|(gene_?|effective_?)?length|entrez.*")
 _NAMES_GENES = re.compile(r"^$|gene|name|symbol|id$|entrez|protein|target", re.IGNORECASE)
 _UNASSIGNED_READS = re.compile(r"__[a-z_]+|N_(unmapped|multimapping|noFeature|ambiguous)|(Grand )?Total")
 
 
-def has_genes_in_rows(path: Path, start: bytes) -> bool:
+def has_genes_in_rows(file: File) -> bool:
     """GCT and featureCounts begin in their own ways. HTSeq has no header, and its counters at the end."""
-    if re.match(rb"(\xef\xbb\xbf)?(#1\.[23]\s|# Program:featureCounts|Geneid\tChr\tStart\t)", start):
+    if re.match(rb"(\xef\xbb\xbf)?(#1\.[23]\s|# Program:featureCounts|Geneid\tChr\tStart\t)", file.start):
         return True
-    if not re.match(rb"[^\t,;\r\n]+([\t,;][\d.eE+\"]+)+[\t,;]?[\r\n]", start.replace(b"\0", b"")):
+    if not re.match(rb"[^\t,;\r\n]+([\t,;][\d.eE+\"]+)+[\t,;]?[\r\n]", file.start.replace(b"\0", b"")):
         return False
-    with open_bytes(path) as file:
-        return b"__alignment_not_unique" in file.read(20_000_000).replace(b"\0", b"")
+    with file.open() as content:
+        return b"__alignment_not_unique" in content.read(20_000_000).replace(b"\0", b"")
 
 
-def genes_in_rows_table(path: Path, origin: str, options: FileOptions) -> Table:
-    source = text_cells(path, options)
+def genes_table(path: Path, origin: str, options: FileOptions) -> DataTable:
+    source = TextFile(path, options.encoding)
     first, second = ([tidy(cell) for cell in cells] for _, cells in islice(cycle(source.rows()), 2))
     if first[0] and (counts := list(filter(None, first[1:]))) and all(map(looks_numeric, counts)):
         samples = [path.name] if len(counts) == 1 else [str(j + 1) for j in range(len(counts))]
@@ -46,7 +46,7 @@ def genes_in_rows_table(path: Path, origin: str, options: FileOptions) -> Table:
     return turned(cell_table(source, replace(options, heading=None)), options, *described)
 
 
-def turned(table: Table, options: FileOptions, gene_columns: int = 0, sample_rows: int = 0) -> Table:
+def turned(table: DataTable, options: FileOptions, gene_columns: int = 0, sample_rows: int = 0) -> DataTable:
     """`table` the other way round, in memory. Its first row becomes a column, named as its corner is."""
     if not table.columns:
         raise InputError(f"{table.origin} says itself which way round it is, so it cannot be transposed.")
@@ -55,8 +55,8 @@ def turned(table: Table, options: FileOptions, gene_columns: int = 0, sample_row
     index = 0 if index < len(table.header) and _NAMES_GENES.search(table.columns[0]) else index
     keys = [index, *(i for i, name in enumerate(table.columns[: len(table.header)]) if name and i != index)]
     require_memory(24 * (table.length or 0) * len(keys), f"Transposing {table.origin}")
-    titles, *columns = read_annotations(table, keys)
-    names = pd.Series([tidy(cell) for cell in titles.cells[titles.codes]])
+    titles, *columns = table.annotations(keys)
+    names = pd.Series(titles.map(tidy))
     reader = NumberReader(options.decimal)
     samples, numbers, is_text, var = [], [], [], {}
     for key, column in zip(keys[1:], columns, strict=True):

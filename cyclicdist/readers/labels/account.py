@@ -1,14 +1,31 @@
-"""The account of the rows that ends the notes: their guides, their unmeasured targets, and the controls."""
+"""What the user is told about the labels: the account that ends the notes, and advice on unknown targets.
 
+Another way to read the labels is offered, and never assumed.
+"""
+
+import re
 from collections import Counter
-from itertools import compress
+from collections.abc import Sequence
+from itertools import compress, filterfalse
+from typing import Any
 
 import numpy as np
 
+from cyclicdist.core.arrays import Bools
 from cyclicdist.errors import nearest
-from cyclicdist.readers.labels.advice import CONTROL_LIKE, better_reading
-from cyclicdist.readers.options import counted, listing, option
+from cyclicdist.readers.labels.guides import COMMON_PATTERNS, by_pattern
+from cyclicdist.readers.labels.label import GuideLabel
+from cyclicdist.readers.labels.targets import TargetReader
+from cyclicdist.readers.names import renamed
+from cyclicdist.readers.options import Refusal, counted, listing, option, when
 from cyclicdist.readers.selection import Selection
+from cyclicdist.readers.table import DataTable
+
+CONTROL_LIKE = re.compile(
+    r"non?[-_ ]?(target|site|gene)|^(sg)?(ntc?|neg)([-_. ]|g?\d+([^a-z\d]|$)|$)|ctrl|control|scrambl|safe"
+    r"|intergenic|^(dmso|vehicle|untreated|mock|wt|wild[-_ ]?type)$",
+    re.IGNORECASE,
+)
 
 ACCOUNT = ("Controls: ", "Guides: ", "Kept ")
 """How those of its sentences begin that a later reading of the same samples would outdate."""
@@ -49,15 +66,11 @@ def _unmeasured(selection: Selection) -> list[str]:
     names = list({name: None for guide in unknown for name in guide.targets.unknown})
     if controls := list(filter(CONTROL_LIKE.search, names)):
         notes.append(f"If {listing(controls)} means no intervention, give it to {option('control')}.")
-    if names and (advice := better_reading(labels.reader, unknown, selection.table)[1]):
+    if names and (advice := _better_reading(labels.reader, unknown, selection.table)[1]):
         notes.append(" ".join(advice))
     elif len(names) <= 3:
-        targeted = {name for guide in labels.guides for name in guide.targets.columns}
-        notes += [
-            f"The target {name!r} is not a column.{hint}"
-            for name in names
-            if (hint := nearest(name, targeted))
-        ]
+        hints = {name: nearest(name, labels.targeted) for name in names}
+        notes += [f"The target {name!r} is not a column.{hint}" for name, hint in hints.items() if hint]
     return notes
 
 
@@ -78,9 +91,7 @@ def _controls(selection: Selection) -> list[str]:
                 f"If it means no intervention, give it to {option('control')}."
             )
     if spared := [g.label for g in guides if g.targets.all and reader.fits_pattern(g.label) and g.name]:
-        notes.append(
-            f"Though they fit {option('control')}, {listing(spared)} have a measured gene as their target."
-        )
+        notes.append(f"Though they fit {option('control')}, {listing(spared)} target a measured gene.")
     pure = selection.kept & ~labels.carrying(targeting)
     by_label, unlabelled = Counter[str](), 0
     # A row with two control guides counts under the first.
@@ -94,12 +105,95 @@ def _controls(selection: Selection) -> list[str]:
             "are labelled as controls. If their targets are just not known, as for a cell with no guide or a "
             f"spreadsheet's error such as #N/A, leave them out with {option('drop_unlabelled')}."
         )
-    parts = [
-        f"{n:,} labelled {label!r}" if label else f"{n:,} with an empty label"
-        for label, n in by_label.most_common(4)
-    ]
-    parts += [f"the rest under {counted(len(by_label) - 4, 'more label')}"] * (len(by_label) > 4)
+    commonest = by_label.most_common(4)
+    parts = [f"{n:,} labelled {text!r}" if text else f"{n:,} with an empty label" for text, n in commonest]
+    parts += when(len(by_label) > 4, f"the rest under {counted(len(by_label) - 4, 'more label')}")
     total = f"{by_label.total():,} of {counted(selection.n, 'row')}" + f" ({', '.join(parts)})" * bool(parts)
     if beside := int((selection.kept & ~pure & labels.carrying(~targeting)).sum()):
         total += f", and {beside:,} more with a control guide beside another"
     return [*notes, f"Controls: {total if controls else 'none'}."]
+
+
+def unknown_targets(selection: Selection, guides: Bools) -> Refusal:
+    """The refusal of the `guides` whose targets are not variables."""
+    labels, table, remedies = selection.labels, selection.table, dict[str, Any]()
+    reader, unknown = labels.reader, list(compress(labels.guides, guides))
+    first = labels.carrying(np.arange(len(guides)) == guides.argmax()) & selection.kept
+    names = list(dict.fromkeys(name for guide in unknown for name in guide.targets.unknown))
+    sentences = [
+        f"{selection.matrix.place(int(first.argmax()))}: the target {names[0][:60]!r} is not a variable."
+    ]
+    sentences[0] += nearest(names[0], [*reader.header, "control"])
+    if len(names) > 1:
+        sentences.append(f"Nor {'is' if len(names) == 2 else 'are'} {listing(names[1:])}.")
+    if table.numbered and not labels.targeted:
+        advice = [f"{table.origin} does not name its variables: give their names with {option('names')}."]
+        return Refusal(" ".join([*sentences, *advice]))
+    if any(guide.unlabelled for guide in unknown):
+        remedies["drop_unlabelled"] = True
+        sentences.append(f"Rows with no known target can be left out with {option('drop_unlabelled')}.")
+    reader, advice, reading = _better_reading(reader, unknown, table)
+    left = {guide.label: reader.named(guide.label).unknown for guide in unknown if not guide.unlabelled}
+    controls = {name for names in left.values() for name in names if CONTROL_LIKE.search(name)}
+    # A pattern may cut a control's name, such as NO_SITE_1, into pieces that say nothing.
+    cut = (label for label, names in left.items() if names and controls.isdisjoint(names))
+    controls |= set(filter(CONTROL_LIKE.search, cut)) if reading else set()
+    if controls:
+        others = {text for guide in labels.guides for text in (guide.label, *reader.named(guide.label).all)}
+        patterns = remedies["control"] = _covering(controls, [*filterfalse(CONTROL_LIKE.search, others)])
+        advice.append(f"If {listing(patterns)} means no intervention, give it to {option('control')}.")
+        reader = TargetReader(reader.header, [*reader.control, *patterns], reader.guide_targets)
+    else:
+        advice.append(f"If a label means no intervention, give it to {option('control')}.")
+    if any(reader.named(label).unknown for label in left):
+        remedies["keep_unknown"] = True
+        advice.append(
+            f"To keep the rows of targets that were not measured, use {option('keep_unknown')}, "
+            f"and to leave them out, {option('drop_unknown')}."
+        )
+    return Refusal(" ".join([*sentences, *advice]), **remedies, **reading)
+
+
+def _better_reading(
+    reader: TargetReader, unknown: Sequence[GuideLabel], table: DataTable
+) -> tuple[TargetReader, list[str], dict[str, str]]:
+    """The reader that makes most of the `unknown` labels into variables, with its advice and its options."""
+    labels = list(dict.fromkeys(guide.label for guide in unknown))[:500]
+    headers: dict[str | None, Sequence[str | None]] = {None: reader.header}
+    for name, read in table.var.items():
+        if (cells := read()).dtype.kind in "OUST":
+            headers[name] = renamed(table.header, cells)
+    best, most, advice, options = reader, len(labels) / 5, list[str](), dict[str, str]()
+    for pattern in [None, *COMMON_PATTERNS] if reader.guide_targets is None else [None]:
+        guide_targets = by_pattern(re.compile(pattern)) if pattern else reader.guide_targets
+        for column, header in headers.items():
+            other = TargetReader(header, reader.control, guide_targets)
+            readings = map(other.named, labels)
+            found = sum(len(columns) for columns, rest in readings if all(map(CONTROL_LIKE.search, rest)))
+            if found > most:
+                best, most = other, found
+                found_by = {"var_names": column, "guide_targets": pattern}
+                options = {name: value for name, value in found_by.items() if value}
+    if column := options.get("var_names"):
+        advice.append(f"The column {column!r} of var names the targets: give it to {option('var_names')}.")
+    if pattern := options.get("guide_targets"):
+        example = next(label for label in labels if best.named(label).columns)
+        advice.append(
+            f"The labels look like names of guides: give {option('guide_targets')} the pattern '{pattern}', "
+            f"which reads {example!r} as {'+'.join(best.named(example).columns)}, or a table of guides."
+        )
+    return best, advice, options
+
+
+def _covering(controls: set[str], others: Sequence[str]) -> list[str]:
+    """Few patterns for the `controls`, none of which fits any of the `others`."""
+    families: dict[str, list[str]] = {}
+    for label in sorted(controls):
+        families.setdefault(label.rstrip("0123456789_.-"), []).append(label)
+    patterns = []
+    for stem, family in families.items():
+        stem = stem if re.search(r"\d", stem) else re.split(r"\d", family[0])[0]
+        fits = all(label.startswith(stem) for label in family) and len(family) > 1 and len(stem) > 1
+        safe = fits and not any(other.casefold().startswith(stem.casefold()) for other in others)
+        patterns += [f"{stem}*"] if safe else family
+    return patterns

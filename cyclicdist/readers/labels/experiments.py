@@ -22,19 +22,19 @@ class Assignment:
     inseparable: list[str]  # the experiments that join guides which are never seen apart
 
     @cached_property
+    def targets(self) -> np.ndarray:
+        """(groups,): the distinct sets of targets, as text. The controls, if there are any, come first."""
+        return np.unique(self.labels["target"])
+
+    @cached_property
     def groups(self) -> Ints:
-        """(E,): a number for each set of targets. The controls, if there are any, are 0."""
-        return np.unique(self.labels["target"], return_inverse=True)[1]
+        """(E,): each experiment's place among the `targets`."""
+        return np.searchsorted(self.targets, self.labels["target"])
 
     @cached_property
     def group_members(self) -> sparse.csr_array:
         """(sets of guides, groups) of 0 and 1."""
         return (self.members @ indicators(self.groups) > 0).astype(np.float64)
-
-    @property
-    def group_targets(self) -> Bools:
-        """(groups, p)."""
-        return self.intervened[np.unique(self.groups, return_index=True)[1]]
 
     @property
     def has_controls(self) -> bool:
@@ -52,14 +52,12 @@ def assign(labels: Labels, kept: Bools, variables: Sequence[str]) -> Assignment:
     keys, joined = {}, []
     for numbers in together.values():
         guides = [labels.guides[g] for g in numbers]
-        targets, name = (
-            Named.union(guide.targets for guide in guides),
-            "|".join(filter(None, (g.name for g in guides))),
-        )
+        targets = Named.union(guide.targets for guide in guides)
+        name = "|".join(guide.name for guide in guides if guide.name)
         measured = sorted(position[target] for target in targets.columns if target in position)
         outside = sorted(target for target in targets.all if target not in position)
         keys[numbers[0]] = guides[0].source, tuple(measured), tuple(outside), name
-        joined += [name or "+".join(targets.all)] * (len(guides) > 1)
+        joined += [name or "+".join(targets.all)] if len(guides) > 1 else []
     number = {key: e for e, key in enumerate(sorted(set(keys.values())))}
     intervened, texts = np.zeros((len(number), len(variables)), bool), []
     for e, (_, columns, others, name) in enumerate(number):

@@ -1,21 +1,17 @@
 """From the names of guides, such as STAT1_2, to their targets."""
 
-import os
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cyclicdist.errors import InputError
-from cyclicdist.readers.files import is_file, open_cells
-from cyclicdist.readers.names import Finder, tidy
-from cyclicdist.readers.options import FileOptions, listing, option
-
-GuideTargets = Callable[[str], list[str] | None]
-"""The labels of a guide's targets, or None if the text is not known as a guide."""
+from cyclicdist.readers.files import names_file
+from cyclicdist.readers.names import Finder, several, tidy
+from cyclicdist.readers.options import GuideTargets, option
+from cyclicdist.readers.sheet import read_sheet
 
 # Ways in which libraries name their guides, the strictest first. They are only ever suggested.
 COMMON_PATTERNS = (
@@ -34,18 +30,25 @@ _GUIDE_HEADING = re.compile(r"guide|grna|feature|^id$|^name$", re.IGNORECASE)
 TARGET_HEADINGS = ("target_gene_name", "intended_target_name", "target", "targets", "target_gene")
 
 
-def guide_targets_from(given: Any, options: FileOptions) -> GuideTargets:
+def guide_targets_from(given: Any, encoding: str | None) -> GuideTargets:
     """`given` is a regular expression, or a table or mapping from guides to targets."""
     if isinstance(given, Mapping | pd.Series):
         return GuideTable(given.items())
     if isinstance(given, list | tuple | np.ndarray):  # of the columns of a matrix of guides
         return GuideTable((f"guide{j}", target) for j, target in enumerate(given))
-    if isinstance(given, pd.DataFrame):
-        rows = [list(given.columns), *given.to_numpy(object).tolist()]
-        return GuideTable(_pairs("The table of guides", rows))
-    if is_file(given) or isinstance(given, os.PathLike) or str(given).endswith((".csv", ".tsv", ".xlsx")):
-        source = open_cells(Path(given).expanduser(), options)
-        return GuideTable(_pairs(source.origin, [cells for _, cells in source.rows()]))
+    if isinstance(given, pd.DataFrame) or names_file(given) or str(given).endswith((".csv", ".tsv", ".xlsx")):
+        headings = [*TARGET_HEADINGS, "gene", "gene_name", "symbol"]
+        sheet = read_sheet(given, headings, "The table of guides", encoding)
+        target = sheet.find(headings)
+        guide = next((name for name in sheet.columns if name != target and _GUIDE_HEADING.search(name)), None)
+        guide, target = sheet.pair(guide, target, "a column called 'guide' and one called 'target'")
+        return GuideTable(
+            zip(
+                sheet.columns[guide].map(tidy),
+                sheet.checked(target).columns[target].map(several),
+                strict=True,
+            )
+        )
     try:
         return by_pattern(re.compile(given))
     except (re.error, TypeError) as error:
@@ -69,30 +72,14 @@ class GuideTable:
     """Guides and their targets, in the order that they were listed."""
 
     def __init__(self, pairs: Iterable[tuple[Any, Any]]) -> None:
-        table: dict[str, list[str]] = {}
+        self.targets = table = dict[str, list[str]]()
         for guide, target in ((tidy(guide), target) for guide, target in pairs):
-            labels = [tidy(label) for label in (target if isinstance(target, list | tuple) else [target])]
+            labels = [tidy(label) for label in several(target)] or [""]
             if guide and table.setdefault(guide, labels) != labels:
                 raise InputError(f"The guide {guide!r} is listed with different targets. Join them, as a+b.")
         if not table:
             raise InputError(f"The table given to {option('guide_targets')} lists no guides.")
-        self.guides, self._finder, self._targets = list(table), Finder(table), list(table.values())
+        self._finder = Finder(table)
 
     def __call__(self, guide: str) -> list[str] | None:
-        return None if (i := self._finder.get(guide)) is None else self._targets[i]
-
-
-def _pairs(origin: str, rows: Sequence[Sequence[Any]]) -> list[tuple[Any, Any]]:
-    """Columns are found by their headings. Two columns with other headings, or none, are guide and target."""
-    for i, cells in enumerate(rows[:12]):
-        header = [tidy(cell) for cell in cells]
-        target = Finder(header).first([*TARGET_HEADINGS, "gene", "gene_name", "symbol"])
-        guide = next((j for j, own in enumerate(header) if j != target and _GUIDE_HEADING.search(own)), None)
-        if guide is None and target is not None and len(header) == 2:
-            guide = 1 - target
-        if guide is not None and target is not None:
-            return [(row[guide], row[target]) for row in rows[i + 1 :] if len(row) > max(guide, target)]
-    if rows and all(len(row) == 2 for row in rows):
-        return [(guide, target) for guide, target in rows]
-    found = listing([tidy(cell) for cell in rows[0]]) if rows else "none"
-    raise InputError(f"{origin} needs a column called 'guide' and one called 'target'. It has {found}.")
+        return self.targets.get(self._finder.get(guide) or "")

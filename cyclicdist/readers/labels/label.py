@@ -14,12 +14,10 @@ from scipy import sparse
 
 from cyclicdist.core.arrays import Bools, Ints
 from cyclicdist.readers.labels.combinations import on_purpose
-from cyclicdist.readers.labels.source import LABEL, OwnExperiment
-from cyclicdist.readers.labels.targets import Named, TargetReader, Targets, as_targets
+from cyclicdist.readers.labels.labelled import LABEL
+from cyclicdist.readers.labels.targets import Named, OwnExperiment, TargetReader, Targets, as_label
 from cyclicdist.readers.matrix import Matrix
-from cyclicdist.readers.names import tidy
 from cyclicdist.readers.options import ReadOptions
-from cyclicdist.readers.table import row_ranges
 
 
 class GuideLabel(NamedTuple):
@@ -40,10 +38,15 @@ class Labels:
     reader: TargetReader
     named: bool  # whether the guides have names
 
+    @property
+    def targeted(self) -> set[str]:
+        """The columns that some guide targets."""
+        return {name for guide in self.guides for name in guide.targets.columns}
+
     def set_rows(self, kept: Bools) -> Ints:
         """(sets,): how many of the `kept` (n,) rows carry each set of guides."""
-        runs = (slice(run.start, run.stop) for run in row_ranges(len(kept), 100_000))
-        return sum(np.bincount(self.codes[run][kept[run]], minlength=self.carries.shape[0]) for run in runs)  # type: ignore[return-value]
+        np.add.at(rows := np.zeros(self.carries.shape[0], np.int64), self.codes[kept], 1)
+        return rows
 
     def guide_rows(self, kept: Bools) -> Ints:
         return self.carries.T @ self.set_rows(kept)
@@ -55,12 +58,12 @@ class Labels:
 
 def label_rows(matrix: Matrix, header: Sequence[str | None], options: ReadOptions) -> Labels:
     reader, column = TargetReader(header, options.control, options.guide_targets), matrix.annotations[LABEL]
-    codes, labels = column.codes, [_label(cell) for cell in column.cells]
+    codes, labels = column.codes, [as_label(cell) for cell in column.cells]
     names: list[Targets] | None = None
     if options.guides is not None:
         guides = matrix.annotations[options.guides]
         codes, pairs = pd.factorize(codes.astype(np.int64) * len(guides.cells) + guides.codes)
-        names = [_label(cell) for cell in guides.cells[pairs % len(guides.cells)]]
+        names = [as_label(cell) for cell in guides.cells[pairs % len(guides.cells)]]
         labels = [labels[i] for i in (pairs // len(guides.cells)).tolist()]
     library = _Library(reader, labels, names)
     distinct: dict[tuple[int, ...], int] = {}
@@ -147,13 +150,6 @@ class _Library:
             self._numbers[key] = len(self.guides)
             self.guides.append(guide)
         return self._numbers[key]
-
-
-def _label(cell: Any) -> Any:
-    """A bare number in a column is a name, since it may count from 0 or from 1."""
-    if not isinstance(cell, tuple | frozenset):
-        return cell if isinstance(cell, OwnExperiment) else tidy(cell)
-    return tuple(cell) if all(type(part) in (str, OwnExperiment) for part in cell) else as_targets(cell)
 
 
 def _text(label: Targets) -> str:

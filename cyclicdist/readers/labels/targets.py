@@ -2,8 +2,9 @@
 
 import fnmatch
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from itertools import chain
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -12,6 +13,7 @@ import numpy as np
 
 from cyclicdist.errors import InputError
 from cyclicdist.readers.names import Finder, tidy
+from cyclicdist.readers.options import GuideTargets
 
 Targets = str | tuple[str | int, ...]
 """A label such as "a+b", or its parts one by one, as names or column positions."""
@@ -29,12 +31,26 @@ _REGULAR = re.compile(r"\.[*+]|[\\^$[]")
 _END_OF_GENE = re.compile(r"[-_. ]|s?g\d|$")
 
 
+@dataclass(frozen=True)
+class OwnExperiment:
+    """The label of rows that form one experiment whatever their targets are, such as a file's."""
+
+    number: int
+    label: Targets
+    guide: str = ""
+
+
+def as_label(cell: Any) -> Any:
+    """A cell of a column of labels. There a bare number is a name, since it may count from 0 or from 1."""
+    if not isinstance(cell, tuple | frozenset):
+        return cell if isinstance(cell, OwnExperiment) else tidy(cell)
+    return tuple(cell) if all(type(part) in (str, OwnExperiment) for part in cell) else as_targets(cell)
+
+
 def as_targets(given: Any) -> Targets:
     """One entry of a list of targets, in which a whole number is a column's position."""
     if isinstance(given, bool | np.bool_):
-        raise InputError(
-            "Targets must be names or positions. A mask must be an array (experiments, variables)."
-        )
+        raise InputError("Targets must be names or positions. A mask is an array (experiments, variables).")
     if isinstance(given, Integral):
         return (int(given),)
     if isinstance(given, str | bytes) or not isinstance(given, Iterable):
@@ -65,7 +81,7 @@ class TargetReader:
         self,
         header: Sequence[str | None],
         control: Sequence[str] = (),
-        guide_targets: Callable[[str], list[str] | None] | None = None,
+        guide_targets: GuideTargets | None = None,
     ) -> None:
         self.header = [name for name in header if name]
         self.control, self.guide_targets = list(control), guide_targets
@@ -79,7 +95,7 @@ class TargetReader:
         # Many guides a row give a label for each row, but few pieces that have not been seen.
         parted = label.split("|" if "|" in label else "+") if isinstance(label, str) and not guides else [""]
         if self._seen.issuperset(parted) and not (
-            self._is_whole(text := str(label)) or self.fits_pattern(text)
+            self._is_whole(str(label)) or self.fits_pattern(str(label))
         ):
             return list(parted)
         separators, of_guides = _SEPARATORS[:-1] if guides else _SEPARATORS, self.guide_targets is not None
@@ -116,9 +132,8 @@ class TargetReader:
 
     def lookalike(self, label: str) -> str | None:
         """The column, if any, that is spelled like the control word `label`, in this case or another."""
-        if _bare(label) not in _CONTROLS or label.casefold() in self._control:
-            return None
-        return None if (position := self._columns.get(label)) is None else self.header[position]
+        is_word = _bare(label) in _CONTROLS and label.casefold() not in self._control
+        return self._columns.get(label) if is_word else None
 
     def fits_pattern(self, label: str) -> bool:
         return any(pattern.fullmatch(label) for pattern in self._patterns)
@@ -134,7 +149,7 @@ class TargetReader:
         starts = [name[: end.start()] for end in _END_OF_GENE.finditer(name)]
         starts = [own for own in starts if any(self.fits_pattern(own + end) for end in ("", "_1", "-1"))]
         genes = (gene for start in starts for gene in (start, start.removeprefix("sg")))
-        return any(self._columns.get(gene) is not None and _bare(gene) not in _CONTROLS for gene in genes)
+        return any(self._columns.get(gene) and _bare(gene) not in _CONTROLS for gene in genes)
 
     def _split(self, entry: str | int, separators: str, of_guides: bool) -> list[str | int]:
         """A name may itself hold a separator, as CD4+ does, so each level first asks if it is whole."""
@@ -146,13 +161,13 @@ class TargetReader:
         if mark == "+" and of_guides and not all(map(self._is_guide, pieces)):
             return [entry]
         one_control = mark in ",+" and not of_guides and self.fits_pattern(entry)
-        if one_control and self._columns.first(pieces) is None:
+        if one_control and not self._columns.first(pieces):
             return [entry]  # such as "DMSO, 1%"
         rest = separators.partition(mark)[2]
         return [part for piece in pieces for part in self._split(piece, rest, of_guides)]
 
     def _is_whole(self, entry: str) -> bool:
-        return self._columns.get(entry) is not None or entry.casefold() in self._control
+        return bool(self._columns.get(entry)) or entry.casefold() in self._control
 
     def _is_guide(self, piece: str) -> bool:
         known = self.guide_targets and self.guide_targets(piece)
@@ -166,8 +181,8 @@ class TargetReader:
         if self._is_control(name):
             return Named()
         # pandas writes whole numbers as 3.0 in a column that has empty cells.
-        if (position := self._columns.first([name, name.removesuffix(".0")])) is not None:
-            return Named((self.header[position],))
+        if column := self._columns.first([name, name.removesuffix(".0")]):
+            return Named((column,))
         return Named((), (self._spellings.setdefault(name.casefold(), name),))
 
 

@@ -3,19 +3,20 @@
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from cyclicdist.core.arrays import Bools, Floats, Ints
 from cyclicdist.errors import InputError
+from cyclicdist.readers.labels.experiments import indicators
 from cyclicdist.readers.options import ReadOptions, listing, option, when
-from cyclicdist.readers.rows import Rows, dense, with_values
+from cyclicdist.readers.rows import Rows, dense, scaled, with_values
 from cyclicdist.readers.selection import Selection
 from cyclicdist.readers.transforms.covariates import CovariateColumns
 from cyclicdist.readers.transforms.regression import ModelMatrix, SlopeFit, fit_slopes
-from cyclicdist.readers.transforms.scale import scaled
 
 _ROWS_FOR_SPLINE = 50  # beyond one for each experiment
 _WORST_INFLATION = 20  # past this, an adjusted shift is mostly the adjustment's error
@@ -57,93 +58,75 @@ def adjust(selection: Selection, outside_depth: Mapping[str, Bools]) -> tuple[Se
     if not regressors.width:
         return selection, Adjustment(options, regressors, np.empty(0), np.empty(0), {}, {})
     model, groups, p = ModelMatrix(assignment.members, regressors), assignment.groups, len(selection.names)
-    gram = model.gram(selection, selection.kept)
+    gram = model.gram(selection, numbers := np.flatnonzero(selection.kept))
     fit = fit_slopes(gram, groups, assignment.has_controls)
     # Where a gene is not part of the depth, its slope on depth is mostly the depth's error.
     # It is learned from the other rows, unless many guides a cell leave few of those.
-    rows = selection.labels.set_rows(selection.kept)
+    sizes = selection.labels.set_rows(selection.kept)
     masks = {j: outside_depth.get(name) for j, name in enumerate(selection.names) if regressors.log_depth}
-    omitted = {j: m for j, m in masks.items() if m is not None and 0 < rows @ m < _MOST_OMITTED * selection.n}
-    shapes = [(model.width, p), (model.width, len(omitted))]
-    products, inside = selection.sum(partial(_tally, options, model, omitted), shapes, "Adjusting")
+    omitted = {
+        j: m for j, m in masks.items() if m is not None and 0 < sizes @ m < _MOST_OMITTED * selection.n
+    }
+
+    def tally(rows: Rows, products: Floats, inside: Floats) -> None:
+        values = scaled(options, rows)
+        values = with_values(values, np.nan_to_num) if options.keep_missing else values
+        model.add_products(products, rows, values)
+        if omitted:
+            used = ~np.transpose([mask[rows.sets] for mask in omitted.values()])
+            model.add_products(inside, rows, dense(values[:, list(omitted)]) * used)
+
+    products, inside = selection.sum(tally, [(model.width, p), (model.width, len(omitted))], "Adjusting")
     slopes, gaps = fit.estimator @ products, _missing(selection)
 
     # A column that does without some rows has a design of its own. Fitting its residuals leaves as it was
     # whatever the other rows cannot tell.
-    refits = defaultdict(list)
-    for j in np.flatnonzero(np.diff(gaps.indptr)).tolist():
+    patterns, small = defaultdict(list), gaps and len(numbers) * model.width < _SMALL_DESIGN
+    for j, absent in gaps.items():
         slopes[:, j] = 0
-        refits[gaps[[j]].indices.tobytes()].append(j)
-    small = refits and len(selection.kept) * model.width < _SMALL_DESIGN
-    rooted = model.rooted(selection, np.flatnonzero(selection.kept)) if refits else None
-    rooted, whole = (dense(rooted), dense(gram)) if small else (rooted, gram)
-    for columns in refits.values():
-        absent = rooted[(np.cumsum(selection.kept) - 1)[gaps[columns[:1]].indices]]  # type: ignore[index]
-        slopes[:, columns] = _refitted(
-            whole, absent.T @ absent, groups, products[:, columns], slopes[:, columns]
-        )
+        patterns[absent.tobytes()].append(j)
+    refits = [(columns, gaps[columns[0]], products[:, columns]) for columns in patterns.values()]
     for k, (j, mask) in enumerate(omitted.items()):
-        absent = selection.kept & mask[selection.labels.codes]
-        absent[gaps[[j]].indices] = True
-        slopes[:, [j]] = _refitted(
-            gram, model.gram(selection, absent), groups, inside[:, [k]], slopes[:, [j]]
+        absent = np.union1d(numbers[mask[selection.labels.codes[numbers]]], gaps.get(j, numbers[:0]))
+        refits.append(([j], absent, inside[:, [k]]))
+    whole, design = (dense(gram), dense(model.rooted(selection, numbers))) if small else (gram, np.empty(0))
+    for columns, absent, sums in refits:
+        less = (
+            (part := design[np.searchsorted(numbers, absent)]).T @ part
+            if small
+            else model.gram(selection, absent)
         )
+        slopes[:, columns] = _refitted(whole, less, groups, sums, slopes[:, columns])
 
-    targets, E = np.unique(assignment.labels["target"]), len(groups)
-    sums, sizes = np.zeros((len(targets), p)), np.bincount(groups, gram.diagonal()[:E])[:, None]
-    np.add.at(sums, groups, products[:E] - gram[:E, E + 1 :] @ slopes)
-    variance = dict(zip(targets.tolist(), fit.variance.tolist(), strict=True))
-    selection = selection.changed(attributes={**selection.attributes, "slopes": sum(fit.ranks)})
-    means = dict(zip(variance, sums / sizes + fit.centre @ slopes, strict=True))
-    adjustment = Adjustment(options, regressors, fit.centre, slopes, variance, means)
-    return _separable(selection, fit, targets) if selection.terms else selection, adjustment
-
-
-def _tally(
-    options: ReadOptions,
-    model: ModelMatrix,
-    omitted: Mapping[int, Bools],
-    rows: Rows,
-    products: Floats,
-    inside: Floats,
-) -> None:
-    values = scaled(options, rows)
-    values = with_values(values, np.nan_to_num) if options.keep_missing else values
-    model.add_products(products, rows, values)
-    if omitted:
-        masks = np.transpose([mask[rows.sets] for mask in omitted.values()])
-        model.add_products(inside, rows, dense(values[:, list(omitted)]) * ~masks)
+    E, members = len(groups), indicators(groups).T
+    means = members @ (products[:E] - gram[:E, E + 1 :] @ slopes) / (members @ gram.diagonal()[:E])[:, None]
+    variance = dict(zip(assignment.targets, fit.variance.tolist(), strict=True))
+    means = dict(zip(assignment.targets, means + fit.centre @ slopes, strict=True))
+    selection = (_separable(selection, fit) if selection.terms else selection).marked(slopes=sum(fit.ranks))
+    return selection, Adjustment(options, regressors, fit.centre, slopes, variance, means)
 
 
-def _missing(selection: Selection) -> sparse.csr_array:
-    """(p, all the rows): where values are missing."""
-    shape = len(selection.names), len(selection.kept)
+def _missing(selection: Selection) -> dict[int, Ints]:
+    """For each column that lacks values, the rows in which it does."""
     if not (selection.options.keep_missing and selection.summary.missing.any()):
-        return sparse.csr_array(shape)
-
-    def places(rows: Rows) -> tuple[Ints, Ints]:
-        i, j = np.nonzero(~np.isfinite(dense(rows.values)))
-        return j, rows.numbers[i]
-
-    found = np.hstack(list(selection.map(places, "Finding missing values")))
-    return sparse.csr_array((np.ones(found.shape[1], bool), tuple(found)), shape)
+        return {}
+    rows, columns, _ = map(np.concatenate, zip(*selection.gaps(), strict=True))
+    return {j: rows[places] for j, places in pd.Series(rows).groupby(columns).indices.items()}
 
 
-def _refitted(gram: Floats, less: Floats, groups: Ints, products: Floats, slopes: Floats) -> Floats:
+def _refitted(gram: Any, less: Any, groups: Ints, products: Floats, slopes: Floats) -> Floats:
     """The `slopes`, corrected by the rows that are left when `less` is taken from the `gram`."""
     live = (gram - less).diagonal() > 1e-9 * gram.diagonal()  # and not just rounding
-    rest = (gram - less) * live[:, None] * live
-    if not live[len(groups)]:
+    if not live[E := len(groups)]:
         return slopes
-    rest = sparse.csr_array(rest) if sparse.issparse(rest) else rest
-    return slopes + fit_slopes(rest, groups, False).estimator @ (
-        products - rest[:, len(groups) + 1 :] @ slopes
-    )
+    rest = (gram - less) * live[:, None] * live
+    rest = rest.tocsr() if sparse.issparse(rest) else rest
+    return slopes + fit_slopes(rest, groups, False).estimator @ (products - rest[:, E + 1 :] @ slopes)
 
 
-def _separable(selection: Selection, fit: SlopeFit, targets: np.ndarray) -> Selection:
-    """Without the `targets` whose shifts cannot be told from the covariates. If that is half, it refuses."""
-    names = listing([covariate.name for covariate in selection.terms])
+def _separable(selection: Selection, fit: SlopeFit) -> Selection:
+    """Without the targets whose shifts cannot be told from the covariates. If that is half, it refuses."""
+    names, targets = listing([covariate.name for covariate in selection.terms]), selection.assignment.targets
     inseparable = fit.confounded | (fit.inflation > _WORST_INFLATION)
     if inseparable.any():
         cause = (

@@ -10,7 +10,6 @@ alike over every target's rows, and over those of the control guides.
 """
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,9 +18,8 @@ from scipy import sparse
 from cyclicdist.core.arrays import Bools, Floats, Ints
 from cyclicdist.readers.checks.values import are_means_of_counts
 from cyclicdist.readers.options import counted, listing
-from cyclicdist.readers.rows import Rows, add_products, dense, with_values
+from cyclicdist.readers.rows import Rows, add_products, dense, times_rows, with_values
 from cyclicdist.readers.selection import Selection
-from cyclicdist.readers.transforms.scale import times_rows
 
 # A gene's variance is about μ(1 + φμ). The first guess at φ, and the least that is believed:
 _USUAL_EXCESS, _LEAST_EXCESS = 0.1, 0.005
@@ -57,30 +55,58 @@ class RawCounts:
 
 
 @dataclass(frozen=True, eq=False)
-class DepthModel:
-    """Depth is 1 in an average control cell."""
+class Reference:
+    """The counts of an average control cell, whose depth is 1."""
 
+    mean: Floats  # (columns,): μ
+    excess: Floats  # (columns,): φ
+    size: float  # the number of cells that they were learned from
+    voters: Ints  # the most abundant genes, in that order
+
+    def responding(self, counts: Floats, size: float, targeted: Bools) -> tuple[Bools, float]:
+        """The genes whose summed `counts` in `size` cells are not these, at any one depth.
+
+        Also gives what the responses add to the error of that depth, in standard errors of a gene's shift:
+        for m voters whose scores have the spread σ, that of a median, 1.25 √((σ² − 1) / m).
+        """
+        mean, dispersion = self.mean, 1 + self.excess * self.mean
+        if not len(voters := self.voters[~targeted[self.voters] & (mean[self.voters] > 0)]):
+            return np.zeros_like(targeted), 0
+        # Equal depth has a small vote of its own, which breaks a tie in a small panel.
+        ratios, votes = np.append(counts[voters] / mean[voters], size), mean[voters] / (1 + mean[voters])
+        depth = np.quantile(ratios, 0.5, weights=np.append(votes, votes.max() / 2), method="inverted_cdf")
+        for _ in range(2):
+            gap = 2 * np.abs(np.sqrt(counts + 3 / 8) - np.sqrt(depth * mean + 3 / 8))
+            z = gap / np.sqrt(dispersion * (1 + depth / self.size))
+            # With very many cells every gene differs a little, and half of them must remain.
+            responding = targeted | (z > max(_RESPONSE, 2 * float(np.median(z[voters]))))
+            weights = ~responding / dispersion
+            depth = (counts @ weights) / (mean @ weights)
+        spread = 1.48 * np.median(z[voters])
+        return responding, 1.25 * np.sqrt(max(spread**2 - 1, 0) / len(voters))
+
+
+@dataclass(frozen=True, eq=False)
+class DepthModel:
     counts: RawCounts
     members: sparse.csr_array  # (sets of guides, groups): the sets of targets that each carries
-    reference: Floats  # (columns,): μ, the counts expected at depth 1
-    excess: Floats  # (columns,): φ
+    reference: Reference
     left_out: sparse.csr_array  # (groups, columns): 1 at a group's targets and responding genes
-    heavy: Ints  # the most abundant genes
 
     def measure(self, rows: Rows) -> tuple[Ints, Floats]:
         """Row numbers, and d = Σ w·count / Σ w·μ over the genes left in, where w = 1 / (1 + d φ μ)."""
-        values, spread, heavy = self.counts(rows), self.excess * self.reference, self.heavy
+        values, mean, heavy = self.counts(rows), self.reference.mean, self.reference.voters[:_HEAVY]
+        spread = self.reference.excess * mean
         left_out, weights = self.members[rows.sets] @ self.left_out, 1 / (1 + spread)
         left_out.data[:], weights[heavy] = 1, 0
         found = np.maximum(values @ weights - left_out.multiply(values) @ weights, 0) + _PSEUDOCOUNT
-        expected = self.reference @ weights - left_out @ (self.reference * weights)
-        expected = np.maximum(expected, 0) + _PSEUDOCOUNT
+        expected = np.maximum(mean @ weights - left_out @ (mean * weights), 0) + _PSEUDOCOUNT
         # An abundant gene's dispersion itself depends on depth. This iterates towards the maximum of the
         # negative binomial likelihood, given which the counts say little more about the depth.
         counts, used, depth = dense(values[:, heavy]), 1 - dense(left_out[:, heavy]), np.ones(len(found))
         for _ in range(3):
             own = used / (1 + np.outer(depth, spread[heavy]))
-            depth = (found + np.einsum("ij,ij->i", own, counts)) / (expected + own @ self.reference[heavy])
+            depth = (found + np.einsum("ij,ij->i", own, counts)) / (expected + own @ mean[heavy])
         return rows.numbers, depth / rows.weights if self.counts.averaged else depth
 
 
@@ -90,68 +116,61 @@ def measure_depth(selection: Selection) -> tuple[Selection, dict[str, Bools]]:
     Also gives, for each gene whose noise is much of a depth, the sets of guides whose depth leaves it out.
     """
     model, errors = _estimate(selection)
-    depth, notes = np.ones(len(selection.kept), np.float32), []
+    depth, p, notes = np.ones(len(selection.kept), np.float32), len(selection.names), []
     for numbers, found in selection.map(model.measure, "Measuring depth"):
         depth[numbers] = found
-    fewest = len(selection.names) - int(model.left_out.sum(axis=1).max())
-    doubtful = np.unique(selection.assignment.labels["target"])[errors > _DOUBTFUL].tolist()
+    fewest = p - int(model.left_out.sum(axis=1).max())
+    doubtful = selection.assignment.targets[errors > _DOUBTFUL].tolist()
     if fewest < _FEWEST_GENES or doubtful:
-        cause = (
-            f"So many of the {len(selection.names):,} genes respond to {listing(doubtful)} that they "
-            "disagree on depth"
-        )
+        cause = f"So many of the {p:,} genes respond to {listing(doubtful)} that they disagree on depth"
         cause = cause if doubtful else f"For some targets, depth rests on only {counted(fewest, 'gene')}"
         notes.append(
             f"Depth cannot be trusted. {cause}, and its error moves every gene, which passes for responses "
             "and edges. Give every gene that was measured, and some that nothing should move."
         )
-    votes = model.reference / (1 + model.excess * model.reference)
+    votes = model.reference.mean / (1 + model.reference.excess * model.reference.mean)
     outside = {
         selection.names[j]: model.members @ dense(model.left_out[:, [j]])[:, 0] > 0
         for j in np.flatnonzero(votes > _INFLUENTIAL * votes.sum())
     }
-    attributes = {**selection.attributes, "log_counts": True}
-    facts = {**selection.facts, "depth": depth}
-    return selection.changed(*notes, facts=facts, attributes=attributes), outside
+    return selection.changed(*notes, facts={**selection.facts, "depth": depth}).marked(
+        log_counts=True
+    ), outside
 
 
 def _estimate(selection: Selection) -> tuple[DepthModel, Floats]:
     """The model, and each group's error of depth."""
     assignment, summary, averaged = selection.assignment, selection.summary, are_means_of_counts(selection)
-    members, targeted = assignment.group_members, assignment.group_targets
+    members, targeted = (
+        assignment.group_members,
+        assignment.intervened[np.unique(assignment.groups, return_index=True)[1]],
+    )
     mean = summary.mean * (selection.facts["size"][selection.kept].mean() if averaged else 1)
     raw, (G, p) = RawCounts(mean, averaged, not summary.missing.any()), targeted.shape
+
+    def tally(rows: Rows, counts: Floats, cells: Floats, squares: Floats) -> None:
+        """By group, the counts, the rows and their first guesses of depth; and over all, Σ count² / depth."""
+        values, own = raw(rows), members[rows.sets]
+        depth = (values @ raw.weights + _PSEUDOCOUNT) / (raw.mean @ raw.weights + _PSEUDOCOUNT)
+        add_products(counts, own, values)
+        cells += np.array([np.ones(len(depth)), depth]) @ own
+        squares += (np.diff(own.indptr) / depth) @ with_values(values, np.square)
+
     purpose = f"Measuring depth for {G:,} targets and {p:,} genes"
-    tally = partial(_tally, raw, members)
     counts, (sizes, depths), squares = selection.sum(tally, [(G, p), (2, G), p], purpose)
     residual = squares - np.einsum("gj,gj,g->j", counts, counts, 1 / depths)
     excess = np.full(p, _USUAL_EXCESS)
     if selection.n - G >= 20:
         excess = np.maximum(_excess(residual, counts, sizes, depths, raw.weights), _LEAST_EXCESS)
-    if assignment.has_controls:
-        reference, reference_size = counts[0] / sizes[0], sizes[0]
-    else:
-        reference, reference_size = _typical(counts, depths, sizes, mean), sizes.sum() / 2
-    voters, dispersion = np.argsort(-reference, kind="stable")[:_VOTERS], 1 + excess * reference
-    responding = partial(_responding, reference, reference_size, dispersion, voters)
-    left_out, errors = [], np.zeros(G)
-    for g in range(G):
-        found, errors[g] = responding(counts[g], sizes[g], targeted[g])
-        left_out.append(np.flatnonzero(found))
-    genes, pointers = np.concatenate(left_out), np.cumsum([0, *map(len, left_out)])
-    omitted = sparse.csr_array((np.ones(len(genes)), genes, pointers), shape=(G, p))
-    return DepthModel(raw, members, reference, excess, omitted, voters[:_HEAVY]), errors
-
-
-def _tally(
-    raw: RawCounts, members: sparse.csr_array, rows: Rows, counts: Floats, cells: Floats, squares: Floats
-) -> None:
-    """By group, the counts, the rows and their first guesses of depth; and over all, Σ count² / depth."""
-    values, own = raw(rows), members[rows.sets]
-    depth = (values @ raw.weights + _PSEUDOCOUNT) / (raw.mean @ raw.weights + _PSEUDOCOUNT)
-    add_products(counts, own, values)
-    cells += np.array([np.ones(len(depth)), depth]) @ own
-    squares += (np.diff(own.indptr) / depth) @ with_values(values, np.square)
+    usual, size = counts[0] / sizes[0], sizes[0]
+    if not assignment.has_controls:  # the median over the targets, if that is not mostly zeros
+        usual, size, common = mean.copy(), sizes.sum() / 2, mean * np.median(sizes) >= 10
+        usual[common] = np.median(counts[:, common] / depths[:, None], axis=0)
+    reference = Reference(usual, excess, size, np.argsort(-usual, kind="stable")[:_VOTERS])
+    left_out, errors = zip(*map(reference.responding, counts, sizes, targeted), strict=True)
+    return DepthModel(raw, members, reference, sparse.csr_array(np.array(left_out), dtype=float)), np.array(
+        errors
+    )
 
 
 def _excess(residual: Floats, counts: Floats, sizes: Floats, depths: Floats, weights: Floats) -> Floats:
@@ -172,49 +191,9 @@ def _excess(residual: Floats, counts: Floats, sizes: Floats, depths: Floats, wei
     shared = (scale / totals**2)[:, None] * means**2
     excess[heavy] = 0
     noise = (
-        counts @ weights**2 / sizes + np.einsum("gj,gj,j->g", counts, counts, excess * weights**2) / sizes**2
-    )
+        counts @ weights**2 + np.einsum("gj,gj,j->g", counts, counts, excess * weights**2) / sizes
+    ) / sizes
     system = np.diag((own * means**2).sum(axis=0)) + shared.T @ (weights[heavy] * means) ** 2
     left = residual[heavy] - (own * means).sum(axis=0) - noise @ shared
     excess[heavy] = np.linalg.lstsq(system / square[heavy, None], left / square[heavy])[0]
     return excess
-
-
-def _typical(counts: Floats, depths: Floats, sizes: Floats, mean: Floats) -> Floats:
-    """With no controls, a gene's usual count: the median over the targets, if that is not mostly zeros."""
-    typical = mean.copy()
-    for j in np.flatnonzero(mean * np.median(sizes) >= 10):
-        typical[j] = np.median(counts[:, j] / depths)
-    return typical
-
-
-def _responding(
-    reference: Floats,
-    reference_size: float,
-    dispersion: Floats,
-    voters: Ints,
-    counts: Floats,
-    size: float,
-    targeted: Bools,
-) -> tuple[Bools, float]:
-    """The genes whose summed `counts` in `size` cells are not the `reference`'s, at any one depth.
-
-    Also gives what the responses add to the error of that depth, in standard errors of a gene's shift: for m
-    voters whose scores have the spread σ, that of a median, 1.25 √((σ² − 1) / m).
-    """
-    voters = voters[~targeted[voters] & (reference[voters] > 0)]
-    if not len(voters):
-        return np.zeros_like(targeted), 0
-    # Equal depth has a small vote of its own, which breaks a tie in a small panel.
-    ratios = np.append(counts[voters] / reference[voters], size)
-    votes = reference[voters] / (1 + reference[voters])
-    depth = np.quantile(ratios, 0.5, weights=np.append(votes, votes.max() / 2), method="inverted_cdf")
-    for _ in range(2):
-        gap = 2 * np.abs(np.sqrt(counts + 3 / 8) - np.sqrt(depth * reference + 3 / 8))
-        z = gap / np.sqrt(dispersion * (1 + depth / reference_size))
-        # With very many cells every gene differs a little, and half of them must remain.
-        responding = targeted | (z > max(_RESPONSE, 2 * float(np.median(z[voters]))))
-        weights = ~responding / dispersion
-        depth = (counts @ weights) / (reference @ weights)
-    spread = 1.48 * np.median(z[voters])
-    return responding, 1.25 * np.sqrt(max(spread**2 - 1, 0) / len(voters))

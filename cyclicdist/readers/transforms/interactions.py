@@ -24,8 +24,7 @@ _LEAST_DIFFERENCE = 0.25  # of a target's largest shift. With many rows, smaller
 def differing_effects(selection: Selection, adjustment: Adjustment) -> list[str]:
     """A note for each covariate of labels between which some effects differ. It takes a pass."""
     covariates = {k: term for k, term in enumerate(selection.terms) if len(term.levels) > 1}
-    assignment, codes = selection.assignment, selection.labels.codes
-    targets = np.unique(assignment.labels["target"])
+    assignment, codes, targets = selection.assignment, selection.labels.codes, selection.assignment.targets
     if not covariates or len(targets) < 2:
         return []
     means = np.array([adjustment.means.get(target, np.zeros(len(selection.names))) for target in targets])
@@ -62,9 +61,7 @@ def _departing(selection: Selection, rows: Rows, k: int, groups: np.ndarray) -> 
     assignment = selection.assignment
     pairs = assignment.members[rows.sets].tocoo()
     # A row counts once for a target, under the first of its guides.
-    inside = np.unique(np.column_stack([pairs.row, assignment.groups[pairs.col]]), axis=0, return_index=True)[
-        1
-    ]
+    _, inside = np.unique(np.column_stack([pairs.row, assignment.groups[pairs.col]]), True, axis=0)
     inside = inside[np.isin(assignment.groups[pairs.col[inside]], groups)]
     rows, experiments = rows[pairs.row[inside]], np.unique(pairs.col[inside], return_inverse=True)[1]
     groups, group = np.unique(assignment.groups[pairs.col[inside]], return_inverse=True)

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, cg
 
 from cyclicdist.core.arrays import Bools, Floats, Ints
 from cyclicdist.readers.labels.experiments import indicators
 from cyclicdist.readers.rows import Rows, add_products, dense
 from cyclicdist.readers.selection import Selection
-from cyclicdist.readers.table import row_ranges
 from cyclicdist.readers.transforms.covariates import CovariateColumns
 
 _WITHIN_SHARE = 0.05  # of its variance, which a combination of covariates needs beside the experiments
@@ -41,13 +41,10 @@ class ModelMatrix:
         parts = self.members[selection.labels.codes[rows]], level, self.regressors(facts, n)
         return sparse.diags_array(np.sqrt(facts.get("size", np.ones(n)))) @ sparse.hstack(parts, format="csr")
 
-    def gram(self, selection: Selection, rows: Bools) -> sparse.csr_array:
-        """DᵀWD over the `rows`. It needs no values."""
-        total = sparse.csr_array((self.width, self.width))
-        for run in row_ranges(len(rows), 50_000):
-            part = self.rooted(selection, run.start + np.flatnonzero(rows[run.start : run.stop]))
-            total += part.T @ part
-        return total
+    def gram(self, selection: Selection, rows: Ints) -> sparse.csr_array:
+        """DᵀWD over the same. It needs no values."""
+        parts = (self.rooted(selection, run) for run in np.array_split(rows, 1 + len(rows) // 50_000))
+        return sparse.csr_array(sum(part.T @ part for part in parts))
 
     def add_products(self, total: Floats, rows: Rows, values: Any) -> None:
         """total += DᵀW values."""
@@ -107,22 +104,10 @@ def _solve(gram: Any, right: Floats, scale: Floats) -> Floats:
 
     The gram is singular, and too large to factor in a big library. With one guide a row it takes two steps.
     """
-    diagonal = gram.diagonal()[:, None]
-    inverse = _ratio(diagonal > 0, 1, diagonal)
-    x, residual, direction = np.zeros_like(right), right.copy(), inverse * right
-    size = np.einsum("ij,ij->j", residual, direction)
-    for _ in range(2 * len(x) + 20):
-        if not (active := size > 1e-23 * scale**2).any():
-            break
-        product = gram @ direction
-        step = _ratio(active, size, np.einsum("ij,ij->j", direction, product))
-        x += step * direction
-        residual -= step * product
-        size, earlier = np.einsum("ij,ij,ij->j", residual, residual, inverse), size
-        direction = inverse * residual + _ratio(active, size, earlier) * direction
-    return x
-
-
-def _ratio(defined: Bools, numerator: Any, denominator: Floats) -> Floats:
-    """The ratio, or else 0."""
-    return np.divide(numerator, denominator, out=np.zeros_like(denominator), where=defined)
+    diagonal, size = gram.diagonal()[:, None], right.size
+    roots = np.sqrt(np.divide(1, diagonal, out=np.zeros(diagonal.shape), where=diagonal > 0))
+    system = LinearOperator(
+        (size, size), lambda x: roots * (gram @ (roots * x.reshape(right.shape))), dtype=float
+    )
+    limits = {"rtol": 0, "atol": 3e-12 * np.sqrt(len(scale)), "maxiter": 2 * len(right) + 20}
+    return cg(system, (roots * right / scale).ravel(), **limits)[0].reshape(right.shape) * roots * scale

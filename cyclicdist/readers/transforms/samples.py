@@ -1,10 +1,8 @@
 """The last step: the selected rows as a lazy dataset of samples."""
 
 import hashlib
-import uuid
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import dask
 import dask.array as da
@@ -15,30 +13,28 @@ from scipy import sparse
 from cyclicdist.core.arrays import Floats, Ints
 from cyclicdist.core.seeds import derive_seed
 from cyclicdist.readers.labels.account import account
-from cyclicdist.readers.matrix import in_graph
 from cyclicdist.readers.rows import Rows
-from cyclicdist.readers.selection import Selection, lazily
+from cyclicdist.readers.selection import Selection, as_tasks, in_graph
 from cyclicdist.readers.table import block_rows, row_ranges
 from cyclicdist.readers.transforms.adjustment import Adjustment
-from cyclicdist.samples.dataset import lazy_rows, samples_dataset
+from cyclicdist.samples.dataset import samples_dataset
 from cyclicdist.samples.statistics import experiment_labels
 
 
 def to_samples(selection: Selection, adjustment: Adjustment) -> xr.Dataset:
     assignment, options, p = selection.assignment, selection.options, len(selection.names)
-    shared, chunks = in_graph(replace(adjustment, means={})), []
-    for values, cut in selection.parts():
+    shared, parts, chunks = in_graph(replace(adjustment, means={})), selection.parts(), []
+    for rows, (_, cut) in zip(as_tasks(lambda rows: rows, [[part] for part in parts]), parts, strict=True):
         # Sparse rows may be many more than should be made dense at once.
-        rows, n = lazily(_rows, values, cut), int(cut.kept.sum())
+        n = int(cut.kept.sum())
         for piece in row_ranges(n, n if n <= 2 * block_rows(p) else block_rows(p)):
             final = dask.delayed(_final)(shared, rows, slice(piece.start, piece.stop))
             chunks.append(da.from_delayed(final, (len(piece), p), np.float64))
     X = da.concatenate(chunks)
 
-    def by_row(cells: np.ndarray, dtype: Any) -> da.Array:
+    def by_row(cells: np.ndarray, dtype: type) -> da.Array:
         """Chunked like X. The cells travel in the graph, in their own smaller type."""
-        parts, load = np.split(cells, np.cumsum(X.chunks[0])[:-1]), partial(np.asarray, dtype=dtype)
-        return lazy_rows(f"rows-{uuid.uuid4().hex}", load, parts, X.chunks[0], dtype, cells.shape[1:])
+        return da.from_array(cells, (X.chunks[0], *cells.shape[1:]), name=False).astype(dtype)
 
     slots = _experiments_by_set(selection)[selection.labels.codes[selection.kept]]
     further = {"further_experiments": by_row(slots[:, 1:], np.int32)} if slots.shape[1] > 1 else {}
@@ -71,10 +67,6 @@ def _experiments_by_set(selection: Selection) -> Ints:
     order = np.lexsort((members.indices, is_control[members.indices], owners))
     table[owners, np.arange(members.nnz) - members.indptr[owners]] = members.indices[order]
     return table
-
-
-def _rows(values: Any, cut: Any) -> Rows:
-    return cut(values)
 
 
 def _final(adjustment: Adjustment, rows: Rows, piece: slice) -> Floats:

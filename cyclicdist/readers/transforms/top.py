@@ -9,22 +9,20 @@ the gene does respond, to that one.
 """
 
 from dataclasses import replace
-from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.special import digamma, polygamma, stdtrit
+from scipy.special import stdtrit
 
 from cyclicdist.core.arrays import Floats
+from cyclicdist.core.screen.moderation import moderate
 from cyclicdist.errors import InputError
 from cyclicdist.readers.checks import values as limits
-from cyclicdist.readers.options import ReadOptions, counted, option
-from cyclicdist.readers.rows import Rows, add_products, dense, with_values
+from cyclicdist.readers.options import counted, option
+from cyclicdist.readers.rows import Rows, add_products, dense, scaled, with_values
 from cyclicdist.readers.selection import Selection
 from cyclicdist.readers.transforms.adjustment import regressors_of
 from cyclicdist.readers.transforms.regression import ModelMatrix, fit_slopes
-from cyclicdist.readers.transforms.scale import scaled
 
 _FAMILY_ERROR = 0.05  # the chance that any gene is chosen for a shift that is only noise
 _MANY = 20  # scores, whose median shows how far they spread without any response
@@ -33,7 +31,7 @@ _NORMAL_MEDIAN = 0.6745  # of |z|
 
 def choose_top(selection: Selection, top: int) -> Selection:
     """The targets and `top` more columns. One pass."""
-    assignment, p = selection.assignment, len(selection.names)
+    assignment, options, p = selection.assignment, selection.options, len(selection.names)
     targeted = np.asarray(assignment.intervened.any(axis=0))
     if min(targeted.sum() + top, p) > limits.MOST_VARIABLES:
         raise InputError(
@@ -43,7 +41,16 @@ def choose_top(selection: Selection, top: int) -> Selection:
         )
     model = ModelMatrix(assignment.group_members, regressors_of(selection))
     G, fill = model.members.shape[1], selection.summary.mean if selection.summary.missing.any() else None
-    tally = partial(_tally, selection.options, model, fill)
+
+    def tally(rows: Rows, products: Floats, squares: Floats) -> None:
+        """DᵀWy, and each group's weighted sum of squares."""
+        if fill is not None:  # a column's mean shrinks its shifts and their errors alike
+            raw, usual = dense(rows.values), fill * rows.facts.get("depth", np.ones(1))[:, None]
+            rows = replace(rows, values=np.where(np.isfinite(raw), raw, usual))
+        model.add_products(products, rows, values := scaled(options, rows))
+        members = sparse.diags_array(rows.weights) @ model.members[rows.sets]
+        add_products(squares, members, with_values(values, np.square))
+
     products, squares = selection.sum(tally, [(model.width, p), (G, p)], "Choosing variables")
     score = _scores(selection, model, products, squares) if G > 1 else np.zeros(p)
     order = np.lexsort((-products[G], -score))
@@ -53,26 +60,13 @@ def choose_top(selection: Selection, top: int) -> Selection:
         f"Of {p:,} columns, kept {counted(int(targeted.sum()), 'target')}, {responding:,} that respond "
         f"beyond chance, and {len(further) - responding:,} more with the highest mean levels."
     )
-    selection = selection.changed(attributes={**selection.attributes, "candidates": p})
-    return selection.with_columns(targeted | np.isin(np.arange(p), further), note)
-
-
-def _tally(options: ReadOptions, model: ModelMatrix, fill: Any, rows: Rows, *sums: Floats) -> None:
-    """DᵀWy, and each group's weighted sum of squares."""
-    if fill is not None:  # a column's mean shrinks its shifts and their errors alike
-        raw = dense(rows.values)
-        usual = fill * rows.facts.get("depth", np.ones(1))[:, None]
-        rows = replace(rows, values=np.where(np.isfinite(raw), raw, usual))
-    values = scaled(options, rows)
-    model.add_products(sums[0], rows, values)
-    members = sparse.diags_array(rows.weights) @ model.members[rows.sets]
-    add_products(sums[1], members, with_values(values, np.square))
+    return selection.marked(candidates=p).with_columns(targeted | np.isin(np.arange(p), further), note)
 
 
 def _scores(selection: Selection, model: ModelMatrix, products: Floats, squares: Floats) -> Floats:
     """(p,): each column's largest shift in standard errors, or 0 unless that is beyond chance."""
     (G, p), has_controls = squares.shape, selection.assignment.has_controls
-    gram = model.gram(selection, selection.kept)
+    gram = model.gram(selection, np.flatnonzero(selection.kept))
     fit, sizes = fit_slopes(gram, np.arange(G), has_controls), gram.diagonal()[:G, None]
     rows = model.members.T @ selection.labels.set_rows(selection.kept)
     slopes, freedom = fit.estimator @ products, float(selection.n - G - sum(fit.ranks))
@@ -83,8 +77,8 @@ def _scores(selection: Selection, model: ModelMatrix, products: Floats, squares:
     explained = (slopes * (fit.within @ products)).sum(axis=0) * rows.sum() / selection.n
     unexplained, pooled = np.clip(1 - explained / total, 1e-6, 1), total / (rows.sum() - G - sum(fit.ranks))
     if freedom < 2 * _MANY and p >= 5 * _MANY:
-        pooled, freedom = _moderated(pooled * unexplained, freedom, products[G])
-        pooled /= unexplained
+        pooled, degrees = moderate(pooled * unexplained * (total > 1e-300), np.full(p, freedom), products[G])
+        pooled, freedom = np.maximum(pooled, 1e-300) / unexplained, degrees[0]
     # A rare gene's few counts are far from normal. Its variance rises with its mean, so that the larger of
     # the group's own variance and the pooled one is safe on both sides.
     variance = np.maximum(squares / np.maximum(rows - 1, 1)[:, None], pooled, out=squares)
@@ -107,17 +101,3 @@ def _scores(selection: Selection, model: ModelMatrix, products: Floats, squares:
         z /= np.maximum(np.median(z, axis=0) / _NORMAL_MEDIAN, 1)
     score = z.max(axis=0)
     return np.where(score < -stdtrit(freedom, _FAMILY_ERROR / (2 * G * p)), 0, score)
-
-
-def _moderated(variances: Floats, freedom: float, levels: Floats) -> tuple[Floats, float]:
-    """Variances shrunk towards those of genes at a like level, and their degrees of freedom (Smyth, 2004).
-
-    The prior's d₀ solves var(log s²) = ψ′(d / 2) + ψ′(d₀ / 2), about the trend.
-    """
-    logs, trend = np.log(np.maximum(variances, 1e-5 * np.median(variances))), np.empty(len(variances))
-    for genes in np.array_split(np.argsort(levels), min(len(levels) // 50, 40)):
-        trend[genes] = logs[genes].mean()
-    grid = np.geomspace(100, 0.2, 200)
-    prior = float(np.interp((logs - trend).var() - polygamma(1, freedom / 2), polygamma(1, grid / 2), grid))
-    bias = digamma(prior / 2) - np.log(prior / 2) - digamma(freedom / 2) + np.log(freedom / 2)
-    return (prior * np.exp(trend + bias) + freedom * variances) / (prior + freedom), prior + freedom

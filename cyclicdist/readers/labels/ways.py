@@ -9,34 +9,33 @@ import pandas as pd
 from scipy import sparse
 
 from cyclicdist.errors import InputError
-from cyclicdist.readers.files import data_files, format_of, is_file, is_path, is_zarr, open_table
-from cyclicdist.readers.formats.tenx import matrices_in
-from cyclicdist.readers.labels.guide_matrix import by_matrix, frame_calls, guide_layer, is_matrix
-from cyclicdist.readers.labels.listed import aligned, by_lines, in_order
-from cyclicdist.readers.labels.manifest import by_file, is_manifest
-from cyclicdist.readers.labels.sheets import by_calls_beside, by_sheet, read_sheet
-from cyclicdist.readers.labels.source import LabelledTable, bind
+from cyclicdist.readers.files import data_files, format_of, is_input, is_path, names_file, open_table
+from cyclicdist.readers.labels.by_file import by_file, is_manifest
+from cyclicdist.readers.labels.by_matrix import by_matrix, frame_calls, guide_layer, is_matrix
+from cyclicdist.readers.labels.by_name import HEADINGS, by_calls_beside, by_name, read_calls, rows_naming
+from cyclicdist.readers.labels.by_order import aligned, by_lines, by_order
+from cyclicdist.readers.labels.labelled import LabelledTable, bind
 from cyclicdist.readers.names import GUIDE, Finder, tidy
 from cyclicdist.readers.options import ReadOptions, Refusal, option
 
 
-def open_sources(data: Any, targets: Any, options: ReadOptions) -> tuple[list[LabelledTable], ReadOptions]:
-    """The sources, and the options with what they imply."""
+def open_labelled(data: Any, targets: Any, options: ReadOptions) -> tuple[list[LabelledTable], ReadOptions]:
+    """Each input with the way to its labels, and the options with what those imply."""
     several, notes = isinstance(data, list | tuple) or getattr(data, "ndim", 2) == 3, list[str]()
     items = [Path(item).expanduser() if is_path(item) else item for item in (data if several else [data])]
     if not items:
         raise InputError("There is no data: the list is empty.")
-    if isinstance(targets, str) and not is_file(targets):
+    if names_file(targets):
+        targets = Path(targets).expanduser()
+    elif isinstance(targets, str):
         if Path(targets := tidy(targets)).suffix.lower() in (".csv", ".tsv", ".txt", ".xls", ".xlsx"):
             raise InputError(f"The table of targets {targets} does not exist.")
-    elif is_path(targets):
-        targets = Path(targets).expanduser()
     elif isinstance(targets, pd.DataFrame) and is_matrix(targets):
         targets, notes = frame_calls(targets)
     if isinstance(targets, pd.Series):
         targets, more = aligned(targets, items, several, options.file.transpose)
         notes += more
-    first, *others = sources = _sources(items, targets, several, options)
+    first, *others = sources = _labelled(items, targets, several, options)
     lanes = all(source.described is not None and "lane" in source.table.obs for source in sources)
     if others and lanes and "lane" not in (*options.covariates, *options.drop):
         notes.append(f"The {len(sources)} matrices were taken as lanes, and the lane as a covariate.")
@@ -46,9 +45,9 @@ def open_sources(data: Any, targets: Any, options: ReadOptions) -> tuple[list[La
     return [replace(first, notes=[*first.notes, *notes]), *others], options
 
 
-def _sources(items: list[Any], targets: Any, several: bool, options: ReadOptions) -> list[LabelledTable]:
+def _labelled(items: list[Any], targets: Any, several: bool, options: ReadOptions) -> list[LabelledTable]:
     only = items[0] if len(items) == 1 and isinstance(items[0], Path) else None
-    folder = only if only and only.is_dir() and not (is_zarr(only) or matrices_in(only)) else None
+    folder = only if only and only.is_dir() and not is_input(only) else None
     found = [path for path in data_files(folder) if str(path) != str(targets)] if folder else items
     inputs = [(item, f"data[{i}]" if len(found) > 1 else "The data") for i, item in enumerate(found)]
     if targets is None or isinstance(targets, str):
@@ -65,11 +64,16 @@ def _sources(items: list[Any], targets: Any, several: bool, options: ReadOptions
         return [by_matrix(open_table(*inputs[0], options.file), targets, None, options)]
 
     if isinstance(targets, Path | Mapping | pd.DataFrame):
-        sheet, alone = read_sheet(targets, options.file.encoding), len(items) == 1 and not folder
-        if alone and sheet.is_matrix and (table := open_table(*inputs[0], options.file)).index is not None:
+        sheet, alone = read_calls(targets, options), len(items) == 1 and not folder
+        numbers = (
+            tidy(cell).isdecimal() for column in [*sheet.columns.values()][1:] for cell in column.cells
+        )
+        of_guides = alone and len(sheet.columns) > 2 and not sheet.find(HEADINGS) and all(numbers)
+        if of_guides and (table := open_table(*inputs[0], options.file)).index is not None:
             return [by_matrix(table, targets, None, options)]
-        if not any(sheet.rows_naming(item).sum() == 1 for item in found):  # as a table of files does
-            if sheet.columns and (sources := by_sheet(inputs, sheet, options, strict=alone)):
+        if not any(rows_naming(sheet, item).sum() == 1 for item in found):  # as a table of files does
+            is_list = isinstance(targets, Path) and len(sheet.columns) < 2
+            if not is_list and (sources := by_name(inputs, sheet, options, strict=alone)):
                 return sources
             if alone and isinstance(targets, Path):
                 return [by_lines(items[0], targets, options)]
@@ -79,20 +83,24 @@ def _sources(items: list[Any], targets: Any, several: bool, options: ReadOptions
 
     if folder:
         raise InputError(f"The files in {folder} have no order. Give their targets as a mapping or a table.")
-    return in_order(items, targets, several, options)
+    return by_order(items, targets, several, options)
 
 
 def _by_column(item: Any, origin: str, column: str | None, options: ReadOptions) -> LabelledTable:
     """`column` is the table's own, in a table of calls beside a 10x matrix, or a layer of guides."""
     table = open_table(item, origin, replace(options.file, heading=column))
-    if column is not None and Finder([*table.columns, *table.obs]).get(column) is not None:
+    if column and Finder([*table.columns, *table.obs]).get(column):
         names = list(filter(None, table.header))
-        if Finder(table.columns[:1]).get(column) == 0 and 2 * len(set(names)) <= len(names):
+        if Finder(table.columns[:1]).get(column) and 2 * len(set(names)) <= len(names):
             cause = f"{table.origin} seems to have a row called {column!r}, and a column for each sample."
             raise Refusal(f"{cause} Transpose it with {option('transpose')}.", transpose=True)
         return bind(table, column, options)
-    layer, is_tenx = guide_layer(table, column), format_of(item).name == "10x"
-    if is_tenx and not (column and layer) and (source := by_calls_beside(table, column, options)):
+    layer, path = guide_layer(table, column), table.path if format_of(item).name == "10x" else None
+    if (
+        path
+        and not (column and layer)
+        and (source := by_calls_beside(table, path, column or "feature_call", options))
+    ):
         return source
     if column == "feature_call" or GUIDE.search(column or ""):
         layer = layer or guide_layer(table, None)
@@ -103,7 +111,7 @@ def _by_column(item: Any, origin: str, column: str | None, options: ReadOptions)
             f"Say what was intervened on, with {option('targets')}: the column that names each row's "
             "targets, or a table that gives each file's, sample's or cell's."
         )
-    if is_tenx:
+    if path:
         raise InputError(
             f"{item} holds no labels, and no table beside it has its barcodes and a column {column!r}. "
             f"Give {option('targets')} the table of guide calls, such as protospacer_calls_per_cell.csv."

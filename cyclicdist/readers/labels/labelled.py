@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 
 from cyclicdist.errors import InputError
-from cyclicdist.readers.labels.targets import Targets
 from cyclicdist.readers.names import Finder
 from cyclicdist.readers.options import ReadOptions, Refusal, option
-from cyclicdist.readers.table import Coded, Key, Table
+from cyclicdist.readers.table import Coded, DataTable
 
 LABEL = "\0label"
 """The annotation that holds each row's label. No column has this name."""
@@ -19,19 +18,10 @@ Given = Callable[[int], Coded]
 """An annotation that comes from outside a table, for its number of rows."""
 
 
-@dataclass(frozen=True)
-class OwnExperiment:
-    """The label of rows that form one experiment whatever their targets are, such as a file's."""
-
-    number: int
-    label: Targets
-    guide: str = ""
-
-
 @dataclass(frozen=True, eq=False)
 class LabelledTable:
-    table: Table  # whose header lacks the columns that are annotations
-    keys: Mapping[str, Key | Given]  # LABEL, and those of `ReadOptions.annotations`
+    table: DataTable  # whose header lacks the columns that are annotations
+    keys: Mapping[str, int | str | Given]  # LABEL, and those of `ReadOptions.annotations`
     described: np.ndarray | None = None  # (n,): the rows that have a label, if not all do
     offered: Sequence[str] = ()  # all the annotations that it has
     guide_targets: Any = None  # if it brings them
@@ -39,19 +29,19 @@ class LabelledTable:
 
 
 def bind(
-    table: Table, label: str | Given, options: ReadOptions, given: Mapping[str, Given] = {}
+    table: DataTable, label: str | Given, options: ReadOptions, given: Mapping[str, Given] = {}
 ) -> LabelledTable:
     """Finds each annotation among those `given`, in the table's `obs`, or in its columns."""
-    known: dict[str, Key | Given] = {name: i for i, name in enumerate(table.columns) if name}
+    known: dict[str, int | str | Given] = {name: i for i, name in enumerate(table.columns) if name}
     known |= {name: name for name in table.obs} | dict(given)
 
-    def find(column: str, role: str) -> Key | Given:
+    def find(column: str, role: str) -> int | str | Given:
         if not known:
             raise InputError(
                 f"{table.origin} has only numbers, and no column {column!r} of {role}. Give a list to "
                 f"{option('targets')}, or a table with a row for each file or cell, and any further columns."
             )
-        name = [*known][Finder(known).require(column, table.origin, f"column of {role} called")]
+        name = Finder(known).require(column, table.origin, f"column of {role} called")
         if table.columns.count(name) > 1:
             raise InputError(f"{table.origin} has two columns called {name!r}. Rename one of them.")
         return known[name]

@@ -1,8 +1,9 @@
-"""Targets that are given apart from the data, in order: as lines of a file, a Series or a mask."""
+"""Labels that are given apart from the data, in order: as lines of a file, a Series or a mask."""
 
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
+from itertools import dropwhile
 from pathlib import Path
 from typing import Any
 
@@ -11,17 +12,18 @@ import pandas as pd
 
 from cyclicdist.core.model.designs import Design
 from cyclicdist.errors import InputError
-from cyclicdist.readers.files import open_cells, open_table
-from cyclicdist.readers.labels.guide_matrix import by_matrix
+from cyclicdist.readers.files import open_table
+from cyclicdist.readers.labels.by_matrix import by_matrix
 from cyclicdist.readers.labels.guides import GuideTable
-from cyclicdist.readers.labels.source import LabelledTable, OwnExperiment, bind, one_each
-from cyclicdist.readers.labels.targets import as_targets
-from cyclicdist.readers.names import tidy
-from cyclicdist.readers.options import FileOptions, ReadOptions
+from cyclicdist.readers.labels.labelled import LabelledTable, bind, one_each
+from cyclicdist.readers.labels.targets import OwnExperiment, as_targets
+from cyclicdist.readers.names import Listed
+from cyclicdist.readers.options import ReadOptions
+from cyclicdist.readers.sheet import read_lines
 from cyclicdist.readers.table import Coded
 
 
-def in_order(items: list[Any], targets: Any, several: bool, options: ReadOptions) -> list[LabelledTable]:
+def by_order(items: list[Any], targets: Any, several: bool, options: ReadOptions) -> list[LabelledTable]:
     """`targets` has an entry for each table if there are `several`, or else for each row."""
     if isinstance(targets, Design) or hasattr(targets, "__array__"):
         targets = targets.intervened if isinstance(targets, Design) else np.asarray(targets)
@@ -49,18 +51,11 @@ def in_order(items: list[Any], targets: Any, several: bool, options: ReadOptions
 
 def by_lines(item: Any, path: Path, options: ReadOptions) -> LabelledTable:
     """A file with a line for each row. Its empty lines are controls if it takes them to make up the rows."""
-    source = open_cells(path, FileOptions(encoding=options.file.encoding))
-    rows = {number: [tidy(cell) for cell in cells] for number, cells in source.rows()}
-    if not rows:
-        raise InputError(f"{path} is empty.")
-    lines = {number: source.delimiter.join(filter(None, cells)) for number, cells in rows.items()}
-    first, last = min(lines), max(lines)
-    filled = rows[first] if len(rows) == 1 else list(lines.values())
-    headed = filled[0].casefold() in ("target", "targets")
-    end = last if source.file is None else source.file.count_lines()
-    every = [lines.get(number, "") for number in range(first + 1 if headed else 1, end + 1)]
+    entries, lines = read_lines(path, options.file.encoding)
+    if entries[0].casefold() in ("target", "targets"):
+        entries, lines = Listed(entries[1:]), list(dropwhile(lambda line: not line, lines))[1:]
     # An editor may have added one empty line at the end.
-    readings = [filled[headed:], every, *([every[:-1]] if end > last else [])]
+    readings = [entries, lines, lines[:-1] if lines[-1:] == [""] else lines]
     table = open_table(item, "The data", replace(options.file, expected_rows=list(map(len, readings))))
     return bind(table, partial(one_each, table.origin, list(map(Coded.of, readings))), options)
 
@@ -92,15 +87,16 @@ def aligned(targets: pd.Series, items: list[Any], several: bool, transpose: bool
 
 def _as_mask(targets: Any, p: int) -> np.ndarray | None:
     """`targets` as rows of zeros and ones, unless they are names or positions."""
-    if not isinstance(targets, np.ndarray):
-        lengths = {len(entry) if isinstance(entry, list | tuple | np.ndarray) else -1 for entry in targets}
-        if len(lengths) != 1 or min(lengths) < 1:
-            return None
-        try:
-            targets = np.array(targets)
-        except ValueError:
-            return None
-    if targets.ndim != 2 or targets.dtype.kind not in "biuf" or not np.isin(targets, (0, 1)).all():
+    try:
+        targets = np.asarray(targets)
+    except ValueError:  # entries of different lengths
+        return None
+    if (
+        targets.ndim != 2
+        or not targets.size
+        or targets.dtype.kind not in "biuf"
+        or not np.isin(targets, (0, 1)).all()
+    ):
         return None
     # As positions, three or more would name a target twice, and two of two would leave nothing to observe.
     return targets if targets.dtype == bool or targets.shape[1] > 2 or targets.shape[1] == p else None

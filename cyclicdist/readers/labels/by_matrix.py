@@ -1,4 +1,4 @@
-"""Guides as a matrix with a row for each cell: of calls, which are 0 or 1, or of counts."""
+"""Labels from a matrix of guides with a row for each cell: of calls, which are 0 or 1, or of counts."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,21 +13,22 @@ from scipy import sparse
 
 from cyclicdist.errors import InputError
 from cyclicdist.readers.files import open_table
+from cyclicdist.readers.labels.by_name import join
 from cyclicdist.readers.labels.guides import TARGET_HEADINGS, GuideTable
-from cyclicdist.readers.labels.sheets import Sheet, join
-from cyclicdist.readers.labels.source import LabelledTable, bind, one_each
+from cyclicdist.readers.labels.labelled import LabelledTable, bind, one_each
 from cyclicdist.readers.names import GUIDE, Finder, tidy
 from cyclicdist.readers.options import FileOptions, ReadOptions, counted, option, when
-from cyclicdist.readers.table import Coded, Table, read_annotations
+from cyclicdist.readers.sheet import Sheet
+from cyclicdist.readers.table import Coded, DataTable
 
 _LEAST_COUNT, _LEAST_SHARE = 5, 0.1  # of a guide that is called, the latter of its cell's highest count
 
 
-def guide_layer(table: Table, name: str | None) -> str | None:
+def guide_layer(table: DataTable, name: str | None) -> str | None:
     """The layer that is called `name`, or with none the one of guides. Calls come before counts."""
     found = [layer for layer in table.layers if GUIDE.search(layer)]
     if name is not None:
-        found = [own for own in table.layers if Finder([own, *own.split("/")]).get(name) is not None]
+        found = [own for own in table.layers if Finder([own, *own.split("/")]).get(name)]
     calls = [layer for layer in found if "assign" in layer.casefold().partition("/")[2]]
     return next(iter(calls + found), None)
 
@@ -64,7 +65,7 @@ def frame_calls(frame: pd.DataFrame) -> tuple[pd.Series, list[str]]:
     return pd.Series(rows, frame.index), notes
 
 
-def by_matrix(table: Table, matrix: Any, layer: str | None, options: ReadOptions) -> LabelledTable:
+def by_matrix(table: DataTable, matrix: Any, layer: str | None, options: ReadOptions) -> LabelledTable:
     """`table` with the guides in a `layer` of `matrix`, whose `var` may give their targets."""
     of_guides = open_table(matrix, "The matrix of guides", FileOptions(layer=layer))
     known = options.guide_targets
@@ -72,14 +73,14 @@ def by_matrix(table: Table, matrix: Any, layer: str | None, options: ReadOptions
     guides, variables = [str(of_guides.header[j]) for j in positions], [*filter(None, table.header)]
     is_mask = of_guides.numbered and known is None and len(guides) == len(variables)
     if of_guides.numbered:
-        guides = variables if is_mask else known.guides if isinstance(known, GuideTable) else []
+        guides = variables if is_mask else list(known.targets) if isinstance(known, GuideTable) else []
     if len(guides) != len(positions):
         raise InputError(
             f"The {len(positions):,} columns of the matrix of guides have no names. Give "
             f"{option('guide_targets')} their targets in order, or give a DataFrame or AnnData."
         )
-    if known is None and (found := Finder(of_guides.var).first(TARGET_HEADINGS)) is not None:
-        pairs = zip(guides, [*of_guides.var.values()][found]().iloc[positions], strict=True)
+    if known is None and (found := Finder(of_guides.var).first(TARGET_HEADINGS)):
+        pairs = zip(guides, of_guides.var[found]().iloc[positions], strict=True)
         known = GuideTable((guide, tidy(target) or guide) for guide, target in pairs)
     blocks = (dask.compute(b.values, traverse=False)[0] for b in of_guides.blocks(positions, []))
     rows, notes = called(sparse.vstack([sparse.csr_array(b() if callable(b) else b) for b in blocks]), guides)
@@ -88,9 +89,7 @@ def by_matrix(table: Table, matrix: Any, layer: str | None, options: ReadOptions
         source = replace(bind(table, partial(one_each, table.origin, [calls]), options), described=has_guide)
         notes += when(absent := int((~has_guide).sum()), f"Dropped {counted(absent, 'cell')} with no guide.")
     else:
-        sheet = Sheet(
-            "the guide calls", {"": read_annotations(of_guides, [of_guides.index])[0], "guide": calls}
-        )
+        sheet = Sheet("the guide calls", {"": of_guides.annotations([of_guides.index])[0], "guide": calls})
         if (joined := join(table, sheet.only(has_guide), "guide", options)) is None:
             raise InputError(f"The matrix of guides and {table.origin} name different cells.")
         source = joined[0]
