@@ -11,6 +11,9 @@ from cyclicdist.cli.reading import read_from_flags, reading_options
 from cyclicdist.cli.signals import stopping_on_signals
 from cyclicdist.core.registry import DATA_TUNINGS, ESTIMATORS, NOISES
 
+# At Dask's own setting, a worker gives each block's memory back, and page faults take a third of its time.
+_MALLOC = {"MALLOC_TRIM_THRESHOLD_": 2**28, "MALLOC_MMAP_THRESHOLD_": 2**25}
+
 
 @click.command()
 @click.argument("data", nargs=-1, required=True)
@@ -93,6 +96,7 @@ def _start_dask(workers: int | None, scheduler: str | None, cluster: str | None)
         from cyclicdist.cluster.connect import connect
 
         hold(stopping_on_signals("The fit was not finished."))
+        hold(dask.config.set({f"distributed.nanny.pre-spawn-environ.{k}": v for k, v in _MALLOC.items()}))
         client = hold(connect(workers, scheduler, cluster))
         if workers is None:  # wait for a first worker, and refuse those with another version
             list(check_workers(client, Requirements(os.devnull, b"")))

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from cyclicdist.core.arrays import Bools, Floats, Ints
+from cyclicdist.core.jit import kernel
 from cyclicdist.readers.options import ReadOptions
 
 
@@ -73,32 +74,14 @@ class ColumnSummary:
 
     @classmethod
     def of(cls, values: Any) -> "ColumnSummary":
-        n, p = values.shape
-        if sparse.issparse(values):
-            data, columns = values.data.astype(np.float64), values.indices.astype(np.intp)
-            missing = np.bincount(columns[gaps := ~np.isfinite(data)], minlength=p)
-            if (void := gaps | (data == 0)).any():
-                data, columns = data[~void], columns[~void]
-            nonzero = np.bincount(columns, minlength=p)
-            lowest, highest = (np.where(nonzero + missing < n, 0, end) for end in (np.inf, -np.inf))
-            np.minimum.at(lowest, columns, data)
-            np.maximum.at(highest, columns, data)
-            whole = np.bincount(columns[data != np.rint(data)], minlength=p) == 0
-            total = np.bincount(columns, data, p).astype(float)
-            return cls(n, lowest, highest, total, nonzero, missing, whole)
-        total, missing = values.sum(axis=0, dtype=np.float64), np.zeros(p, int)
-        if not (n and np.isfinite(total).all()):
-            present = np.isfinite(values := values.astype(np.float64))
-            ends = values.min(0, where=present, initial=np.inf), values.max(0, where=present, initial=-np.inf)
-            values, missing = np.where(present, values, 0), n - present.sum(axis=0)
-            total = values.sum(axis=0, dtype=np.float64)
-        else:
-            ends = values.min(axis=0).astype(np.float64), values.max(axis=0).astype(np.float64)
-        whole = (values[:8] == np.rint(values[:8])).all(axis=0)
-        if values.dtype.kind == "f":
-            rest = values if whole.all() else values[:, whole]
-            whole[whole] = (rest == np.rint(rest)).all(axis=0)
-        return cls(n, *ends, total, np.count_nonzero(values, axis=0), missing, whole)
+        (n, p), is_sparse = values.shape, sparse.issparse(values)
+        data, columns = (values.data, values.indices) if is_sparse else (values, np.arange(p))
+        (lowest, highest), total = np.outer([np.inf, -np.inf], np.ones(p)), np.zeros(p)
+        nonzero, missing, fractions = counts = np.zeros((3, p), np.int64)
+        _survey(dense(data).ravel(), columns.astype(np.int32, copy=False), lowest, highest, total, counts)
+        zeros = nonzero + missing < n
+        lowest[zeros], highest[zeros] = np.minimum(lowest[zeros], 0), np.maximum(highest[zeros], 0)
+        return cls(n, lowest, highest, total, nonzero, missing, fractions == 0)
 
     def __add__(self, other: "ColumnSummary") -> "ColumnSummary":
         ends = np.minimum(self.lowest, other.lowest), np.maximum(self.highest, other.highest)
@@ -112,6 +95,22 @@ class ColumnSummary:
     @property
     def mean(self) -> Floats:
         return self.total / np.maximum(self.n - self.missing, 1)
+
+
+@kernel
+def _survey(
+    data: Floats, columns: Ints, lowest: Floats, highest: Floats, total: Floats, counts: Ints
+) -> None:
+    """Of the `data` that are not zero. Their `columns` repeat, as those of dense rows do."""
+    for start in range(0, len(data), max(len(columns), 1)):
+        for k in range(len(columns)):
+            j, x = columns[k], data[start + k]
+            if not np.isfinite(x):
+                counts[1, j] += 1
+            elif x != 0:
+                lowest[j], highest[j], total[j] = min(lowest[j], x), max(highest[j], x), total[j] + x
+                counts[0, j] += 1
+                counts[2, j] += x != np.rint(x)
 
 
 def dense(values: Any) -> Floats:
@@ -136,17 +135,24 @@ def with_values(values: Any, function: Callable[[Floats], Floats]) -> Any:
 
 def add_products(total: Floats, left: sparse.csr_array, values: Any) -> None:
     """total += leftᵀ values, in time that does not depend on the size of `total`."""
-    (n, p), left = values.shape, sparse.csr_array(left.T)
-    present = np.flatnonzero(np.diff(left.indptr))
-    if not sparse.issparse(values) or left.nnz / n * values.nnz > n * p / 2:
-        total[present] += left[present] @ dense(values)
-        return
-    # Each row of `total` gets its rows together, while it is in the cache.
-    rows = values[left.indices]
-    data = rows.data if (left.data == 1).all() else rows.data * np.repeat(left.data, np.diff(rows.indptr))
-    ends = rows.indptr[left.indptr].tolist()
-    for g in present.tolist():
-        np.add.at(total[g], rows.indices[ends[g] : ends[g + 1]], data[ends[g] : ends[g + 1]])
+    left = sparse.csr_array(left.T)
+    if sparse.issparse(values):
+        _add_rows(total, *((own.indptr, own.indices, dense(own.data)) for own in (left, values)))
+    else:
+        present = np.flatnonzero(np.diff(left.indptr))
+        total[present] += left[present] @ values
+
+
+@kernel
+def _add_rows(total: Floats, left: Any, right: Any) -> None:
+    """total += left · right, each as the three arrays of CSR. A row of `total` stays in the cache."""
+    (starts, rows, weights), (pointers, columns, data) = left, right
+    for g in range(len(total)):
+        for k in range(starts[g], starts[g + 1]):
+            own, weight = total[g], weights[k]
+            # Unsigned positions need no test for counting from the end.
+            for m in range(np.uint64(pointers[rows[k]]), np.uint64(pointers[rows[k] + 1])):
+                own[np.uint32(columns[m])] += weight * data[m]
 
 
 def scaled(options: ReadOptions, rows: Rows) -> Any:

@@ -8,8 +8,9 @@ import uuid
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from itertools import compress, pairwise
+from operator import add
 from typing import Any, TypeVar
 
 import dask
@@ -133,9 +134,10 @@ class Selection:
                 yield from self._compute(tasks[start : start + size])
                 advance(size)
 
-    def sum(self, tally: Callable[..., None], shapes: Sequence[Any], description: str) -> list[Floats]:
+    def sum(self, tally: Callable[..., Any], shapes: Sequence[Any], description: str) -> list[Any]:
         """One pass, in which `tally(rows, *sums)` adds each block to arrays of the `shapes`.
 
+        It gives those, and last the sum of what `tally` returns, which may be sparse.
         A task takes enough blocks to outweigh its sums, so that little has to travel between workers.
         """
         size = 8 * sum(int(np.prod(shape)) for shape in shapes)
@@ -192,12 +194,12 @@ def in_graph(value: Any) -> Delayed:
 
 @np.errstate(over="ignore", invalid="ignore")  # the very values that a check looks for may be huge
 def _run(cuts: Sequence[Cut], shapes: Sequence[Any], function: Callable[..., Any], *blocks: Any) -> Any:
-    """The sums of the `shapes`, or with none, what `function` gives for the one block."""
+    """What `function` gives for the blocks, added up, after any sums of the `shapes` that it adds to."""
     sums = [np.zeros(shape) for shape in shapes]
     with one_blas_thread():
-        results = [function(cut(values), *sums) for cut, values in zip(cuts, blocks, strict=True)]
-    return sums or results[0]
+        result = reduce(add, (function(cut(values), *sums) for cut, values in zip(cuts, blocks, strict=True)))
+    return [*sums, result] if sums else result
 
 
-def _added(first: list[Floats], second: list[Floats]) -> list[Floats]:
-    return list(map(np.add, first, second))
+def _added(first: list[Any], second: list[Any]) -> list[Any]:
+    return list(map(add, first, second))

@@ -23,6 +23,9 @@ _WORST_INFLATION = 20  # past this, an adjusted shift is mostly the adjustment's
 _MOST_OMITTED = 0.8  # of the rows
 _SMALL_DESIGN = 2_000_000  # entries, which are refitted faster dense
 
+Refit = tuple[list[int], Ints, Floats]
+"""Some columns, the rows that they do without, and their DᵀWy over the others."""
+
 
 @dataclass(frozen=True, eq=False)
 class Adjustment:
@@ -58,8 +61,6 @@ def adjust(selection: Selection, outside_depth: Mapping[str, Bools]) -> tuple[Se
     if not regressors.width:
         return selection, Adjustment(options, regressors, np.empty(0), np.empty(0), {}, {})
     model, groups, p = ModelMatrix(assignment.members, regressors), assignment.groups, len(selection.names)
-    gram = model.gram(selection, numbers := np.flatnonzero(selection.kept))
-    fit = fit_slopes(gram, groups, assignment.has_controls)
     # Where a gene is not part of the depth, its slope on depth is mostly the depth's error.
     # It is learned from the other rows, unless many guides a cell leave few of those.
     sizes = selection.labels.set_rows(selection.kept)
@@ -68,35 +69,29 @@ def adjust(selection: Selection, outside_depth: Mapping[str, Bools]) -> tuple[Se
         j: m for j, m in masks.items() if m is not None and 0 < sizes @ m < _MOST_OMITTED * selection.n
     }
 
-    def tally(rows: Rows, products: Floats, inside: Floats) -> None:
+    def tally(rows: Rows, products: Floats, inside: Floats) -> sparse.csr_array:
         values = scaled(options, rows)
         values = with_values(values, np.nan_to_num) if options.keep_missing else values
-        model.add_products(products, rows, values)
         if omitted:
             used = ~np.transpose([mask[rows.sets] for mask in omitted.values()])
-            model.add_products(inside, rows, dense(values[:, list(omitted)]) * used)
+            model.tally(inside, rows, dense(values[:, list(omitted)]) * used)
+        return model.tally(products, rows, values)
 
-    products, inside = selection.sum(tally, [(model.width, p), (model.width, len(omitted))], "Adjusting")
-    slopes, gaps = fit.estimator @ products, _missing(selection)
+    shapes = [(model.width, p), (model.width, len(omitted))]
+    products, inside, gram = selection.sum(tally, shapes, "Adjusting")
+    fit, gaps = fit_slopes(gram, groups, assignment.has_controls), _missing(selection)
+    slopes, patterns = fit.estimator @ products, defaultdict(list)
 
     # A column that does without some rows has a design of its own. Fitting its residuals leaves as it was
     # whatever the other rows cannot tell.
-    patterns, small = defaultdict(list), gaps and len(numbers) * model.width < _SMALL_DESIGN
     for j, absent in gaps.items():
         slopes[:, j] = 0
         patterns[absent.tobytes()].append(j)
     refits = [(columns, gaps[columns[0]], products[:, columns]) for columns in patterns.values()]
     for k, (j, mask) in enumerate(omitted.items()):
-        absent = np.union1d(numbers[mask[selection.labels.codes[numbers]]], gaps.get(j, numbers[:0]))
-        refits.append(([j], absent, inside[:, [k]]))
-    whole, design = (dense(gram), dense(model.rooted(selection, numbers))) if small else (gram, np.empty(0))
-    for columns, absent, sums in refits:
-        less = (
-            (part := design[np.searchsorted(numbers, absent)]).T @ part
-            if small
-            else model.gram(selection, absent)
-        )
-        slopes[:, columns] = _refitted(whole, less, groups, sums, slopes[:, columns])
+        absent = np.flatnonzero(selection.kept & mask[selection.labels.codes])
+        refits.append(([j], np.union1d(absent, gaps.get(j, absent)), inside[:, [k]]))
+    _refit(slopes, refits, selection, model, gram)
 
     E, members = len(groups), indicators(groups).T
     means = members @ (products[:E] - gram[:E, E + 1 :] @ slopes) / (members @ gram.diagonal()[:E])[:, None]
@@ -114,14 +109,24 @@ def _missing(selection: Selection) -> dict[int, Ints]:
     return {j: rows[places] for j, places in pd.Series(rows).groupby(columns).indices.items()}
 
 
-def _refitted(gram: Any, less: Any, groups: Ints, products: Floats, slopes: Floats) -> Floats:
-    """The `slopes`, corrected by the rows that are left when `less` is taken from the `gram`."""
-    live = (gram - less).diagonal() > 1e-9 * gram.diagonal()  # and not just rounding
-    if not live[E := len(groups)]:
-        return slopes
-    rest = (gram - less) * live[:, None] * live
-    rest = rest.tocsr() if sparse.issparse(rest) else rest
-    return slopes + fit_slopes(rest, groups, False).estimator @ (products - rest[:, E + 1 :] @ slopes)
+def _refit(slopes: Floats, refits: list[Refit], selection: Selection, model: ModelMatrix, gram: Any) -> None:
+    """Corrects the `slopes` of each set of columns by the rows that it has."""
+    if not refits:
+        return
+    groups, numbers = selection.assignment.groups, np.unique(np.concatenate([refit[1] for refit in refits]))
+    facts = {name: cells[numbers] for name, cells in selection.facts.items()}
+    rooted, E = model.rooted(Rows(None, numbers, selection.labels.codes[numbers], facts)), len(groups)
+    if selection.n * model.width < _SMALL_DESIGN:
+        rooted, gram = dense(rooted), dense(gram)
+    for columns, absent, products in refits:
+        part = rooted[np.searchsorted(numbers, absent)]
+        rest = gram - part.T @ part
+        live = rest.diagonal() > 1e-9 * gram.diagonal()  # and not just rounding
+        if live[E]:
+            rest = rest * live[:, None] * live
+            rest = rest.tocsr() if sparse.issparse(rest) else rest
+            residuals = products - rest[:, E + 1 :] @ slopes[:, columns]
+            slopes[:, columns] += fit_slopes(rest, groups, False).estimator @ residuals
 
 
 def _separable(selection: Selection, fit: SlopeFit) -> Selection:

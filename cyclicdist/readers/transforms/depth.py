@@ -148,16 +148,16 @@ def _estimate(selection: Selection) -> tuple[DepthModel, Floats]:
     mean = summary.mean * (selection.facts["size"][selection.kept].mean() if averaged else 1)
     raw, (G, p) = RawCounts(mean, averaged, not summary.missing.any()), targeted.shape
 
-    def tally(rows: Rows, counts: Floats, cells: Floats, squares: Floats) -> None:
+    def tally(rows: Rows, counts: Floats, cells: Floats) -> Floats:
         """By group, the counts, the rows and their first guesses of depth; and over all, Σ count² / depth."""
         values, own = raw(rows), members[rows.sets]
         depth = (values @ raw.weights + _PSEUDOCOUNT) / (raw.mean @ raw.weights + _PSEUDOCOUNT)
         add_products(counts, own, values)
         cells += np.array([np.ones(len(depth)), depth]) @ own
-        squares += (np.diff(own.indptr) / depth) @ with_values(values, np.square)
+        return (np.diff(own.indptr) / depth) @ with_values(values, np.square)
 
     purpose = f"Measuring depth for {G:,} targets and {p:,} genes"
-    counts, (sizes, depths), squares = selection.sum(tally, [(G, p), (2, G), p], purpose)
+    counts, (sizes, depths), squares = selection.sum(tally, [(G, p), (2, G)], purpose)
     residual = squares - np.einsum("gj,gj,g->j", counts, counts, 1 / depths)
     excess = np.full(p, _USUAL_EXCESS)
     if selection.n - G >= 20:

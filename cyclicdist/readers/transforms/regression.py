@@ -14,12 +14,10 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from cyclicdist.core.arrays import Bools, Floats, Ints
 from cyclicdist.readers.labels.experiments import indicators
-from cyclicdist.readers.rows import Rows, add_products, dense
-from cyclicdist.readers.selection import Selection
+from cyclicdist.readers.rows import Rows, add_products, dense, times_rows
 from cyclicdist.readers.transforms.covariates import CovariateColumns
 
 _WITHIN_SHARE = 0.05  # of its variance, which a combination of covariates needs beside the experiments
-_FEW_REGRESSORS = 32  # are multiplied faster dense
 _ROUNDING = 1e-9
 
 
@@ -34,25 +32,17 @@ class ModelMatrix:
     def width(self) -> int:
         return self.members.shape[1] + 1 + self.regressors.width
 
-    def rooted(self, selection: Selection, rows: Ints) -> sparse.csr_array:
-        """√W D, for the `rows` of these numbers."""
-        facts, n = {name: cells[rows] for name, cells in selection.facts.items()}, len(rows)
-        level = sparse.csr_array(np.ones((n, 1)))
-        parts = self.members[selection.labels.codes[rows]], level, self.regressors(facts, n)
-        return sparse.diags_array(np.sqrt(facts.get("size", np.ones(n)))) @ sparse.hstack(parts, format="csr")
+    def rooted(self, rows: Rows) -> sparse.csr_array:
+        """√W D. It needs no values."""
+        n = len(rows.sets)
+        parts = self.members[rows.sets], sparse.csr_array(np.ones((n, 1))), self.regressors(rows.facts, n)
+        return times_rows(sparse.hstack(parts, format="csr"), np.sqrt(rows.weights))
 
-    def gram(self, selection: Selection, rows: Ints) -> sparse.csr_array:
-        """DᵀWD over the same. It needs no values."""
-        parts = (self.rooted(selection, run) for run in np.array_split(rows, 1 + len(rows) // 50_000))
-        return sparse.csr_array(sum(part.T @ part for part in parts))
-
-    def add_products(self, total: Floats, rows: Rows, values: Any) -> None:
-        """total += DᵀW values."""
-        weights, E = sparse.diags_array(rows.weights), self.members.shape[1]
-        add_products(total[:E], weights @ self.members[rows.sets], values)
-        total[E] += rows.weights @ values
-        Z = weights @ self.regressors(rows.facts, len(rows.sets))
-        total[E + 1 :] += dense((dense(Z) if Z.shape[1] <= _FEW_REGRESSORS else Z).T @ values)
+    def tally(self, products: Floats, rows: Rows, values: Any) -> sparse.csr_array:
+        """Adds DᵀW values to `products`, and gives DᵀWD."""
+        rooted = self.rooted(rows)
+        add_products(products, times_rows(rooted, np.sqrt(rows.weights)), values)
+        return sparse.csr_array(rooted.T @ rooted)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,7 @@
 """The last step: the selected rows as a lazy dataset of samples."""
 
 import hashlib
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -27,7 +28,7 @@ def to_samples(selection: Selection, adjustment: Adjustment) -> xr.Dataset:
     for rows, (_, cut) in zip(as_tasks(lambda rows: rows, [[part] for part in parts]), parts, strict=True):
         # Sparse rows may be many more than should be made dense at once.
         n = int(cut.kept.sum())
-        for piece in row_ranges(n, n if n <= 2 * block_rows(p) else block_rows(p)):
+        for piece in row_ranges(n, math.ceil(n / max(n // block_rows(p), 1))):
             final = dask.delayed(_final)(shared, rows, slice(piece.start, piece.stop))
             chunks.append(da.from_delayed(final, (len(piece), p), np.float64))
     X = da.concatenate(chunks)

@@ -19,7 +19,7 @@ from cyclicdist.core.screen.moderation import moderate
 from cyclicdist.errors import InputError
 from cyclicdist.readers.checks import values as limits
 from cyclicdist.readers.options import counted, option
-from cyclicdist.readers.rows import Rows, add_products, dense, scaled, with_values
+from cyclicdist.readers.rows import Rows, add_products, dense, scaled, times_rows, with_values
 from cyclicdist.readers.selection import Selection
 from cyclicdist.readers.transforms.adjustment import regressors_of
 from cyclicdist.readers.transforms.regression import ModelMatrix, fit_slopes
@@ -42,17 +42,17 @@ def choose_top(selection: Selection, top: int) -> Selection:
     model = ModelMatrix(assignment.group_members, regressors_of(selection))
     G, fill = model.members.shape[1], selection.summary.mean if selection.summary.missing.any() else None
 
-    def tally(rows: Rows, products: Floats, squares: Floats) -> None:
-        """DᵀWy, and each group's weighted sum of squares."""
+    def tally(rows: Rows, products: Floats, squares: Floats) -> sparse.csr_array:
+        """DᵀWy, each group's weighted sum of squares, and DᵀWD."""
         if fill is not None:  # a column's mean shrinks its shifts and their errors alike
             raw, usual = dense(rows.values), fill * rows.facts.get("depth", np.ones(1))[:, None]
             rows = replace(rows, values=np.where(np.isfinite(raw), raw, usual))
-        model.add_products(products, rows, values := scaled(options, rows))
-        members = sparse.diags_array(rows.weights) @ model.members[rows.sets]
+        values, members = scaled(options, rows), times_rows(model.members[rows.sets], rows.weights)
         add_products(squares, members, with_values(values, np.square))
+        return model.tally(products, rows, values)
 
-    products, squares = selection.sum(tally, [(model.width, p), (G, p)], "Choosing variables")
-    score = _scores(selection, model, products, squares) if G > 1 else np.zeros(p)
+    products, squares, gram = selection.sum(tally, [(model.width, p), (G, p)], "Choosing variables")
+    score = _scores(selection, gram, products, squares) if G > 1 else np.zeros(p)
     order = np.lexsort((-products[G], -score))
     further = order[~targeted[order]][:top]
     responding = int(np.count_nonzero(score[further]))
@@ -63,12 +63,11 @@ def choose_top(selection: Selection, top: int) -> Selection:
     return selection.marked(candidates=p).with_columns(targeted | np.isin(np.arange(p), further), note)
 
 
-def _scores(selection: Selection, model: ModelMatrix, products: Floats, squares: Floats) -> Floats:
+def _scores(selection: Selection, gram: sparse.csr_array, products: Floats, squares: Floats) -> Floats:
     """(p,): each column's largest shift in standard errors, or 0 unless that is beyond chance."""
     (G, p), has_controls = squares.shape, selection.assignment.has_controls
-    gram = model.gram(selection, np.flatnonzero(selection.kept))
     fit, sizes = fit_slopes(gram, np.arange(G), has_controls), gram.diagonal()[:G, None]
-    rows = model.members.T @ selection.labels.set_rows(selection.kept)
+    rows = selection.assignment.group_members.T @ selection.labels.set_rows(selection.kept)
     slopes, freedom = fit.estimator @ products, float(selection.n - G - sum(fit.ranks))
     if freedom < 1:
         return np.zeros(p)
