@@ -99,11 +99,11 @@ def open_table(data: Any, origin: str, options: FileOptions) -> DataTable:
     return replace(table, header=header, notes=[*table.notes, *notes])
 
 
-def open_cells(path: Path, encoding: str | None = None) -> TextFile | cells.Worksheet:
-    """The rows of a text file or a workbook."""
+def open_cells(path: Path, encoding: str | None = None, suits: Any = bool) -> TextFile | cells.Worksheet:
+    """The rows of a text file, or of a workbook's sheet, by preference one with a row that `suits`."""
     if (name := format_of(path).name) not in ("text", "genes", "workbook"):
         raise InputError(f"{path} must be a text file or a workbook.")
-    return cells.Worksheet(path) if name == "workbook" else TextFile(path, encoding)
+    return cells.Worksheet(path, suits=suits) if name == "workbook" else TextFile(path, encoding)
 
 
 def is_path(value: Any) -> bool:

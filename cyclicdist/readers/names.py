@@ -46,6 +46,11 @@ def tidy(cell: Any) -> str:
     return " ".join(unicodedata.normalize("NFC", _INVISIBLE.sub("", cell)).split())
 
 
+def letters(name: str) -> str:
+    """Without case, spaces or punctuation, which programs and people respell."""
+    return re.sub(r"[\W_]", "", name.casefold())
+
+
 def unescaped(text: str) -> str:
     """Without the apostrophe that our own CSV files put before what a spreadsheet would run."""
     return text[1:] if text.startswith("'") and text[1:].startswith(FORMULA_STARTS) else text

@@ -15,6 +15,7 @@ from cyclicdist.readers.files import format_of, open_cells
 from cyclicdist.readers.formats.arrays import load_array
 from cyclicdist.readers.names import tidy
 from cyclicdist.readers.numbers import NumberReader, looks_numeric
+from cyclicdist.readers.options import without_remedy
 
 Row = tuple[str, list[str]]  # where it is, and its cells
 Edge = tuple[str, str, str, str]  # where it is, and its cause, effect and weight as written
@@ -42,7 +43,7 @@ def table_rows(path: Path) -> list[Row]:
     """Without comments, a title, or columns that are empty throughout."""
     source = open_cells(path)
     for note in source.notes:
-        warnings.warn(note.rpartition(". ")[0], stacklevel=1)  # less its remedy, which is an option of `fit`
+        warnings.warn(without_remedy(note), stacklevel=1)
     numbered = list(source.rows())
     if source.delimiter == "," and all(re.search("[;\t]", cells[0]) for _, cells in numbered[1:] or numbered):
         numbered = [(k, re.split("[;\t]", ",".join(cells))) for k, cells in numbered]  # decimal commas

@@ -2,6 +2,7 @@
 
 import codecs
 import math
+import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
@@ -111,6 +112,11 @@ def option(name: str) -> str:
     '--drop-missing (drop_missing= in Python)'
     """
     return f"--{name.replace('_', '-')} ({name}= in Python)"
+
+
+def without_remedy(note: str) -> str:
+    """For where the options of `read` cannot be given."""
+    return re.sub(r" [^.]*--[^.]*\.$", "", note)
 
 
 def listing(names: Sequence[str], most: int = 6) -> str:

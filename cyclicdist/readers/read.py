@@ -186,9 +186,9 @@ def _read(data: Any, arguments: Arguments, trial: bool = False) -> xr.Dataset:
     sources, options = (
         open_labelled(data, targets, options) if earlier is None else open_samples(earlier, options)
     )
-    spool = Spool()
+    spool, notes = Spool(), [note for source in sources for note in (*source.table.notes, *source.notes)]
     try:
-        selection = _select(sources, options, spool)
+        selection = _select(sources, options, spool, notes)
         selection = _check(selection, CHECKS if earlier is None else CHECKS_OF_SAMPLES)
         selection, samples = _transform(selection)
         samples = samples if earlier is None else continued(samples, earlier, selection)
@@ -197,7 +197,7 @@ def _read(data: Any, arguments: Arguments, trial: bool = False) -> xr.Dataset:
             samples = save_samples(samples, options.store, fingerprint(selection, samples), scheduler)
     except BaseException as error:
         spool.clear()
-        for note in (note for source in sources for note in source.table.notes if "--encoding" in note):
+        for note in {note: None for note in notes if "--encoding" in note}:
             error.add_note(note)
         raise
     if options.store is not None or trial:
@@ -205,11 +205,10 @@ def _read(data: Any, arguments: Arguments, trial: bool = False) -> xr.Dataset:
     return samples
 
 
-def _select(sources: list[LabelledTable], options: ReadOptions, spool: Spool) -> Selection:
+def _select(sources: list[LabelledTable], options: ReadOptions, spool: Spool, notes: list[str]) -> Selection:
     """The columns come before the labels and the rows, so that text is parsed only once."""
-    table, notes = sources[0].table, [n for source in sources for n in (*source.table.notes, *source.notes)]
     variables, names, positions, column_notes = select_columns(sources, options)
-    matrix = load(sources, positions, spool)
+    table, matrix = sources[0].table, load(sources, positions, spool)
     labels = label_rows(matrix, table.header, options)
     selection = Selection(
         table, matrix, labels, options, matrix.described, names, np.arange(len(names)), variables

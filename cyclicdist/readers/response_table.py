@@ -13,7 +13,7 @@ from cyclicdist.readers.files import is_path
 from cyclicdist.readers.labels.targets import TargetReader
 from cyclicdist.readers.names import tidy, unescaped
 from cyclicdist.readers.numbers import NumberReader
-from cyclicdist.readers.options import counted, listing
+from cyclicdist.readers.options import counted, listing, without_remedy
 from cyclicdist.readers.sheet import ROW_NAMES, Sheet, read_sheet
 from cyclicdist.samples.statistics import DIRECTIONS, variable_labels
 from cyclicdist.storage.folder import Location
@@ -60,12 +60,14 @@ def from_responses(table: pd.DataFrame | Location) -> xr.Dataset:
     if not isinstance(table, pd.DataFrame) and not is_path(table):
         raise InputError(f"from_responses takes a DataFrame or a path, and not a {type(table).__name__}.")
     sheet = read_sheet(table, _HEADINGS["shift"], "The table").checked()
-    found, notes = _columns(sheet), list(sheet.notes)
+    found, notes = _columns(sheet), list(map(without_remedy, sheet.notes))
     shifts, errors = _effects(sheet, found, notes)
     keys = found["target"], found["variable"], found.get("guide", found["target"])
     target, variable, guide = (sheet.columns[key].map(lambda cell: unescaped(tidy(cell))) for key in keys)
     if (nameless := variable == "").any():
         raise InputError(f"{sheet.place(nameless.argmax())} names no variable.")
+    if (blank := target == "").any():
+        notes.append(f"Rows with no target, as at {sheet.place(blank.argmax())}, were taken for controls.")
 
     e, experiments = pd.MultiIndex.from_arrays([target, guide]).factorize()
     j, names = pd.factorize(variable)

@@ -13,7 +13,7 @@ from cyclicdist.core.arrays import Bools
 from cyclicdist.errors import InputError
 from cyclicdist.readers.files import format_of, is_path, names_file, open_cells
 from cyclicdist.readers.formats.text import Row, TextFile
-from cyclicdist.readers.names import BARCODE, Finder, Listed, several, tidy
+from cyclicdist.readers.names import BARCODE, Listed, letters, several, tidy
 from cyclicdist.readers.options import listing
 from cyclicdist.readers.table import Coded
 
@@ -32,8 +32,8 @@ class Sheet:
     overfull: Sequence[int] = ()  # the rows with more cells than the header, which joined the last column
     notes: Sequence[str] = ()
 
-    def find(self, headings: Iterable[str]) -> str | None:
-        return Finder(self.columns).first(headings)
+    def find(self, headings: Sequence[str]) -> str | None:
+        return find_heading(self.columns, headings)
 
     def place(self, row: Any) -> str:
         return f"{self.origin}, {self.unit.format(self.numbers[row])}"
@@ -59,6 +59,15 @@ class Sheet:
         return key, value or others[0]
 
 
+def find_heading(header: Iterable[Any], headings: Sequence[str]) -> str | None:
+    """The first of the `headings` that is there, as the `header` spells it, perhaps as other words."""
+    names = [tidy(cell) for cell in header]
+    spellings = {letters(name): name for name in names} | {name: name for name in names}
+    return next(
+        filter(None, (spellings.get(name) or spellings.get(letters(name)) for name in headings)), None
+    )
+
+
 def read_sheet(
     source: Any, headings: Sequence[str], origin: str, encoding: str | None = None, row_names: bool = True
 ) -> Sheet:
@@ -75,7 +84,7 @@ def read_sheet(
         frame = source.reset_index(drop=isinstance(source.index, pd.RangeIndex), allow_duplicates=True)
         columns = {tidy(name): Coded.of(cells) for name, cells in frame.items()}
         return Sheet(origin, columns, numbers=range(1, len(frame) + 1))
-    file = open_cells(source, encoding)
+    file = open_cells(source, encoding, lambda row: find_heading(row, headings))
     head = [(number, [tidy(cell) for cell in cells]) for number, cells in islice(file.rows(), _HEAD_ROWS)]
     header, start = _header(head, headings, row_names) if head else ([], 0)
     rows = (row for row in islice(file.rows(), start, None) if not str(row[1][0]).startswith("# "))
@@ -95,7 +104,7 @@ def read_sheet(
 def _header(head: list[Row], headings: Sequence[str], row_names: bool) -> tuple[list[str], int]:
     """The columns' names, and the position of the first row below them."""
     rows = [cells[: max((i for i, cell in enumerate(cells, 1) if cell), default=1)] for _, cells in head]
-    known, filled = [bool(Finder(row).first(headings)) for row in rows], [sum(map(bool, row)) for row in rows]
+    known, filled = [bool(find_heading(row, headings)) for row in rows], [sum(map(bool, row)) for row in rows]
     width = max((len(row) for row in rows if row[0][:2] != "# "), default=1)
     wide = [
         2 * n > max(filled) or len(cells) == width == 2 for n, (_, cells) in zip(filled, head, strict=True)
@@ -104,8 +113,9 @@ def _header(head: list[Row], headings: Sequence[str], row_names: bool) -> tuple[
     header = [rows[at][0].removeprefix("# "), *rows[at][1:]]
     if not known[at] and (width <= 2 or any(map(BARCODE.search, header))):
         return [str(i) for i in range(width)], at
-    lengths = {len(cells) - len(head[at][1]) for _, cells in head[at + 1 :]}
-    return [""] * (row_names and lengths == {1} and width > len(header)) + header, at + 1
+    longer = [len(cells) > len(head[at][1]) for _, cells in head[at + 1 :] if cells[0][:2] != "# "]
+    is_short = row_names and all(longer) and width == len(header) + 1
+    return ["", *header] if is_short else header, at + 1
 
 
 def read_lines(path: Path, encoding: str | None) -> tuple[Listed, list[str]]:

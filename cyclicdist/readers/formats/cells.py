@@ -1,6 +1,6 @@
 """Tables that are rows of cells, from text or a spreadsheet."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from importlib.util import find_spec
 from itertools import chain, dropwhile, islice
 from pathlib import Path
@@ -23,11 +23,14 @@ _TEXT_COST = 8  # a cell takes about so many times more memory as text than as a
 
 
 class Worksheet:
-    """The sheet called `name`, or the first visible one with numbers. An error such as #N/A is empty."""
+    """The sheet called `name`, or else the first visible one with numbers. An error such as #N/A is empty.
+
+    A sheet that has a row which `suits` comes before those.
+    """
 
     unit, delimiter, length = "row", "", None
 
-    def __init__(self, path: Path, name: str | None = None) -> None:
+    def __init__(self, path: Path, name: str | None = None, suits: Callable[[list[Any]], Any] = bool) -> None:
         calamine = import_extra("python_calamine", "excel", "Reading a workbook")
         try:
             with path.open("rb") as file:
@@ -38,14 +41,16 @@ class Worksheet:
         except calamine.CalamineError as error:
             raise InputError(f"{path} is not a workbook that can be read ({error}). Save it again.") from None
         visible = {s.name for s in book.sheets_metadata if s.visible == calamine.SheetVisibleEnum.Visible}
-        filled.sort(key=lambda sheet: (not _holds_numbers(sheet), sheet.name not in visible))
-        self.path, self._sheet, self.notes = path, next(iter(filled), None), list[str]()
-        if len(filled) > 1:
-            hidden = "" if filled[0].name in visible else ", which is hidden,"
-            self.notes.append(
-                f"{path.name} has {len(filled)} sheets, and only {filled[0].name!r}{hidden} was read. "
-                f"Choose another with {option('sheet')}."
-            )
+
+        def rank(sheet: Any) -> tuple[bool, ...]:
+            head = sheet.to_python(nrows=50)
+            has_numbers = any(sum(map(looks_numeric, cells)) > 1 for cells in head)
+            return any(map(suits, head)), has_numbers, sheet.name in visible
+
+        self.path, self._sheet, self.notes = path, max(filled, key=rank, default=None), list[str]()
+        if self._sheet and len(filled) > 1:
+            only = repr(self._sheet.name) + ("" if self._sheet.name in visible else ", which is hidden,")
+            self.notes.append(f"{path.name} has {len(filled)} sheets, and only {only} was read.")
 
     def rows(self) -> Iterator[Row]:
         """Every row but the empty ones."""
@@ -53,16 +58,14 @@ class Worksheet:
         return ((number, cells) for number, cells in numbered if any(map(tidy, cells)))
 
 
-def _holds_numbers(sheet: Any) -> bool:
-    return any(sum(map(looks_numeric, cells)) > 1 for cells in sheet.to_python(nrows=50))
-
-
 def is_workbook(file: File) -> bool:
     return file.begins(b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
 def workbook_table(path: Path, _: str, options: FileOptions) -> DataTable:
-    return cell_table(Worksheet(path, options.sheet), options)
+    sheet = Worksheet(path, options.sheet)
+    sheet.notes = [f"{note} Choose another with {option('sheet')}." for note in sheet.notes]
+    return cell_table(sheet, options)
 
 
 def text_table(path: Path, _: str, options: FileOptions) -> DataTable:

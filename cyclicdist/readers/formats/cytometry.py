@@ -12,7 +12,7 @@ import pandas as pd
 from cyclicdist.core.arrays import Floats
 from cyclicdist.errors import InputError
 from cyclicdist.readers.formats.file import File
-from cyclicdist.readers.names import tidy
+from cyclicdist.readers.names import letters, tidy
 from cyclicdist.readers.options import FileOptions, listing, option, when
 from cyclicdist.readers.table import DataTable, LazyFrame, block_rows, lazy_blocks, lazy_frame
 
@@ -192,9 +192,9 @@ def _compensation(
     dyes = [j for j, own in enumerate(detectors) if not (_INSTRUMENT.fullmatch(own) or _SCATTER.match(own))]
     # Programs that rewrite a file replace the punctuation in its channels' names.
     spellings = ([str(j + 1) for j in range(len(detectors))], markers, detectors)
-    known = {_letters(name): j for spelled in spellings for j, name in enumerate(spelled) if name}
+    known = {letters(name): j for spelled in spellings for j, name in enumerate(spelled) if name}
     unnamed = list(range(k)) if k == len(detectors) else dyes
-    channels = [known.get(_letters(name), -1) for name in names] or unnamed
+    channels = [known.get(letters(name), -1) for name in names] or unnamed
     there = np.flatnonzero(np.array(channels) >= 0)
     if len(channels) != k or len({channels[i] for i in there}) < max(len(there), 2):
         return left(f"its {key} does not fit its channels")
@@ -214,7 +214,3 @@ def _compensation(
         f"Each FCS file's own spillover matrix ({key}) was used to compensate it. If the values were "
         f"compensated already, give --no-compensate (compensate=False in Python).{remark}"
     )
-
-
-def _letters(name: str) -> str:
-    return re.sub(r"[\W_]", "", name.casefold())

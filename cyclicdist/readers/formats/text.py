@@ -140,6 +140,6 @@ def _plausibility(lines: list[str], delimiter: str) -> float:
     if not widths:
         return 0.01 * (delimiter == ",")
     cells = [cell for row in rows[-20:] if len(row) > 1 for cell in row[:50] if cell.strip()]
-    numeric = sum(map(looks_numeric, cells)) / max(len(cells), 1)
+    numeric = sum(looks_numeric(cell) and "\t" not in cell.strip() for cell in cells) / max(len(cells), 1)
     # Names may hold spaces, so a space is the delimiter only of something that is plainly a table.
     return max(widths.values()) / len(rows) + numeric - (delimiter == " ") * 0.99

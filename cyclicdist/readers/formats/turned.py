@@ -20,15 +20,16 @@ from cyclicdist.readers.options import FileOptions, listing
 from cyclicdist.readers.table import DataTable, lazy_frame
 
 _ABOUT_GENES = re.compile(r"(?i)chr(om(osome)?)?|start|end|strand|(gene_?|effective_?)?length|entrez.*")
-_NAMES_GENES = re.compile(r"^$|gene|name|symbol|id$|entrez|protein|target", re.IGNORECASE)
+_NAMES_GENES = re.compile(r"gene|name|symbol|id$|entrez|protein|target", re.IGNORECASE)
 _UNASSIGNED_READS = re.compile(r"__[a-z_]+|N_(unmapped|multimapping|noFeature|ambiguous)|(Grand )?Total")
 
 
 def has_genes_in_rows(file: File) -> bool:
     """GCT and featureCounts begin in their own ways. HTSeq has no header, and its counters at the end."""
-    if re.match(rb"(\xef\xbb\xbf)?(#1\.[23]\s|# Program:featureCounts|Geneid\tChr\tStart\t)", file.start):
+    start = file.start.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xfe\xff")  # in any Unicode encoding
+    if re.match(rb"(#1\.[23]\s|# Program:featureCounts|Geneid\tChr\tStart\t)", start):
         return True
-    if not re.match(rb"[^\t,;\r\n]+([\t,;][\d.eE+\"]+)+[\t,;]?[\r\n]", file.start.replace(b"\0", b"")):
+    if not re.match(rb"[^\t,;\r\n]+([\t,;][\d.eE+\"]+)+[\t,;]?[\r\n]", start):
         return False
     with file.open() as content:
         return b"__alignment_not_unique" in content.read(20_000_000).replace(b"\0", b"")
@@ -51,8 +52,9 @@ def turned(table: DataTable, options: FileOptions, gene_columns: int = 0, sample
     if not table.columns:
         raise InputError(f"{table.origin} says itself which way round it is, so it cannot be transposed.")
     # The first column names the genes, perhaps by number, unless it is headed like a sample.
+    by_first = _NAMES_GENES.search(table.columns[0]) if table.columns[0] else 0 in table.naming
     index = table.index if isinstance(table.index, int) else 0
-    index = 0 if index < len(table.header) and _NAMES_GENES.search(table.columns[0]) else index
+    index = 0 if index < len(table.header) and by_first else index
     keys = [index, *(i for i, name in enumerate(table.columns[: len(table.header)]) if name and i != index)]
     require_memory(24 * (table.length or 0) * len(keys), f"Transposing {table.origin}")
     titles, *columns = table.annotations(keys)

@@ -15,7 +15,7 @@ from cyclicdist.readers.labels.labelled import LabelledTable, bind
 from cyclicdist.readers.labels.targets import OwnExperiment, as_label, as_targets
 from cyclicdist.readers.names import Finder, tidy
 from cyclicdist.readers.options import ReadOptions, listing, option, when
-from cyclicdist.readers.sheet import Sheet, read_sheet
+from cyclicdist.readers.sheet import Sheet, find_heading, read_sheet
 from cyclicdist.readers.table import Coded
 
 _FILES = ("file", "files", "filename", "file name", "file_name", "path")
@@ -26,9 +26,7 @@ def is_manifest(path: Path, encoding: str | None) -> bool:
     """Whether a file has a `file` column that names files beside it, and none twice."""
     if not path.is_file() or path.stat().st_size > 1e6 or format_of(path).name not in ("text", "workbook"):
         return False
-    if not any(
-        Finder(map(tidy, row)).first(_FILES) for _, row in islice(open_cells(path, encoding).rows(), 12)
-    ):
+    if not any(find_heading(row, _FILES) for _, row in islice(open_cells(path, encoding).rows(), 12)):
         return False
     sheet = read_sheet(path, _FILES, "", encoding, row_names=False)
     names = sheet.columns[sheet.find(_FILES) or ""].map(tidy)[:12]
@@ -87,6 +85,5 @@ def _match(
         raise InputError(f"No targets are given for {unlisted}. Add each to the table of targets.")
     if not rows:
         raise InputError("The table of targets lists no files.")
-    return rows, when(
-        unlisted, f"These files are not in the table of targets, and were not read: {unlisted}."
-    )
+    note = f"These files are not in the table of targets, and were not read: {unlisted}."
+    return rows, [*sheet.notes, *when(unlisted, note)]

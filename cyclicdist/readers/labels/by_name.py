@@ -40,8 +40,8 @@ _SPELLINGS: tuple[Callable[[Any], str], ...] = (
 def read_calls(source: Any, options: ReadOptions) -> Sheet:
     """Less the cells with no guide, which Cell Ranger calls "None", though they are no controls."""
     sheet = read_sheet(source, HEADINGS, "the table of labels", options.file.encoding)
-    counts = sheet.columns.get("num_features")
-    return sheet if counts is None else sheet.only(counts.map(tidy) != "0")
+    counts = sheet.find(["num_features"])
+    return sheet.only(sheet.columns[counts].map(tidy) != "0") if counts else sheet
 
 
 def rows_naming(sheet: Sheet, item: Any) -> Bools:
@@ -71,7 +71,7 @@ def by_name(
                 table = open_table(item, origin, replace(opening, transpose=True))
                 joined = join(table, own, label, options, counting)
         if joined is None:
-            first = [tidy(cell) for column in sheet.columns.values() for cell in column.cells[:1]]
+            first = [tidy(next(iter(column.cells), "")) for column in sheet.columns.values()]
             if strict and (headed or any(map(BARCODE.search, first))):
                 raise InputError(
                     f"No column of {sheet.origin} names the samples of the data. It begins {listing(first)}. "
@@ -125,7 +125,7 @@ def join(
     table = replace(table, header=[None if i == key else name for i, name in enumerate(table.header)])
     described = np.isin(np.arange(len(names.codes)), positions)
     absent, noun = int((~described).sum()), "cell" if BARCODE.search(tidy(names.cells[0])) else "sample"
-    notes = when(absent, f"Dropped {counted(absent, noun)} with no row in {sheet.origin}.")
+    notes = [*sheet.notes, *when(absent, f"Dropped {counted(absent, noun)} with no row in {sheet.origin}.")]
     if (lost := int((positions[label.isdecimal() :] < 0).sum())) and counting:  # less an unknown header
         notes.append(f"{counted(lost, 'row')} of {sheet.origin} named nothing in {Path(table.origin).name}.")
     return replace(bind(table, given[label], options, given), described=described, notes=notes), positions

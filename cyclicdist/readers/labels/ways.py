@@ -16,6 +16,7 @@ from cyclicdist.readers.labels.by_name import HEADINGS, by_calls_beside, by_name
 from cyclicdist.readers.labels.by_order import aligned, by_lines, by_order
 from cyclicdist.readers.labels.labelled import LabelledTable, bind
 from cyclicdist.readers.names import GUIDE, Finder, tidy
+from cyclicdist.readers.numbers import looks_numeric
 from cyclicdist.readers.options import ReadOptions, Refusal, option
 
 
@@ -65,10 +66,8 @@ def _labelled(items: list[Any], targets: Any, several: bool, options: ReadOption
 
     if isinstance(targets, Path | Mapping | pd.DataFrame):
         sheet, alone = read_calls(targets, options), len(items) == 1 and not folder
-        numbers = (
-            tidy(cell).isdecimal() for column in [*sheet.columns.values()][1:] for cell in column.cells
-        )
-        of_guides = alone and len(sheet.columns) > 2 and not sheet.find(HEADINGS) and all(numbers)
+        texts = [column for column in sheet.columns.values() if not all(map(looks_numeric, column.cells))]
+        of_guides = alone and len(sheet.columns) > 2 and len(texts) <= 1 and not sheet.find(HEADINGS)
         if of_guides and (table := open_table(*inputs[0], options.file)).index is not None:
             return [by_matrix(table, targets, None, options)]
         if not any(rows_naming(sheet, item).sum() == 1 for item in found):  # as a table of files does
