@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -50,27 +51,31 @@ def measure(quick: bool) -> list[Row]:
 
 
 def _compare_workers(path: Path, n: int) -> list[Row]:
-    """The whole command, from the file to the fit. Its temporary folder is watched for a copy."""
-    seconds, results, spooled = [], [], 0
-    flags = [word for name, column in SCREEN.items() for word in (f"--{name}", column)]
-    for workers in ("1", "2"):
-        out, scratch = path.parent / f"fit{workers}", Path(tempfile.mkdtemp(dir=path.parent))
-        command = [sys.executable, "-m", "cyclicdist", "fit", path, *flags, "--counts", "--top", "200"]
-        started = time.perf_counter()
-        with subprocess.Popen(
-            [*command, "--estimator", "robust", "--workers", workers, "--out", out],
-            env=os.environ | {"TMPDIR": str(scratch)},
-            stdout=subprocess.DEVNULL,
-        ) as process:
-            while process.poll() is None:
-                spooled = max(spooled, sum(file.stat().st_size for file in scratch.glob("cyclicdist-*/*")))
-                time.sleep(0.1)
-        seconds.append(time.perf_counter() - started)
-        results.append(pd.read_csv(out / "responses.csv"))
-    work = f"fit {n:,} sparse cells on one worker and on two"
-    measured = f"{seconds[0]:.0f} s, {seconds[1]:.0f} s: {seconds[0] / seconds[1]:.2f}×"
-    same = "the same" if results[0].equals(results[1]) else "different"
-    return [(work, f"{measured}, {same} responses, {format_bytes(spooled)} copied", "at least 1.7×, no copy")]
+    """The whole command, from the file to the fit. The ratio of its times needs two idle cores."""
+    (slow, one, copied), (fast, two, more) = (_fit(path, workers) for workers in (1, 2))
+    same = "the same" if one == two else "different"
+    measured = (
+        f"{slow:.0f} s, {fast:.0f} s: {slow / fast:.2f}×, {same} files, {format_bytes(copied + more)} copied"
+    )
+    return [(f"fit {n:,} sparse cells on one worker and on two", measured, "at least 1.7×, no copy")]
+
+
+def _fit(path: Path, workers: int) -> tuple[float, list[bytes], int]:
+    """The seconds on the clock, the tables that were written, and the most bytes in the temporary folder."""
+    out, scratch, copied = path.parent / f"fit{workers}", Path(tempfile.mkdtemp(dir=path.parent)), 0
+    flags = [f"--{name}={value}" for name, value in (SCREEN | {"top": 200, "workers": workers}).items()]
+    command = [sys.executable, "-m", "cyclicdist", "fit", path, *flags, "--counts", "--estimator=robust"]
+    started, env = time.perf_counter(), os.environ | {"TMPDIR": str(scratch)}
+    with subprocess.Popen([*command, "--out", out], env=env, stdout=subprocess.DEVNULL) as process:
+        while process.poll() is None:
+            with suppress(FileNotFoundError):
+                copied = max(
+                    copied, sum(file.stat().st_size for file in scratch.rglob("*") if file.is_file())
+                )
+            time.sleep(0.2)
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, command)
+    return time.perf_counter() - started, [table.read_bytes() for table in sorted(out.glob("*.csv"))], copied
 
 
 def _labels(n: int, targets: int, rng: np.random.Generator) -> pd.DataFrame:

@@ -29,12 +29,10 @@ def read_labels(
     sheet = read_sheet(path, headings, "", options.encoding, row_names=False)
     if not (name := sheet.find(headings)):
         raise InputError(f"{path} has no column called {headings[0]!r}. Add that heading, or use --targets.")
-    labels = [
-        "" if text.casefold() in controls else text for text in sheet.checked(name).columns[name].map(tidy)
-    ]
-    if not labels:
+    if not len(texts := sheet.checked(name).columns[name].map(tidy)):
         raise InputError(f"{path} lists no experiments below its header.")
-    return [(sheet.place(i), unescaped(label)) for i, label in enumerate(labels)], list(sheet.notes)
+    labels = ["" if text.casefold() in controls else unescaped(text) for text in texts]
+    return [(sheet.place(i), label) for i, label in enumerate(labels)], list(sheet.notes)
 
 
 def variable_names(

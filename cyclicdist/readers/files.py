@@ -34,7 +34,7 @@ FILE_FORMATS = (
     Format("fcs", cytometry.is_fcs, cytometry.fcs_table, "layer compensate", ".fcs .lmd"),
     Format("workbook", cells.is_workbook, cells.workbook_table, "sheet", ".xls .xlsx .xlsm .xlsb .ods"),
     Format("genes", turned.has_genes_in_rows, turned.genes_table, "transpose compression", ".gct .counts"),
-    Format("text", lambda file: True, cells.text_table, "compression", ".csv .tsv .txt .tab .gz .bz2 .xz"),
+    Format("text", cells.is_text, cells.text_table, "compression", ".csv .tsv .txt .tab .gz .bz2 .xz"),
 )
 """The first that recognises a file opens it."""
 
@@ -118,15 +118,12 @@ def names_file(value: Any) -> bool:
 
 def is_input(path: Path) -> bool:
     """Whether it is a file, or a folder that stands for one table."""
-    return path.is_file() or (
-        path.is_dir() and any(form.recognises(File(path)) for form in FILE_FORMATS[:-1])
-    )
+    return path.is_file() or (path.is_dir() and any(form.recognises(File(path)) for form in FILE_FORMATS))
 
 
 def data_files(folder: Path) -> list[Path]:
     """A folder's lanes, or else the files that look like data, without hidden ones and Excel's locks."""
     found = sorted(path for path in folder.iterdir() if not path.name.startswith((".", "~$")))
     suffixes = {suffix for form in FILE_FORMATS for suffix in form.suffixes.split()}
-    return list(filter(tenx.matrices_in, found)) or [
-        path for path in found if path.suffix.lower() in suffixes
-    ]
+    lanes = list(filter(tenx.matrices_in, found))
+    return lanes or [path for path in found if path.suffix.lower() in suffixes]

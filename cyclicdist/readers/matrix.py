@@ -26,14 +26,15 @@ from cyclicdist.progress import progress
 from cyclicdist.readers.labels.labelled import LABEL, LabelledTable
 from cyclicdist.readers.names import SUMMARY
 from cyclicdist.readers.options import option
-from cyclicdist.readers.table import Coded, RowBlock
+from cyclicdist.readers.table import Coded, DataTable, RowBlock
 
 _MEMORY_BYTES = 8_000_000  # under the size at which Dask warns of a large graph
 
 
 @dataclass(frozen=True, eq=False)
 class Matrix:
-    blocks: Sequence[RowBlock]  # whose values are Delayed, or a function that reads them
+    table: DataTable  # the first, which stands for them all
+    blocks: Sequence[RowBlock]
     annotations: Mapping[str, Coded]  # LABEL, and those of `ReadOptions.annotations`
     described: np.ndarray  # (n,): false for a row that its table of labels does not list
     titles: Mapping[int, str]  # by row, those that read like Mean or Total
@@ -82,7 +83,8 @@ class Spool:
 
 def load(sources: Sequence[LabelledTable], positions: Sequence[list[int]], spool: Spool) -> Matrix:
     """The columns at each source's `positions`."""
-    blocks, described, titles, notes = list[RowBlock](), [], dict[int, str](), list[str]()
+    blocks, described, titles = list[RowBlock](), [], dict[int, str]()
+    notes = dict.fromkeys(note for source in sources for note in (*source.table.notes, *source.notes))
     annotations, lengths = defaultdict(list), [source.table.length or 0 for source in sources]
     start, files = 0, list[Path]()
     with progress("Reading", sum(lengths) if all(lengths) else None) as advance:
@@ -103,7 +105,8 @@ def load(sources: Sequence[LabelledTable], positions: Sequence[list[int]], spool
                 elif table.path:
                     block = replace(block, values=spool.keep(values() if callable(values) else values))
                 blocks.append(replace(block, texts={}))
-                start, notes = start + len(block.places), [*dict.fromkeys([*notes, *block.notes])]
+                notes |= dict.fromkeys(block.notes)
+                start += len(block.places)
                 advance(len(block.places))
             if not (n := start - first):
                 raise InputError(f"{table.origin} has no rows of data.")
@@ -112,9 +115,9 @@ def load(sources: Sequence[LabelledTable], positions: Sequence[list[int]], spool
                     annotations[name] += [key(n)] if callable(key) else table.annotations([key])
             described.append(np.ones(n, bool) if source.described is None else source.described)
     of_dask = any(isinstance(block.values, Delayed) for block in blocks)
-    remote = of_dask or (files and _workers_see({*files, spool.folder or files[0]}))
+    scheduler = None if of_dask or (files and _workers_see({*files, spool.folder or files[0]})) else "threads"
     joined = {name: Coded.joined(parts) for name, parts in annotations.items()}
-    return Matrix(blocks, joined, np.concatenate(described), titles, None if remote else "threads", notes)
+    return Matrix(sources[0].table, blocks, joined, np.concatenate(described), titles, scheduler, [*notes])
 
 
 def _workers_see(paths: set[Path]) -> bool:

@@ -139,10 +139,8 @@ def edge_list(rows: list[Row]) -> list[Edge]:
 
 def _as_edges(edges: list[Edge]) -> tuple[list[str], Floats, Floats]:
     """The names, the weights (NaN where one is missing), and the signs that are given with no size."""
-    values, spellings = (
-        read_weights([edge[3] for edge in edges], [edge[0] for edge in edges]),
-        dict[str, str](),
-    )
+    values = read_weights([edge[3] for edge in edges], [edge[0] for edge in edges])
+    spellings: dict[str, str] = {}
     for where, name in ((edge[0], name) for edge in edges for name in edge[1:3]):
         # A slip in a name would silently add a variable.
         if (other := spellings.setdefault(_fold(name), name)) != name:

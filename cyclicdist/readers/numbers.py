@@ -49,12 +49,8 @@ class NumberReader:
     """
 
     def __init__(self, mark: str | None = None, semicolons: bool = False, has_options: bool = True) -> None:
-        self.mark, self._semicolons, self._has_options, self.notes = (
-            mark,
-            semicolons,
-            has_options,
-            list[str](),
-        )
+        self.mark, self._semicolons, self.notes = mark, semicolons, list[str]()
+        self._or_drop = f", or leave the column out with {option('drop')}" if has_options else ""
         self._remedy = f"set {option('decimal')}" if has_options else "write the numbers as in 1234.5"
 
     def read_rows(self, cells: Sequence[Any], origin: str, rows: Any, names: Sequence[str]) -> Floats:
@@ -112,11 +108,7 @@ class NumberReader:
         return values, faults
 
     def _fault(self, place: str, cell: Any) -> str:
-        remedy = (
-            f"Correct it, or leave the column out with {option('drop')}."
-            if self._has_options
-            else "Correct it."
-        )
+        remedy = f"Correct it{self._or_drop}."
         if looks_numeric(cell):
             remedy = f"The decimal mark is taken to be {self.mark or '.'!r}: correct it, or {self._remedy}."
         return f"{place}: {tidy(cell)[:60]!r} is not a number. {remedy}"

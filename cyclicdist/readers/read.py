@@ -13,7 +13,6 @@ from cyclicdist.errors import InputError
 from cyclicdist.readers.checks import metadata, strays, values
 from cyclicdist.readers.labels.guides import guide_targets_from
 from cyclicdist.readers.labels.label import label_rows
-from cyclicdist.readers.labels.labelled import LabelledTable
 from cyclicdist.readers.labels.ways import open_labelled
 from cyclicdist.readers.matrix import Spool, load
 from cyclicdist.readers.names import several, tidy
@@ -183,37 +182,28 @@ def _read(data: Any, arguments: Arguments, trial: bool = False) -> xr.Dataset:
         earlier = earlier.assign_attrs(notes=[unused, *earlier.attrs.get("notes", [])])
     if earlier is not None and not changes(options, earlier):
         return earlier.copy()
-    sources, options = (
-        open_labelled(data, targets, options) if earlier is None else open_samples(earlier, options)
-    )
-    spool, notes = Spool(), [note for source in sources for note in (*source.table.notes, *source.notes)]
+    opened = open_labelled(data, targets, options) if earlier is None else open_samples(earlier, options)
+    (sources, options), spool = opened, Spool()
     try:
-        selection = _select(sources, options, spool, notes)
+        columns = select_columns(sources, options)  # before the rows, so that text is parsed only once
+        matrix = load(sources, columns.positions, spool)
+        labels = label_rows(matrix, options)
+        selection = select_rows(matrix, labels, columns, options)
         selection = _check(selection, CHECKS if earlier is None else CHECKS_OF_SAMPLES)
         selection, samples = _transform(selection)
         samples = samples if earlier is None else continued(samples, earlier, selection)
         if options.store is not None and not trial:
-            scheduler = selection.matrix.scheduler if selection.table.path else None
+            scheduler = matrix.scheduler if matrix.table.path else None
             samples = save_samples(samples, options.store, fingerprint(selection, samples), scheduler)
     except BaseException as error:
         spool.clear()
-        for note in {note: None for note in notes if "--encoding" in note}:
-            error.add_note(note)
+        for note in (note for source in sources for note in (*source.table.notes, *source.notes)):
+            if "--encoding" in note:  # a wrong guess is a likely cause
+                error.add_note(note)
         raise
     if options.store is not None or trial:
         spool.clear()
     return samples
-
-
-def _select(sources: list[LabelledTable], options: ReadOptions, spool: Spool, notes: list[str]) -> Selection:
-    """The columns come before the labels and the rows, so that text is parsed only once."""
-    variables, names, positions, column_notes = select_columns(sources, options)
-    table, matrix = sources[0].table, load(sources, positions, spool)
-    labels = label_rows(matrix, table.header, options)
-    selection = Selection(
-        table, matrix, labels, options, matrix.described, names, np.arange(len(names)), variables
-    )
-    return select_rows(selection.changed(*notes, *column_notes, *matrix.notes))
 
 
 @np.errstate(over="ignore", invalid="ignore")  # the very values that are looked for may be huge

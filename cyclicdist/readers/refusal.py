@@ -46,7 +46,7 @@ def explained(
         with suppress(InputError):
             samples, arguments = trial(arguments | {"counts": True}), arguments | {"counts": True}
             lines.append(RAW_COUNTS)
-    lines = [*dict.fromkeys(lines), *hints]
+    lines = list(dict.fromkeys([*lines, *hints]))
     if samples is not None and _can_be_fitted(samples):
         paths, flags = data if isinstance(data, list | tuple) else [data], _flags(arguments)
         if all(map(is_path, paths)) and flags:

@@ -126,18 +126,16 @@ def _effects(sheet: Sheet, found: dict[str, str], notes: list[str]) -> tuple[Flo
     reader = NumberReader(has_options=False)
 
     def numbers(key: str) -> Floats:
-        column = sheet.columns[name := found[key]]
-        return reader.read(
-            column.cells, lambda i: f"{sheet.place((column.codes == i).argmax())}, column {name!r}"
-        )[column.codes]
+        name = found[key]
+        codes, cells = sheet.columns[name].codes, sheet.columns[name].cells
+        values = reader.read(cells, lambda i: f"{sheet.place((codes == i).argmax())}, column {name!r}")
+        return values[codes]
 
     shifts = numbers("shift")
     if "standard_error" in found:
         errors = numbers("standard_error")
         for row in np.flatnonzero((errors < 0) | ((errors == 0) & (shifts != 0))):
-            raise InputError(
-                f"{sheet.place(row)} has a standard error of {errors[row]:g}. It must be above 0."
-            )
+            raise InputError(f"{sheet.place(row)}: a standard error of {errors[row]:g} is not above 0.")
     elif "score" in found:
         errors = np.abs(shifts / numbers("score"))
     else:

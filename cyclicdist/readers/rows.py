@@ -119,11 +119,9 @@ def dense(values: Any) -> Floats:
 
 def stacked(parts: Sequence[Rows]) -> Rows:
     """The rows, dense, one after the other."""
-    values, numbers, sets = zip(
-        *((dense(rows.values), rows.numbers, rows.sets) for rows in parts), strict=True
-    )
+    numbers, sets = np.concatenate([p.numbers for p in parts]), np.concatenate([p.sets for p in parts])
     facts = {name: np.concatenate([rows.facts[name] for rows in parts]) for name in parts[0].facts}
-    return Rows(np.concatenate(values), np.concatenate(numbers), np.concatenate(sets), facts)
+    return Rows(np.concatenate([dense(rows.values) for rows in parts]), numbers, sets, facts)
 
 
 def with_values(values: Any, function: Callable[[Floats], Floats]) -> Any:

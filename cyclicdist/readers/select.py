@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from itertools import filterfalse
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,10 +32,14 @@ _EFFECTS = {"log2foldchange", "logfc", "lfc", "log2fc", "shift"}
 _ERRORS = {"lfcse", "standard_error", "se", "aveexpr", "p.value"}
 
 
-def select_columns(
-    sources: Sequence[LabelledTable], options: ReadOptions
-) -> tuple[list[str], list[str], list[list[int]], list[str]]:
-    """The variables, the columns to read and their positions in each table, and notes."""
+class Columns(NamedTuple):
+    variables: list[str]
+    names: list[str]  # of the columns to read
+    positions: list[list[int]]  # of those, in each table
+    notes: list[str]
+
+
+def select_columns(sources: Sequence[LabelledTable], options: ReadOptions) -> Columns:
     tables, first, notes = [source.table for source in sources], sources[0].table, []
     for i in (i for i in first.naming if i not in sources[0].keys.values() and sources[0].described is None):
         column = f"The column {first.columns[i]!r}" if first.columns[i] else "The unnamed first column"
@@ -77,7 +82,7 @@ def select_columns(
     names = variables
     if options.counts and columns is not None:  # depth is taken from all the columns
         names, positions = _matched(tables, None, [*drop, *bookkeeping])
-    return variables, names, positions, [*notes, *scatter_note(first, variables)]
+    return Columns(variables, names, positions, [*notes, *scatter_note(first, variables)])
 
 
 def _matched(
@@ -106,9 +111,11 @@ def _matched(
     return names or [], positions
 
 
-def select_rows(selection: Selection) -> Selection:
+def select_rows(matrix: Matrix, labels: Labels, columns: Columns, options: ReadOptions) -> Selection:
     """The rows that are samples, meet `where`, and have targets that can be used."""
-    matrix, labels, options = selection.matrix, selection.labels, selection.options
+    names, variables = columns.names, columns.variables
+    selection = Selection(matrix, labels, options, matrix.described, names, np.arange(len(names)), variables)
+    selection = selection.changed(*matrix.notes, *columns.notes)
     if titles := {} if selection.table.of_genes else _summaries(matrix, labels):
         reason = f"Left out {{}} of summaries of the others: {listing(list(dict.fromkeys(titles.values())))}."
         selection = selection.without_rows(np.isin(np.arange(len(labels.codes)), list(titles)), reason)

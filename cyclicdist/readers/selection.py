@@ -41,7 +41,6 @@ _STRIP = 500  # columns that are made dense at a time
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    table: DataTable  # the first, which stands for them all
     matrix: Matrix
     labels: Labels
     options: ReadOptions
@@ -54,6 +53,10 @@ class Selection:
     surveyed: ColumnSummary | None = None
     notes: Sequence[str] = ()
     attributes: Mapping[str, Any] = field(default_factory=dict)  # for the samples
+
+    @property
+    def table(self) -> DataTable:
+        return self.matrix.table
 
     @cached_property
     def n(self) -> int:

@@ -63,9 +63,8 @@ def find_heading(header: Iterable[Any], headings: Sequence[str]) -> str | None:
     """The first of the `headings` that is there, as the `header` spells it, perhaps as other words."""
     names = [tidy(cell) for cell in header]
     spellings = {letters(name): name for name in names} | {name: name for name in names}
-    return next(
-        filter(None, (spellings.get(name) or spellings.get(letters(name)) for name in headings)), None
-    )
+    found = (spellings.get(name) or spellings.get(letters(name)) for name in headings)
+    return next(filter(None, found), None)
 
 
 def read_sheet(
@@ -106,9 +105,8 @@ def _header(head: list[Row], headings: Sequence[str], row_names: bool) -> tuple[
     rows = [cells[: max((i for i, cell in enumerate(cells, 1) if cell), default=1)] for _, cells in head]
     known, filled = [bool(find_heading(row, headings)) for row in rows], [sum(map(bool, row)) for row in rows]
     width = max((len(row) for row in rows if row[0][:2] != "# "), default=1)
-    wide = [
-        2 * n > max(filled) or len(cells) == width == 2 for n, (_, cells) in zip(filled, head, strict=True)
-    ]
+    # Where there are two columns, a control's row may leave one of them empty.
+    wide = [2 * filled[i] > max(filled) or len(head[i][1]) == width == 2 for i in range(len(rows))]
     at = max(range(len(rows)), key=lambda i: (known[i], rows[i][0][:2] != "# ", wide[i]))
     header = [rows[at][0].removeprefix("# "), *rows[at][1:]]
     if not known[at] and (width <= 2 or any(map(BARCODE.search, header))):

@@ -21,7 +21,9 @@ def fit(*arguments):
     return CliRunner().invoke(main, ["fit", "cells.csv", "--targets", "guide", "--out", "out", *arguments])
 
 
-@pytest.mark.parametrize("arguments", [[], ["--tuning", "cv", "--estimator", "loc"]])
+@pytest.mark.parametrize(
+    "arguments", [[], pytest.param(["--tuning", "cv", "--estimator", "loc"], marks=pytest.mark.slow)]
+)
 def test_from_a_csv_to_edges(table, tmp_path, arguments):
     result = fit("--fdr", "0.001", *arguments)
     assert result.exit_code == 0 and "Raf -> Mek" in result.stdout

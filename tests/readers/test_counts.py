@@ -81,6 +81,7 @@ def test_top_finds_the_responses_and_its_other_choices_show_none(tmp_path):
     assert cd.summarize(tmp_path / "x.zarr").attrs["candidates"] == (X.sum(axis=0) >= 10).sum()
 
 
+@pytest.mark.slow
 def test_control_guides_agree_in_a_real_screen(shared):
     path = shared / "data/schraivogel2020/chr8.h5ad"
     samples = cd.read(path, "target", guides="guide", covariates="batch", counts=True, keep_unknown=True)
@@ -162,3 +163,13 @@ def test_the_rare_genes_of_a_whole_transcriptome_are_left_out_with_one_note(monk
     samples = cd.read(sparse.csr_array(X), targets, counts=True)
     assert samples["variable"].values.tolist() == list(range(30))
     assert [note[:19] for note in samples.attrs["notes"][:-1]] == ["Left out 30 columns"]
+
+
+def test_depth_and_top_with_no_controls_and_some_gaps():
+    rng, folds = np.random.default_rng(0), knockdowns(7, 150)[1:]
+    folds[0, 20:23], labels = 0.3, np.repeat(np.arange(7), 60)
+    depths = rng.lognormal(labels / 7, 0.3)[:, None]  # which differ between the targets
+    X = np.where(rng.random((420, 150)) < 0.02, np.nan, rng.poisson(20 * depths * folds[labels]))
+    samples = cd.read(X, labels, counts=True, top=3, keep_missing=True)
+    assert samples["variable"].values.tolist() == [*range(7), 20, 21, 22]
+    assert "3 that respond" in " ".join(samples.attrs["notes"])

@@ -69,7 +69,14 @@ FILES = {
 def test_values_are_the_true_ones_and_compensation_is_accounted_for(name, tmp_path):
     values, notes = read(tmp_path, FILES[name])
     np.testing.assert_allclose(values, TRUE, atol=1e-3)
-    assert "compensate" in notes
+    assert "compensate" in notes and "raw counts" not in notes
+
+
+@pytest.mark.usefixtures("small_blocks")
+def test_events_are_read_in_place_a_block_at_a_time(tmp_path, monkeypatch):
+    monkeypatch.setattr("cyclicdist.readers.table.CHUNK_BYTES", 200)
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "no such folder"))
+    np.testing.assert_allclose(read(tmp_path, FILES["spillover"])[0], TRUE, atol=1e-3)
 
 
 def test_logarithmic_channels_and_a_second_data_set(tmp_path):
@@ -119,6 +126,7 @@ def test_flowjos_table_reads_as_its_fcs_file(tmp_path):
         assert cd.read(tmp_path / "a.csv", ["", target] * 10).equals(expected)
 
 
+@pytest.mark.slow
 def test_real_files_are_read_as_another_library_reads_them(shared):
     flowio, folder = pytest.importorskip("flowio"), shared / "data/formats"
     with pytest.warns(UserWarning, match="offset"):

@@ -11,7 +11,8 @@ import pytest
 from scipy import io, sparse
 
 import cyclicdist as cd
-from cyclicdist.readers.formats import cells
+from cyclicdist.readers import files
+from cyclicdist.readers.formats import cells, frames
 
 NAMES = ["Raf", "Mek", "Erk", "Aktß"]
 BARCODES = ["".join("ACGT"[i >> k & 3] for k in range(0, 32, 2)) + "-1" for i in range(60)]
@@ -179,3 +180,26 @@ def test_the_fast_parser_reads_as_the_careful_one(frame, tmp_path, monkeypatch, 
     assert fast[0] is not None
     with pytest.raises(cd.InputError, match="line 12, column 'Erk'"):
         cd.read(tmp_path / "data.csv", "target")
+
+
+def test_a_new_format_is_one_function_and_one_line(frame, check, tmp_path, monkeypatch):
+    def json_table(path, origin, options):
+        return frames.frame_table(pd.read_json(path, precise_float=True), origin, options)
+
+    line = files.Format("json", lambda file: file.begins(b"[{"), json_table, "", ".json")
+    monkeypatch.setattr(files, "FILE_FORMATS", (line, *files.FILE_FORMATS))
+    frame[:30].to_json(tmp_path / "a.json", orient="records")
+    frame[30:].to_csv(tmp_path / "b.csv", index=False)
+    check(cd.read(tmp_path, "target"))
+
+
+@pytest.mark.usefixtures("small_blocks")
+def test_parquet_that_no_task_can_read_a_part_of_is_streamed(frame, check, tmp_path, monkeypatch):
+    frame.astype({"Mek": str}).to_parquet(tmp_path / "text.parquet")
+    check(cd.read(tmp_path / "text.parquet", "target"))
+    monkeypatch.setattr(frames, "_LARGEST_GROUP", 1)
+    frame.loc[50, "Erk"] = np.nan
+    frame.to_parquet(tmp_path / "large.parquet")
+    check(cd.read(tmp_path / "large.parquet", "target", drop_missing=True), frame.drop(50))
+    with pytest.raises(cd.InputError, match="row 51, column 'Erk'"):
+        cd.read(tmp_path / "large.parquet", "target")

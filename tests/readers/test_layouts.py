@@ -25,11 +25,11 @@ def counts(seed=0):
     return np.hstack([rng.poisson(20, (30, 5)), 50 * CALLS + rng.poisson(0.5, (30, 3))])
 
 
-def write_folder(folder, X, features=FEATURES):
+def write_folder(folder, X, features=FEATURES, barcodes=BARCODES):
     folder.mkdir(parents=True)
     with gzip.open(folder / "matrix.mtx.gz", "wb") as file:
         io.mmwrite(file, sparse.coo_array(X.T))
-    for name, table in (("features", features), ("barcodes", pd.Series(BARCODES))):
+    for name, table in (("features", features), ("barcodes", pd.Series(barcodes))):
         table.to_csv(folder / f"{name}.tsv.gz", sep="\t", header=False, index=False)
 
 
@@ -82,6 +82,24 @@ def test_guides_in_the_matrix_are_called_and_antibodies_can_be_chosen(tmp_path, 
         "CD8",
         "CD4",
     ]
+
+
+def test_an_aggregate_of_lanes_offers_them_and_parse_keeps_its_guides_in_a_second_matrix(tmp_path, carried):
+    X, barcodes = counts(), [name[:-1] + str(1 + i // 15) for i, name in enumerate(BARCODES)]
+    write_folder(tmp_path / "aggr", X, barcodes=barcodes)
+    assert "give 'lane' to --covariates" in " ".join(cd.read(tmp_path / "aggr", **PATTERN).attrs["notes"])
+    table = pd.DataFrame(X[:, :3], columns=GENES).assign(g=GUIDES * 10, lane=np.repeat(["x", "y"], 15))
+    expected = cd.read(table, "g", covariates="lane", **PATTERN)
+    np.testing.assert_allclose(cd.read(tmp_path / "aggr", covariates="lane", **PATTERN)["X"], expected["X"])
+
+    (parse := tmp_path / "parse").mkdir()
+    pd.DataFrame({"bc_wells": BARCODES, "sample": "s"}).to_csv(parse / "cell_metadata.csv", index=False)
+    for kind, names, values in (("gene", GENES, X[:, :3]), ("grna", GUIDES, X[:, 5:])):
+        io.mmwrite(parse / f"{kind}_mat.mtx", sparse.coo_array(values))
+        pd.DataFrame({"gene_id": names, "gene_name": names}).to_csv(parse / f"all_{kind}s.csv", index=False)
+    samples = cd.read(parse, **PATTERN)
+    np.testing.assert_array_equal(samples["X"], X[:, :3])
+    assert carried(samples) == EXPECTED
 
 
 @pytest.mark.usefixtures("small_blocks")
@@ -156,6 +174,7 @@ def with_columns(table, **columns):
 
 GENES_IN_ROWS = {
     "plain": tabs(BULK),
+    "after an empty column": tabs(BULK).replace("\n", "\n\t").join(["\t", ""]),
     "from R": tabs(
         BULK.set_axis(["wt.1", "wt.2", "X1.koA", "X2.koA", "koB.1", "koB.2"], axis=1), index_label=False
     ),
@@ -180,9 +199,11 @@ GENES_IN_ROWS = {
 }
 
 
-@pytest.mark.parametrize("layout", GENES_IN_ROWS)
-def test_variables_in_rows_are_matched_to_their_sample_sheet_by_name(layout, tmp_path):
-    (tmp_path / "counts.txt").write_text(GENES_IN_ROWS[layout])
+@pytest.mark.parametrize(
+    ("layout", "encoding"), [*((layout, "utf-8") for layout in GENES_IN_ROWS), ("GCT 1.3", "utf-16")]
+)
+def test_variables_in_rows_are_matched_to_their_sample_sheet_by_name(layout, encoding, tmp_path):
+    (tmp_path / "counts.txt").write_text(GENES_IN_ROWS[layout], encoding)
     SHEET[:0:-1].to_csv(tmp_path / "sheet.csv", index=False)
     samples = cd.read(tmp_path / "counts.txt", tmp_path / "sheet.csv", covariates="batch")
     assert samples.equals(
@@ -225,6 +246,7 @@ def test_a_table_of_cells_is_matched_to_its_calls_by_barcode(kind, tmp_path, car
     assert carried(samples) == EXPECTED[3:]
 
 
+@pytest.mark.slow
 def test_real_files_of_each_pipeline(shared):
     folder = shared / "data/formats"
     for name, n, gene in (("cellranger_1.2.h5", 12, "APP"), ("test.loom", 200, "A"), ("parse", 5000, "DPM1")):

@@ -120,6 +120,7 @@ def test_flags_are_reads_options(frame, check, tmp_path):
     assert CliRunner().invoke(command, arguments, catch_exceptions=False).exit_code == 0
 
 
+@pytest.mark.slow
 def test_public_data_is_read_as_it_is(shared):
     books = sorted((shared / "data/sachs2005").glob("*.xls"))
     targets = ["", "", "pakts473", "PKC", "PIP2", "pmek", "PIP3", "PKC", "PKA"]

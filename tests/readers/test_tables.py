@@ -50,6 +50,7 @@ def test_ordinary_files_read_as_the_clean_one(frame, check, tmp_path, spelling):
     assert bool(notes) == (spelling.startswith(("pandas", "R ", "cp1252")))
 
 
+@pytest.mark.filterwarnings("ignore:Do not use the `random` module")  # as the threads of a cluster may
 @given(
     st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=4, max_size=4), st.sampled_from(".,")
 )
@@ -60,7 +61,9 @@ def test_numbers_are_read_exactly(values, decimal):
 
 
 @pytest.mark.usefixtures("small_blocks")
-@pytest.mark.parametrize("kind", ["csv", "parquet", "excel"])
+@pytest.mark.parametrize(
+    "kind", ["csv", *(pytest.param(k, marks=pytest.mark.slow) for k in ("parquet", "excel"))]
+)
 def test_each_kind_of_table_streams_and_can_be_saved(frame, check, tmp_path, kind):
     path = tmp_path / {"excel": "data.xlsx"}.get(kind, f"data.{kind}")
     getattr(frame.set_axis(frame.index.to_numpy() * 3), f"to_{kind}")(path)
@@ -135,6 +138,7 @@ def test_names_may_hold_separators_or_look_like_controls():
             {},
             "(?s)limit is 10,000.*--top",
             id="wide",
+            marks=pytest.mark.slow,
         ),
     ],
 )

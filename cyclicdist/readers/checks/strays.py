@@ -136,16 +136,11 @@ def _leave_out(selection: Selection, strays: list[Stray]) -> Selection:
     """Drops the rows with codes or gross slips, and names the doubtful values."""
     if not strays:
         return selection
-    labels, bounds = (
-        selection.labels,
-        {sign: np.full(len(selection.names), sign * np.inf) for sign in (-1, 1)},
-    )
+    floor, ceiling = np.outer([-np.inf, np.inf], np.ones(len(selection.names)))
     for stray in strays:
-        bounds[stray.sign][stray.column] = stray.value
-    suspects = np.unique([stray.column for stray in strays])
-    found = selection.locate(
-        suspects, lambda x, j: np.isfinite(x) & ((x <= bounds[-1][j]) | (x >= bounds[1][j]))
-    )
+        (floor if stray.sign < 0 else ceiling)[stray.column] = stray.value
+    labels, suspects = selection.labels, np.unique([stray.column for stray in strays])
+    found = selection.locate(suspects, lambda x, j: np.isfinite(x) & ((x <= floor[j]) | (x >= ceiling[j])))
     numbers, columns, far = map(np.concatenate, zip(*found, strict=True))
     sizes, dropped, sentences = labels.guide_rows(selection.kept), np.zeros_like(selection.kept), []
     for stray in strays:

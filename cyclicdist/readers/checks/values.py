@@ -79,7 +79,8 @@ def raw_counts(selection: Selection) -> Selection:
     """Counts may be fractions, as after sharing reads among genes, but they may not be logarithms."""
     summary, options = selection.summary, selection.options
     if not options.counts:
-        if options.arcsinh is None and 0 not in options.missing and look_like_counts(summary):
+        intensities = options.arcsinh or 0 in options.missing or "detector" in selection.table.var
+        if not intensities and look_like_counts(summary):
             return selection.changed(RAW_COUNTS).marked(raw_counts=True)
         return selection
     if summary.whole.all() or are_means_of_counts(selection):

@@ -28,22 +28,19 @@ def is_stored(file: File) -> bool:
 def anndata_table(data: Any, origin: str, options: FileOptions) -> DataTable:
     """An AnnData object, which may be backed by a file or lazy, or a MuData object."""
     if hasattr(data, "mod"):
+        parts = {name: partial(anndata_table, part) for name, part in data.mod.items()}
         layers = {name: list(part.layers) for name, part in data.mod.items()}
         frames = [_held(part.obs) for part in (*data.mod.values(), data)]
-        return _modality(
-            lambda m, own: anndata_table(data.mod[m], origin, own), layers, frames, origin, options
-        )
+        return _modality(parts, layers, frames, origin, options)
     key = _layer(origin, list(data.layers), options.layer, data.X is not None, data.raw is not None)
     owner = data.raw if key == "raw/X" else data
     matrix = data.layers[key.partition("/")[2]] if key.startswith("layers/") else owner.X
-    var, blocks, path = _held(owner.var), partial(array_blocks, matrix, origin), None
+    obs, var, blocks, path = _held(data.obs), _held(owner.var), partial(array_blocks, matrix, origin), None
     if hasattr(stored := getattr(matrix, "group", matrix), "file") and not data.is_view:
         path = Path(stored.file.filename)
         blocks = partial(stored_blocks, path, stored.name, matrix.shape)
     header = [tidy(name) for name in var[_INDEX]()]
-    return DataTable(
-        origin, header, blocks, data.n_obs, _held(data.obs), var, _INDEX, of_genes=True, path=path
-    )
+    return DataTable(origin, header, blocks, data.n_obs, obs, var, _INDEX, of_genes=True, path=path)
 
 
 def stored_table(path: Path, origin: str, options: FileOptions, prefix: str = "") -> DataTable:
@@ -51,36 +48,31 @@ def stored_table(path: Path, origin: str, options: FileOptions, prefix: str = ""
     with open_group(path) as root:
         data = root[prefix.rstrip("/")] if prefix else root
         if "mod" in data:
-            layers = {name: list(root[f"mod/{name}"].get("layers", ())) for name in root["mod"]}
-            frames = [_stored(path, root, key) for key in (*(f"mod/{m}/obs" for m in layers), "obs")]
-            return _modality(
-                lambda m, own: stored_table(path, origin, own, f"mod/{m}/"), layers, frames, origin, options
-            )
+            parts = {name: partial(stored_table, path, prefix=f"mod/{name}/") for name in root["mod"]}
+            layers = {name: list(root[f"mod/{name}"].get("layers", ())) for name in parts}
+            frames = [_stored(path, root, key) for key in (*(f"mod/{name}/obs" for name in parts), "obs")]
+            return _modality(parts, layers, frames, origin, options)
         if "var" not in data or "column-order" not in getattr(data.get("obs"), "attrs", ()):
             raise InputError(f"{path} is neither samples nor AnnData 0.7 or later. Save it with anndata.")
         has_raw = hasattr(data.get("raw"), "keys") and "X" in data["raw"]
         has_X = "X" in data and data["X"].attrs.get("encoding-type") != "null"
         key = _layer(origin, list(data.get("layers", ())), options.layer, has_X, has_raw)
-        obs, var = (
-            _stored(path, root, prefix + own) for own in ("obs", "raw/var" if key == "raw/X" else "var")
-        )
+        obs = _stored(path, root, prefix + "obs")
+        var = _stored(path, root, prefix + ("raw/var" if key == "raw/X" else "var"))
         n, p = map(int, data[key].attrs["shape"] if hasattr(data[key], "keys") else data[key].shape)
-    header, blocks = (
-        [tidy(name) for name in var[_INDEX]()],
-        partial(stored_blocks, path, prefix + key, (n, p)),
-    )
+    header, blocks = [*map(tidy, var[_INDEX]())], partial(stored_blocks, path, prefix + key, (n, p))
     return DataTable(origin, header, blocks, n, obs, var, _INDEX, of_genes=True, path=path)
 
 
 def _modality(
-    opens: Any, layers: dict[str, list[str]], frames: list[LazyFrame], origin: str, options: FileOptions
+    parts: dict[str, Any], layers: dict[str, Any], frames: list[LazyFrame], origin: str, options: FileOptions
 ) -> DataTable:
-    """The one that `layer` names, as "adt" or "adt/counts". All the `frames` describe its rows."""
+    """Opens the one that `layer` names, as "adt" or "adt/counts". All the `frames` describe its rows."""
     first, _, rest = (options.layer or "").partition("/")
     named, names = Finder(layers).get(first), list(layers)
     if not (name := named or (names[0] if len(names) == 1 else Finder(layers).first(_EXPRESSION))):
         raise InputError(f"{origin} has the modalities {listing(names)}. Choose one with {option('layer')}.")
-    table = opens(name, replace(options, layer=rest or None) if named else options)
+    table = parts[name](origin, replace(options, layer=rest or None) if named else options)
 
     def matched(frame: LazyFrame, column: str) -> pd.Series:
         theirs, ours = pd.Index(frame[_INDEX]()), pd.Index(table.obs[_INDEX]())
@@ -97,9 +89,8 @@ def _modality(
 
 def _layer(origin: str, layers: list[str], wanted: str | None, has_X: bool, has_raw: bool) -> str:
     """The key of the matrix to read. A layer called raw comes before `.raw`."""
-    keys = dict.fromkeys(("raw", ".raw") if has_raw else (), "raw/X") | {
-        own: f"layers/{own}" for own in layers
-    }
+    keys = dict.fromkeys(("raw", ".raw") if has_raw else (), "raw/X")
+    keys |= {name: f"layers/{name}" for name in layers}
     if wanted is not None and (wanted != "X" or "X" in keys):
         return keys[Finder(keys).require(wanted, origin, "layer")]
     if not has_X:

@@ -54,10 +54,8 @@ def load_array(path: Path, **options: Any) -> np.ndarray:
 
 def array_blocks(array: Any, origin: str, positions: list[int], _: Any = ()) -> Iterator[RowBlock]:
     """The columns at `positions` of an array that is in memory or in Dask."""
-    size, everything = (
-        block_rows(len(positions), sparse.issparse(array)),
-        positions == list(range(array.shape[1])),
-    )
+    size = block_rows(len(positions), sparse.issparse(array))
+    everything = positions == list(range(array.shape[1]))
     if isinstance(array, da.Array):
         array = (array if everything else array[:, positions]).rechunk({1: -1})
         array = array if max(array.chunks[0]) <= 4 * size else array.rechunk({0: size})

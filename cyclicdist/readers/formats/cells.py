@@ -62,6 +62,11 @@ def is_workbook(file: File) -> bool:
     return file.begins(b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
+def is_text(file: File) -> bool:
+    """Any file may be, so this is asked last."""
+    return file.path.is_file()
+
+
 def workbook_table(path: Path, _: str, options: FileOptions) -> DataTable:
     sheet = Worksheet(path, options.sheet)
     sheet.notes = [f"{note} Choose another with {option('sheet')}." for note in sheet.notes]

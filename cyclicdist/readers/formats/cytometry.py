@@ -114,9 +114,8 @@ def _data_sets(path: Path) -> Iterator[tuple[Keywords, int, int]]:
             n = int(keywords.get("$TOT") or (data[1] + 1 - data[0]) // width)
             starts = {a for a, b in spans if a and n * width <= min(b + 2, size - base) - a}
             if len(starts) != 1:
-                raise ValueError(
-                    "its offsets disagree" if starts else f"it is too short for its {n:,} events"
-                )
+                cause = "its offsets disagree" if starts else f"it is too short for its {n:,} events"
+                raise ValueError(cause)
             yield keywords, base + starts.pop(), n
             base += int(keywords.get("$NEXTDATA") or 0) or size
 

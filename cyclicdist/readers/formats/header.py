@@ -71,9 +71,8 @@ def _find_header(rows: list[list[str]], heading: str | None) -> tuple[int, bool]
 def _has_row_names(rows: list[list[str]]) -> bool:
     """Whether rows are longer than the header for a name in front, rather than for a delimiter at the end."""
     first = [cells[0] for cells in rows]
-    names = len(set(first)) == len(first) and all(
-        cell.isdecimal() or not looks_numeric(cell) for cell in first
-    )
+    are_names = all(cell.isdecimal() or not looks_numeric(cell) for cell in first)
+    names = are_names and len(set(first)) == len(first)
     return names and (any(cells[-1] for cells in rows) or counts_rows(first))
 
 

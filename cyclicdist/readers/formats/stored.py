@@ -43,9 +43,8 @@ def stored_blocks(
     start, chosen = 0, None if positions == list(range(width)) else np.array(positions)
     while start < n:
         stop = max(start + 1, int(np.searchsorted(pointers, pointers[start] + _SPARSE_ENTRIES, "right")) - 1)
-        yield RowBlock(
-            origin, range(start, stop), partial(_csr_rows, absolute, key, start, stop, width, chosen)
-        )
+        rows = range(start, stop)
+        yield RowBlock(origin, rows, partial(_csr_rows, absolute, key, rows, width, chosen))
         start = stop
 
 
@@ -64,16 +63,16 @@ def _dense_rows(path: Path, key: str, turned: bool, rows: slice, positions: list
     return values
 
 
-def _csr_rows(path: Path, key: str, start: int, stop: int, width: int, columns: Any) -> sparse.csr_array:
+def _csr_rows(path: Path, key: str, rows: range, width: int, columns: Any) -> sparse.csr_array:
     with open_group(path) as root:
         matrix = root[key]
-        pointers = matrix["indptr"][start : stop + 1].astype(np.int64)
+        pointers = matrix["indptr"][rows.start : rows.stop + 1].astype(np.int64)
         entries = slice(int(pointers[0]), int(pointers[-1]))
         data, indices = matrix["data"][entries], matrix["indices"][entries].astype(np.int32, copy=False)
     if len(indices) != entries.stop - entries.start or indices.view(np.uint32).max(initial=0) >= width:
         raise InputError(f"{path} is damaged: its matrix does not fit its own shape.")
-    rows = sparse.csr_array((data, indices, (pointers - pointers[0]).astype(np.int32)), (stop - start, width))
-    return rows if columns is None else rows[:, columns]
+    part = sparse.csr_array((data, indices, (pointers - pointers[0]).astype(np.int32)), (len(rows), width))
+    return part if columns is None else part[:, columns]
 
 
 def _csc_entries(matrix: Any, pointers: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:

@@ -75,10 +75,8 @@ def tenx_table(path: Path, origin: str, options: FileOptions) -> DataTable:
 
     header = [tidy(name) for name in var.get("gene_name", var.index)]
     index, numbered = "barcode" if "barcode" in obs else None, "gene_name" not in var
-    table = DataTable(
-        origin, header, blocks, len(obs), lazy_frame(obs), lazy_frame(var), index, of_genes=True
-    )
-    return replace(table, layers=layers + left, numbered=numbered, path=path, notes=notes)
+    table = DataTable(origin, header, blocks, len(obs), lazy_frame(obs), lazy_frame(var), index, path=path)
+    return replace(table, layers=layers + left, numbered=numbered, of_genes=True, notes=notes)
 
 
 def _from_hdf5(path: Path, groups: list[str]) -> Opened:

@@ -120,10 +120,8 @@ def unknown_targets(selection: Selection, guides: Bools) -> Refusal:
     reader, unknown = labels.reader, list(compress(labels.guides, guides))
     first = labels.carrying(np.arange(len(guides)) == guides.argmax()) & selection.kept
     names = list(dict.fromkeys(name for guide in unknown for name in guide.targets.unknown))
-    sentences = [
-        f"{selection.matrix.place(int(first.argmax()))}: the target {names[0][:60]!r} is not a variable."
-    ]
-    sentences[0] += nearest(names[0], [*reader.header, "control"])
+    place, hint = selection.matrix.place(int(first.argmax())), nearest(names[0], [*reader.header, "control"])
+    sentences = [f"{place}: the target {names[0][:60]!r} is not a variable.{hint}"]
     if len(names) > 1:
         sentences.append(f"Nor {'is' if len(names) == 2 else 'are'} {listing(names[1:])}.")
     if table.numbered and not labels.targeted:

@@ -30,9 +30,8 @@ def is_manifest(path: Path, encoding: str | None) -> bool:
         return False
     sheet = read_sheet(path, _FILES, "", encoding, row_names=False)
     names = sheet.columns[sheet.find(_FILES) or ""].map(tidy)[:12]
-    return len(set(names)) == len(names) and any(
-        name and os.path.exists(path.parent / name) for name in names
-    )
+    any_beside = any(name and os.path.exists(path.parent / name) for name in names)
+    return any_beside and len(set(names)) == len(names)
 
 
 def by_file(
@@ -50,9 +49,7 @@ def by_file(
     for e, (path, row) in enumerate(rows.items()):
         table, targets = open_table(path, "", options.file), cells[label][row]
         own = targets if table.of_genes and table.length == 1 else OwnExperiment(e, targets)
-        further = {
-            name: partial(Coded.constant, cells[name][row]) for name in cells if name not in table.columns
-        }
+        further = {k: partial(Coded.constant, cells[k][row]) for k in cells if k not in table.columns}
         sources.append(replace(bind(table, partial(Coded.constant, own), options, further), notes=notes))
     return sources
 

@@ -47,9 +47,7 @@ def read_calls(source: Any, options: ReadOptions) -> Sheet:
 def rows_naming(sheet: Sheet, item: Any) -> Bools:
     """The rows that name a file or folder."""
     names = {item.name, item.stem, str(item)} if isinstance(item, Path) else set()
-    return np.any(
-        [column.map(lambda cell: tidy(cell) in names, bool) for column in sheet.columns.values()], 0
-    )
+    return np.any([own.map(lambda cell: tidy(cell) in names, bool) for own in sheet.columns.values()], axis=0)
 
 
 def by_name(
@@ -88,18 +86,20 @@ def by_name(
     return sources
 
 
-def by_calls_beside(table: DataTable, path: Path, column: str, options: ReadOptions) -> LabelledTable | None:
-    """The 10x matrix at `path`, with a `column` of a table beside it or where Cell Ranger puts its calls."""
+def by_calls_beside(table: DataTable, column: str | None, options: ReadOptions) -> LabelledTable | None:
+    """A 10x matrix, with a `column` of a table beside it or where Cell Ranger puts its calls."""
+    path = Path(table.path or "")
     folder, above = path.parent, path.absolute().parent.parent
     calls = [place.glob("crispr_analysis/*calls_per_cell.csv") for place in (folder, above)]
     around = sorted(above.glob("*.csv")) if folder.name.endswith("feature_bc_matrix") else ()
     # Lanes that share a folder have each their own prefix.
     prefix = re.sub(r"(filtered|raw|matrix|\.h5|\.mtx).*", "", path.name)
     beside = sorted(folder.glob("*.[ct]sv*"), key=lambda other: (not other.name.startswith(prefix), other))
-    for sheet in (
-        read_calls(own, options) for own in chain(*calls, beside, around) if not _OWN_FILES.search(own.name)
-    ):
-        if (label := sheet.find([column])) and (joined := join(table, sheet, label, options)):
+    for other in (other for other in chain(*calls, beside, around) if not _OWN_FILES.search(other.name)):
+        sheet = read_calls(other, options)
+        if (label := sheet.find([column or "feature_call"])) and (
+            joined := join(table, sheet, label, options)
+        ):
             return joined[0]
     return None
 

@@ -91,12 +91,8 @@ def _as_mask(targets: Any, p: int) -> np.ndarray | None:
         targets = np.asarray(targets)
     except ValueError:  # entries of different lengths
         return None
-    if (
-        targets.ndim != 2
-        or not targets.size
-        or targets.dtype.kind not in "biuf"
-        or not np.isin(targets, (0, 1)).all()
-    ):
+    is_matrix = targets.ndim == 2 and targets.size and targets.dtype.kind in "biuf"
+    if not (is_matrix and np.isin(targets, (0, 1)).all()):
         return None
     # As positions, three or more would name a target twice, and two of two would leave nothing to observe.
     return targets if targets.dtype == bool or targets.shape[1] > 2 or targets.shape[1] == p else None

@@ -42,13 +42,8 @@ def guide_targets_from(given: Any, encoding: str | None) -> GuideTargets:
         target = sheet.find(headings)
         guide = next((name for name in sheet.columns if name != target and _GUIDE_HEADING.search(name)), None)
         guide, target = sheet.pair(guide, target, "a column called 'guide' and one called 'target'")
-        return GuideTable(
-            zip(
-                sheet.columns[guide].map(tidy),
-                sheet.checked(target).columns[target].map(several),
-                strict=True,
-            )
-        )
+        columns = sheet.checked(target).columns
+        return GuideTable(zip(columns[guide].map(tidy), columns[target].map(several), strict=True))
     try:
         return by_pattern(re.compile(given))
     except (re.error, TypeError) as error:

@@ -1,6 +1,7 @@
 """Labelling: every way of giving targets becomes the guides that each row carries, and what each targets.
 
-Where no guides are named, each target counts as one. A combination that was made on purpose is one guide.
+Where no guides are named, each target counts as one. A combination that was made on purpose, as in a screen
+of pairs, is one guide. One that met by chance, as in a doublet, stays several.
 """
 
 from collections.abc import Sequence
@@ -11,13 +12,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.special import gammaln, pdtrc
 
 from cyclicdist.core.arrays import Bools, Ints
-from cyclicdist.readers.labels.combinations import on_purpose
 from cyclicdist.readers.labels.labelled import LABEL
 from cyclicdist.readers.labels.targets import Named, OwnExperiment, TargetReader, Targets, as_label
 from cyclicdist.readers.matrix import Matrix
 from cyclicdist.readers.options import ReadOptions
+
+_FEW_ROWS = 10
+_EXCESS = 2.5  # times the rows that random mixing would give
 
 
 class GuideLabel(NamedTuple):
@@ -56,8 +60,9 @@ class Labels:
         return (self.carries @ np.asarray(guides, np.int64) > 0)[self.codes]
 
 
-def label_rows(matrix: Matrix, header: Sequence[str | None], options: ReadOptions) -> Labels:
-    reader, column = TargetReader(header, options.control, options.guide_targets), matrix.annotations[LABEL]
+def label_rows(matrix: Matrix, options: ReadOptions) -> Labels:
+    reader = TargetReader(matrix.table.header, options.control, options.guide_targets)
+    column = matrix.annotations[LABEL]
     codes, labels = column.codes, [as_label(cell) for cell in column.cells]
     names: list[Targets] | None = None
     if options.guides is not None:
@@ -73,7 +78,7 @@ def label_rows(matrix: Matrix, header: Sequence[str | None], options: ReadOption
     if isinstance(labels[0], OwnExperiment) or any(isinstance(part, OwnExperiment) for part in labels[0]):
         return found
     mixed = np.array([library.named or bool(guide.targets.all) for guide in found.guides])
-    planned = on_purpose(found.carries, found.set_rows(matrix.described), mixed, library.named)
+    planned = _on_purpose(found.carries, found.set_rows(matrix.described), mixed, library.named)
     for i in np.unique(numbers, return_index=True)[1][planned].tolist():
         sets[numbers[i]] = (library.whole(i),)
     return Labels(library.guides, _incidence(sets, len(library.guides)), codes, reader, library.named)
@@ -159,3 +164,42 @@ def _text(label: Targets) -> str:
 def _incidence(sets: Sequence[tuple[int, ...]], width: int) -> sparse.csr_array:
     members, ends = np.fromiter(chain.from_iterable(sets), np.int32), np.cumsum([0, *map(len, sets)])
     return sparse.csr_array((np.ones(len(members), np.int8), members, ends), (len(sets), width))
+
+
+def _on_purpose(carries: sparse.csr_array, rows: Ints, mixed: Bools, pooled: bool) -> Bools:
+    """(sets,): those sets of several guides whose numbers of `rows` chance does not explain.
+
+    `carries` is (sets, guides), and `mixed` marks the guides that could share a row. A set is on purpose if
+    it has far more rows than random mixing gives. The rest are judged together: they are on purpose if they
+    are replicated as experiments are.
+    """
+    sizes = np.diff(carries.indptr)
+    if not (several := (sizes > 1) & (rows > 0)).any():
+        return several
+    expected = _by_random_mixing(carries, rows, mixed)
+    excess = several & (rows >= np.maximum(_FEW_ROWS, _EXCESS * expected))
+    excess[excess] = pdtrc(rows[excess] - 1, expected[excess]) < 0.01 / several.sum()
+    rest = several & ~excess
+    return several if rest.any() and _replicated(carries, rows, rest, pooled) else excess
+
+
+def _by_random_mixing(carries: sparse.csr_array, rows: Ints, mixed: Bools) -> np.ndarray:
+    """n_s · s! Π f_g / Π_{i<s} (1 − i Σ f²), for n_s rows with s guides, drawn with frequencies f."""
+    sizes, frequency = np.diff(carries.indptr), mixed * (carries.T @ rows)
+    frequency = frequency / frequency.sum()
+    distinct = np.cumsum(np.log(np.maximum(1 - np.arange(sizes.max()) * (frequency @ frequency), 0.01)))
+    chance = gammaln(sizes + 1) + carries @ np.log(np.maximum(frequency, 1e-300)) - distinct[sizes - 1]
+    return np.bincount(sizes, rows)[sizes] * np.exp(np.minimum(chance, 0))
+
+
+def _replicated(carries: sparse.csr_array, rows: Ints, sets: Bools, pooled: bool) -> bool:
+    sizes, counts = np.diff(carries.indptr), rows[sets]
+    alone = (carries.T @ (rows * (sizes == 1)))[carries[sets].indices]
+    # Doublets are rare beside their guides alone. Outside a pool, one sample may stand beside triplicates.
+    slack = 0 if pooled or alone.var() > alone.mean() / 2 else 2
+    if np.median(counts) + slack <= np.median(alone) / 2:
+        return False
+    # Many guides a cell give a crowd of sets, whose few rows scatter like Poisson counts or never repeat.
+    crowd = len(counts) > np.count_nonzero(carries.T @ rows) and np.median(counts) < 2 * _FEW_ROWS
+    scattered = counts.var() > (counts.mean() - 1) / 2 or (counts.max() == 1 and sizes[sets].max() > 2)
+    return not (crowd and scattered)

@@ -78,10 +78,7 @@ class TargetReader:
     """Reads labels against a `header`. `control` has further labels, or patterns, for no intervention."""
 
     def __init__(
-        self,
-        header: Sequence[str | None],
-        control: Sequence[str] = (),
-        guide_targets: GuideTargets | None = None,
+        self, header: Sequence[Any], control: Sequence[str] = (), guide_targets: GuideTargets | None = None
     ) -> None:
         self.header = [name for name in header if name]
         self.control, self.guide_targets = list(control), guide_targets
@@ -94,9 +91,8 @@ class TargetReader:
         """The guides in `label`, or else its targets. `guides` is for a column of just their names."""
         # Many guides a row give a label for each row, but few pieces that have not been seen.
         parted = label.split("|" if "|" in label else "+") if isinstance(label, str) and not guides else [""]
-        if self._seen.issuperset(parted) and not (
-            self._is_whole(str(label)) or self.fits_pattern(str(label))
-        ):
+        text = str(label)
+        if self._seen.issuperset(parted) and not (self._is_whole(text) or self.fits_pattern(text)):
             return list(parted)
         separators, of_guides = _SEPARATORS[:-1] if guides else _SEPARATORS, self.guide_targets is not None
         entries = [label] if isinstance(label, str) else label

@@ -94,12 +94,8 @@ def _by_column(item: Any, origin: str, column: str | None, options: ReadOptions)
             cause = f"{table.origin} seems to have a row called {column!r}, and a column for each sample."
             raise Refusal(f"{cause} Transpose it with {option('transpose')}.", transpose=True)
         return bind(table, column, options)
-    layer, path = guide_layer(table, column), table.path if format_of(item).name == "10x" else None
-    if (
-        path
-        and not (column and layer)
-        and (source := by_calls_beside(table, path, column or "feature_call", options))
-    ):
+    layer, is_tenx = guide_layer(table, column), format_of(item).name == "10x"
+    if is_tenx and not (column and layer) and (source := by_calls_beside(table, column, options)):
         return source
     if column == "feature_call" or GUIDE.search(column or ""):
         layer = layer or guide_layer(table, None)
@@ -110,7 +106,7 @@ def _by_column(item: Any, origin: str, column: str | None, options: ReadOptions)
             f"Say what was intervened on, with {option('targets')}: the column that names each row's "
             "targets, or a table that gives each file's, sample's or cell's."
         )
-    if path:
+    if is_tenx:
         raise InputError(
             f"{item} holds no labels, and no table beside it has its barcodes and a column {column!r}. "
             f"Give {option('targets')} the table of guide calls, such as protospacer_calls_per_cell.csv."

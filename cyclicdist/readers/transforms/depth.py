@@ -133,18 +133,15 @@ def measure_depth(selection: Selection) -> tuple[Selection, dict[str, Bools]]:
         selection.names[j]: model.members @ dense(model.left_out[:, [j]])[:, 0] > 0
         for j in np.flatnonzero(votes > _INFLUENTIAL * votes.sum())
     }
-    return selection.changed(*notes, facts={**selection.facts, "depth": depth}).marked(
-        log_counts=True
-    ), outside
+    selection = selection.changed(*notes, facts={**selection.facts, "depth": depth})
+    return selection.marked(log_counts=True), outside
 
 
 def _estimate(selection: Selection) -> tuple[DepthModel, Floats]:
     """The model, and each group's error of depth."""
     assignment, summary, averaged = selection.assignment, selection.summary, are_means_of_counts(selection)
-    members, targeted = (
-        assignment.group_members,
-        assignment.intervened[np.unique(assignment.groups, return_index=True)[1]],
-    )
+    members = assignment.group_members
+    targeted = assignment.intervened[np.unique(assignment.groups, return_index=True)[1]]
     mean = summary.mean * (selection.facts["size"][selection.kept].mean() if averaged else 1)
     raw, (G, p) = RawCounts(mean, averaged, not summary.missing.any()), targeted.shape
 
@@ -167,10 +164,8 @@ def _estimate(selection: Selection) -> tuple[DepthModel, Floats]:
         usual, size, common = mean.copy(), sizes.sum() / 2, mean * np.median(sizes) >= 10
         usual[common] = np.median(counts[:, common] / depths[:, None], axis=0)
     reference = Reference(usual, excess, size, np.argsort(-usual, kind="stable")[:_VOTERS])
-    left_out, errors = zip(*map(reference.responding, counts, sizes, targeted), strict=True)
-    return DepthModel(raw, members, reference, sparse.csr_array(np.array(left_out), dtype=float)), np.array(
-        errors
-    )
+    left_out, errors = map(np.array, zip(*map(reference.responding, counts, sizes, targeted), strict=True))
+    return DepthModel(raw, members, reference, sparse.csr_array(left_out, dtype=float)), errors
 
 
 def _excess(residual: Floats, counts: Floats, sizes: Floats, depths: Floats, weights: Floats) -> Floats:
@@ -190,9 +185,8 @@ def _excess(residual: Floats, counts: Floats, sizes: Floats, depths: Floats, wei
     own = scale[:, None] * (1 - 2 * weights[heavy] * means / totals[:, None])
     shared = (scale / totals**2)[:, None] * means**2
     excess[heavy] = 0
-    noise = (
-        counts @ weights**2 + np.einsum("gj,gj,j->g", counts, counts, excess * weights**2) / sizes
-    ) / sizes
+    noise = counts @ weights**2 / sizes
+    noise += np.einsum("gj,gj,j->g", counts, counts, excess * weights**2) / sizes**2
     system = np.diag((own * means**2).sum(axis=0)) + shared.T @ (weights[heavy] * means) ** 2
     left = residual[heavy] - (own * means).sum(axis=0) - noise @ shared
     excess[heavy] = np.linalg.lstsq(system / square[heavy, None], left / square[heavy])[0]

@@ -96,8 +96,10 @@ def _solve(gram: Any, right: Floats, scale: Floats) -> Floats:
     """
     diagonal, size = gram.diagonal()[:, None], right.size
     roots = np.sqrt(np.divide(1, diagonal, out=np.zeros(diagonal.shape), where=diagonal > 0))
-    system = LinearOperator(
-        (size, size), lambda x: roots * (gram @ (roots * x.reshape(right.shape))), dtype=float
-    )
+
+    def product(x: Floats) -> Floats:
+        return roots * (gram @ (roots * x.reshape(right.shape)))
+
+    system = LinearOperator((size, size), product, dtype=float)
     limits = {"rtol": 0, "atol": 3e-12 * np.sqrt(len(scale)), "maxiter": 2 * len(right) + 20}
     return cg(system, (roots * right / scale).ravel(), **limits)[0].reshape(right.shape) * roots * scale
