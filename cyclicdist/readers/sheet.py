@@ -20,6 +20,9 @@ from cyclicdist.readers.table import Coded
 ROW_NAMES = ("", "index", "Unnamed: 0")
 """Headings that R and pandas give to the names of rows."""
 
+ABSENT = "\t"
+"""Stands for a cell beyond the end of its row. It tidies to an empty one."""
+
 _HEAD_ROWS, _BATCH = 100, 50_000  # in which the header is looked for, and which are held as text at a time
 
 
@@ -93,7 +96,7 @@ def read_sheet(
             if any(map(tidy, cells[last + 1 :])):
                 cells[last] = (file.delimiter or ",").join(filter(None, map(tidy, cells[last:])))
                 overfull.append(len(numbers))
-            cells += [""] * (len(header) - len(cells))
+            cells += [ABSENT] * (len(header) - len(cells))
             numbers.append(number)
         parts.append([Coded.of([cells[i] for _, cells in batch]) for i in range(len(header))])
     columns = {name: Coded.joined([part[header.index(name)] for part in parts]) for name in header}

@@ -11,7 +11,7 @@ from cyclicdist.errors import InputError
 from cyclicdist.readers.files import names_file
 from cyclicdist.readers.names import Finder, several, tidy
 from cyclicdist.readers.options import GuideTargets, option
-from cyclicdist.readers.sheet import read_sheet
+from cyclicdist.readers.sheet import ABSENT, read_sheet
 
 # Ways in which libraries name their guides, the strictest first. They are only ever suggested.
 COMMON_PATTERNS = (
@@ -42,7 +42,9 @@ def guide_targets_from(given: Any, encoding: str | None) -> GuideTargets:
         target = sheet.find(headings)
         guide = next((name for name in sheet.columns if name != target and _GUIDE_HEADING.search(name)), None)
         guide, target = sheet.pair(guide, target, "a column called 'guide' and one called 'target'")
-        columns = sheet.checked(target).columns
+        # An empty target makes a control, so a row that was cut short must not pass for one.
+        whole = sheet.columns[target].map(lambda cell: str(cell) != ABSENT, bool)
+        columns = sheet.checked(target).only(whole).columns
         return GuideTable(zip(columns[guide].map(tidy), columns[target].map(several), strict=True))
     try:
         return by_pattern(re.compile(given))
