@@ -2,13 +2,15 @@
 
 import hashlib
 import math
+import uuid
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
-import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.highlevelgraph import HighLevelGraph
 from scipy import sparse
 
 from cyclicdist.core.arrays import Floats, Ints
@@ -18,24 +20,17 @@ from cyclicdist.readers.rows import Rows
 from cyclicdist.readers.selection import Selection, as_tasks, in_graph
 from cyclicdist.readers.table import block_rows, row_ranges
 from cyclicdist.readers.transforms.adjustment import Adjustment
-from cyclicdist.samples.dataset import samples_dataset
+from cyclicdist.samples.dataset import lazy_rows, samples_dataset
 from cyclicdist.samples.statistics import experiment_labels
 
 
 def to_samples(selection: Selection, adjustment: Adjustment) -> xr.Dataset:
-    assignment, options, p = selection.assignment, selection.options, len(selection.names)
-    shared, parts, chunks = in_graph(replace(adjustment, means={})), selection.parts(), []
-    for rows, (_, cut) in zip(as_tasks(lambda rows: rows, [[part] for part in parts]), parts, strict=True):
-        # Sparse rows may be many more than should be made dense at once.
-        n = int(cut.kept.sum())
-        for piece in row_ranges(n, math.ceil(n / max(n // block_rows(p), 1))):
-            final = dask.delayed(_final)(shared, rows, slice(piece.start, piece.stop))
-            chunks.append(da.from_delayed(final, (len(piece), p), np.float64))
-    X = da.concatenate(chunks)
+    assignment, options, X = selection.assignment, selection.options, _values(selection, adjustment)
 
     def by_row(cells: np.ndarray, dtype: type) -> da.Array:
         """Chunked like X. The cells travel in the graph, in their own smaller type."""
-        return da.from_array(cells, (X.chunks[0], *cells.shape[1:]), name=False).astype(dtype)
+        parts, load = np.split(cells, np.cumsum(X.chunks[0])[:-1]), partial(np.asarray, dtype=dtype)
+        return lazy_rows(f"rows-{uuid.uuid4().hex}", load, parts, X.chunks[0], dtype, cells.shape[1:])
 
     slots = _experiments_by_set(selection)[selection.labels.codes[selection.kept]]
     further = {"further_experiments": by_row(slots[:, 1:], np.int32)} if slots.shape[1] > 1 else {}
@@ -70,8 +65,22 @@ def _experiments_by_set(selection: Selection) -> Ints:
     return table
 
 
-def _final(adjustment: Adjustment, rows: Rows, piece: slice) -> Floats:
-    return adjustment(rows[piece])
+def _values(selection: Selection, adjustment: Adjustment) -> da.Array:
+    """A chunk for each piece of a block, since sparse rows may be more than should be made dense at once."""
+    parts, shared, p = selection.parts(), in_graph(replace(adjustment, means={})), len(selection.names)
+    blocks, name = as_tasks(lambda rows: rows, [[part] for part in parts]), f"values-{uuid.uuid4().hex}"
+    layer, sizes = dict[Any, Any](), list[int]()
+    for block, n in zip(blocks, (int(cut.kept.sum()) for _, cut in parts), strict=True):
+        for piece in row_ranges(n, math.ceil(n / max(n // block_rows(p), 1))):
+            layer[name, len(sizes), 0] = partial(_final, piece), shared.key, block.key
+            sizes.append(len(piece))
+    inputs: list[Any] = [shared, *blocks]
+    graph = HighLevelGraph.from_collections(name, layer, inputs)
+    return da.Array(graph, name, (tuple(sizes), (p,)), meta=np.empty((0, 0)))
+
+
+def _final(piece: range, adjustment: Adjustment, rows: Rows) -> Floats:
+    return adjustment(rows[piece.start : piece.stop])
 
 
 def _digest(experiments: Ints, rows: Rows) -> str:
