@@ -1,23 +1,23 @@
 """The last step: the selected rows as a lazy dataset of samples."""
 
 import hashlib
+import math
 import uuid
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.highlevelgraph import HighLevelGraph
 from scipy import sparse
 
 from cyclicdist.core.arrays import Floats, Ints
 from cyclicdist.core.seeds import derive_seed
 from cyclicdist.readers.labels.account import account
-from cyclicdist.readers.matrix import in_graph
 from cyclicdist.readers.rows import Rows
-from cyclicdist.readers.selection import Selection, lazily
+from cyclicdist.readers.selection import Selection, as_tasks, in_graph
 from cyclicdist.readers.table import block_rows, row_ranges
 from cyclicdist.readers.transforms.adjustment import Adjustment
 from cyclicdist.samples.dataset import lazy_rows, samples_dataset
@@ -25,17 +25,9 @@ from cyclicdist.samples.statistics import experiment_labels
 
 
 def to_samples(selection: Selection, adjustment: Adjustment) -> xr.Dataset:
-    assignment, options, p = selection.assignment, selection.options, len(selection.names)
-    shared, chunks = in_graph(replace(adjustment, means={})), []
-    for values, cut in selection.parts():
-        # Sparse rows may be many more than should be made dense at once.
-        rows, n = lazily(_rows, values, cut), int(cut.kept.sum())
-        for piece in row_ranges(n, n if n <= 2 * block_rows(p) else block_rows(p)):
-            final = dask.delayed(_final)(shared, rows, slice(piece.start, piece.stop))
-            chunks.append(da.from_delayed(final, (len(piece), p), np.float64))
-    X = da.concatenate(chunks)
+    assignment, options, X = selection.assignment, selection.options, _values(selection, adjustment)
 
-    def by_row(cells: np.ndarray, dtype: Any) -> da.Array:
+    def by_row(cells: np.ndarray, dtype: type) -> da.Array:
         """Chunked like X. The cells travel in the graph, in their own smaller type."""
         parts, load = np.split(cells, np.cumsum(X.chunks[0])[:-1]), partial(np.asarray, dtype=dtype)
         return lazy_rows(f"rows-{uuid.uuid4().hex}", load, parts, X.chunks[0], dtype, cells.shape[1:])
@@ -73,12 +65,22 @@ def _experiments_by_set(selection: Selection) -> Ints:
     return table
 
 
-def _rows(values: Any, cut: Any) -> Rows:
-    return cut(values)
+def _values(selection: Selection, adjustment: Adjustment) -> da.Array:
+    """A chunk for each piece of a block, since sparse rows may be more than should be made dense at once."""
+    parts, shared, p = selection.parts(), in_graph(replace(adjustment, means={})), len(selection.names)
+    blocks, name = as_tasks(lambda rows: rows, [[part] for part in parts]), f"values-{uuid.uuid4().hex}"
+    layer, sizes = dict[Any, Any](), list[int]()
+    for block, n in zip(blocks, (int(cut.kept.sum()) for _, cut in parts), strict=True):
+        for piece in row_ranges(n, math.ceil(n / max(n // block_rows(p), 1))):
+            layer[name, len(sizes), 0] = partial(_final, piece), shared.key, block.key
+            sizes.append(len(piece))
+    inputs: list[Any] = [shared, *blocks]
+    graph = HighLevelGraph.from_collections(name, layer, inputs)
+    return da.Array(graph, name, (tuple(sizes), (p,)), meta=np.empty((0, 0)))
 
 
-def _final(adjustment: Adjustment, rows: Rows, piece: slice) -> Floats:
-    return adjustment(rows[piece])
+def _final(piece: range, adjustment: Adjustment, rows: Rows) -> Floats:
+    return adjustment(rows[piece.start : piece.stop])
 
 
 def _digest(experiments: Ints, rows: Rows) -> str:
