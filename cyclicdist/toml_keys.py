@@ -53,4 +53,5 @@ def _describe(problem: Any, known: list[str]) -> str:
         return f"{key} is required."
     if problem["type"] == "too_short":
         return f"{key} is an empty list."
-    return f"{key}{problem['msg'].removeprefix('Input').replace('valid ', '')}, not {problem['input']!r}."
+    wanted = problem["msg"].removeprefix("Input").replace("valid ", "").replace("a integer", "an integer")
+    return f"{key}{wanted}, not {problem['input']!r}."

@@ -59,13 +59,18 @@ def _print_pathways(outline: Outline) -> None:
     """The targets' network, and then each cause's readouts on one line."""
     core = [f"{shorten(r.cause, 40)} {r.verb} {shorten(r.effect, 40)}" for r in outline.core.itertuples()]
     readouts = [
-        f"{shorten(cause, 40)} ({len(links):,}): {shorten(', '.join(links['effect'].head(_SHOWN + 1)), 60)}"
+        f"{shorten(cause, 40)} ({len(links):,}): {_first(links['effect'].tolist())}"
         for cause, links in outline.readouts.items()
     ]
     for title, lines, most in (("Among the targets:", core, 3 * _SHOWN), ("Readouts:", readouts, _SHOWN)):
         if lines:
             more = [f"and {len(lines) - most:,} more"] * (len(lines) > most)
             click.echo("\n    ".join([f"\n  {title}", *lines[:most], *more]))
+
+
+def _first(names: list[str]) -> str:
+    more = f" and {len(names) - _SHOWN:,} more" * (len(names) > _SHOWN)
+    return ", ".join(shorten(name, 20) for name in names[:_SHOWN]) + more
 
 
 def _print_edges(rows: pd.DataFrame) -> None:

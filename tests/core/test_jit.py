@@ -11,6 +11,8 @@ import numba
 import pytest
 from numba.core import caching, config
 
+from cyclicdist.core.jit_cache import _digest
+
 SOURCE = """
 from cyclicdist.core.jit import kernel
 
@@ -48,6 +50,13 @@ def test_a_damaged_cache_is_mended(fresh, tmp_path, files, content):
     path.write_bytes(content)
     assert fresh()(3) == 6
     assert (again := fresh())(4) == 8 and loaded(again)
+
+
+def test_a_change_to_a_neighbouring_file_makes_a_kernel_stale(fresh, tmp_path):
+    fresh()(1)
+    (tmp_path / "callees.py").write_text("STEP = 1")
+    _digest.cache_clear()  # as in a new process
+    assert (double := fresh())(1) == 2 and not loaded(double)
 
 
 def test_a_full_quota_stops_nothing_and_leaves_no_stale_code(fresh, tmp_path, monkeypatch):

@@ -6,47 +6,13 @@ import numpy as np
 import pytest
 from scipy import sparse, stats
 
-from cyclicdist.core.network.chain import Chain, Problem
+from cyclicdist.core.network.chain import Chain
 from cyclicdist.core.network.gibbs.regression import draw_regression
-from cyclicdist.core.network.gibbs.state import FORBIDDEN, FREE, IN_PART
+from cyclicdist.core.network.gibbs.state import FREE
 from cyclicdist.core.network.posterior import EdgePosterior, bayesian_q_values, edge_posterior
-from cyclicdist.core.network.prior import showing_prior
-from cyclicdist.core.network.profiles import Profiles
 from cyclicdist.core.network.reorder import alike_pairs, implied_pushes, try_reordering
 from cyclicdist.core.network.sampler import Draw
 from cyclicdist.core.network.sets import claims
-
-
-def chain_for(values, cov, allowed, weights=1.0, measured=None, baseline_weight=1e12):
-    """Profile t targets node t, with a push of about −2. Only the `allowed` (effect, cause) may be edges."""
-    n, T = values.shape
-    own, measured = np.eye(n, T, dtype=bool), np.ones(n, bool) if measured is None else measured
-    profiles = Profiles(
-        values * measured[:, None],
-        weights * np.ones(T),
-        0 * values,
-        np.ones(T),
-        baseline_weight,
-        own,
-        np.where(own.any(axis=1), own.argmax(axis=1), -1),
-        -2.0 * own,
-        np.full(T, 4.0),
-        True,
-        own.any(axis=1),
-        np.ones(n, bool),
-    )
-    knowledge, (precision, root), block = (
-        np.full((n, n), FORBIDDEN, np.int8),
-        np.zeros((2, n, n)),
-        np.ix_(measured, measured),
-    )
-    knowledge[tuple(np.transpose(allowed))] = FREE
-    precision[block], root[block] = np.linalg.inv(cov[block]), np.linalg.cholesky(cov[block])
-    problem = Problem(profiles, precision, root, (root**2).sum(axis=1), np.zeros(n), knowledge, 0 * knowledge)
-    chain = Chain(problem, 0, 0 * values)
-    chain.prior.curvature, chain.prior.showing = 0.0, showing_prior(1e-30, 1e-30)
-    chain.prior.admit_untargeted_causes()
-    return chain
 
 
 def slab(weights, scale=0.3):
@@ -54,7 +20,7 @@ def slab(weights, scale=0.3):
 
 
 @pytest.mark.parametrize("closeness", [0.0, 0.98])
-def test_a_row_matches_an_enumeration_of_all_its_models(closeness):
+def test_a_row_matches_an_enumeration_of_all_its_models(chain_for, closeness):
     rng = np.random.default_rng(0)
     X, precisions, slabs = rng.normal(size=(5, 30)), rng.uniform(0.5, 2, 30), rng.uniform(0.5, 2, 5)
     X[1] = closeness * X[0] + np.sqrt(1 - closeness**2) * X[1]
@@ -82,7 +48,7 @@ def test_a_row_matches_an_enumeration_of_all_its_models(closeness):
     assert found + constant == pytest.approx(evidence[(models == (b != 0)).all(axis=1)][0])
 
 
-def test_a_chain_of_two_edges_matches_quadrature_under_correlated_noise():
+def test_a_chain_of_two_edges_matches_quadrature_under_correlated_noise(chain_for):
     """0 → 1 → 2, where only 0 is targeted. Node 2's value is evidence on the first edge as well."""
     cov, y = 0.04 * (0.6 * np.eye(3) + 0.4), np.array([-2.0, -0.4, -0.45])
     chain = chain_for(y[:, None], cov, [(1, 0), (2, 1)], weights=2.0)
@@ -113,7 +79,7 @@ def looped(noise=1e-4, shown=1.0):
     return B, values, noise * (np.eye(9) + 0.2)
 
 
-def test_the_state_stays_what_its_graph_implies_and_finds_a_loop():
+def test_the_state_stays_what_its_graph_implies_and_finds_a_loop(chain_for):
     B, values, cov = looped()
     chain = chain_for(values + 0.01, cov, np.argwhere(B), baseline_weight=1.0)
     for coldness in [*np.geomspace(0.01, 1, 10), *[1.0] * 150]:
@@ -126,7 +92,7 @@ def test_the_state_stays_what_its_graph_implies_and_finds_a_loop():
     assert state.degrees.tolist() == [[0, 1], [0, 1], [6, 1], *[[0, 0]] * 6]
 
 
-def test_the_baselines_error_has_its_closed_form_posterior():
+def test_the_baselines_error_has_its_closed_form_posterior(chain_for):
     values, cov = np.array([[0.0, 0.0], [0.0, 0.0], [1.0, 2.0]]), np.diag([1, 1, 0.25])
     chain = chain_for(values, cov, [(1, 0)], weights=np.array([1.0, 3.0]), baseline_weight=2.0)
     errors = []
@@ -136,7 +102,7 @@ def test_the_baselines_error_has_its_closed_form_posterior():
     assert (np.mean(errors), np.std(errors)) == pytest.approx((7 / 6, np.sqrt(0.25 / 6)), abs=0.02)
 
 
-def test_a_push_that_shows_in_part_is_sized_by_the_profile_that_passes_through_it():
+def test_a_push_that_shows_in_part_is_sized_by_the_profile_that_passes_through_it(chain_for):
     B, values, cov = looped(shown=0.3)
     B[0, 2], values = 0, -2 * (np.linalg.inv(np.eye(9) - np.tril(B))[:, :3] - 0.7 * np.eye(9, 3))
     chain = chain_for(values, cov, np.argwhere(B))
@@ -150,7 +116,7 @@ def test_a_push_that_shows_in_part_is_sized_by_the_profile_that_passes_through_i
     assert chain.report.shown[1:3] == pytest.approx(0.3, abs=0.03)
 
 
-def test_a_pair_the_wrong_way_round_is_turned_by_the_upper_ones_own_readout():
+def test_a_pair_the_wrong_way_round_is_turned_by_the_upper_ones_own_readout(chain_for):
     """Neither target is measured. 0 acts on 2, and through 1 on the rest."""
     B = np.zeros((9, 9))
     B[1, 0], B[2, 0], B[3:, 1] = 0.8, 0.5, 0.5

@@ -61,6 +61,15 @@ def test_the_rates_of_edges_are_learned_from_the_degrees():
     assert prior.log_odds(degrees)[0, 0] == pytest.approx(odds)
 
 
+def test_an_untargeted_cause_has_the_odds_of_being_picked_against_it():
+    few, half = (Prior(np.arange(40) < k, np.ones(40, bool), 0.1, np.random.default_rng(0)) for k in (4, 20))
+    for prior, others, against in ((few, 36, 9), (half, 20, 1)):
+        prior.admit_untargeted_causes()
+        rate = 0.01 * 2 / others
+        odds = 0.4 / (0.4 * (1 / rate - 1) + others - 1)
+        assert np.exp(prior.log_odds(np.zeros((40, 2)))[-1, -2]) == pytest.approx(odds / against)
+
+
 def test_each_causes_slab_is_learned_from_its_weights():
     prior, state, causes = prior_for(2), SimpleNamespace(slab_scales=np.ones(2)), np.repeat([0, 1], 3000)
     weights = np.outer([0.1, 0.5], stats.t.ppf((np.arange(3000) + 0.5) / 3000, 4)).ravel()
