@@ -21,6 +21,7 @@ def print_fit_summary(fit: xr.Dataset, out: str, fdr: float | None) -> None:
     answers = Answers(fit, fdr)
     click.echo(f"Fitted {fit.attrs['estimator']} to {answers.size}.")
     checks = [f"{word}: {text}" for outcome, word in _CHECKS.items() for text in answers.checks(outcome)]
+    checks = [line for line in checks if line.partition(": ")[2] not in fit.attrs.get("reason", "")]
     _print(answers.belief(), [*checks, *(f"Note: {text}" for text in fit.attrs["warnings"])])
     _print(answers.interventions(), filter(None, [fit.attrs.get("controls")]))
     _print(answers.responses())

@@ -91,7 +91,7 @@ def test_the_expected_hessian_is_the_observed_one_at_exact_moments(noise):
 @pytest.mark.parametrize("kind", ["binary", "single"])
 def test_the_smoothed_precision_penalty(kind):
     rng, intervened = np.random.default_rng(0), cd.make_design(kind, 8).intervened.copy()
-    experiments = precision_penalty.Experiments(
+    experiments = precision_penalty.DistinctExperiments(
         rng.uniform(0.5, 2, len(intervened)),
         intervened,
         np.empty((0, 2), dtype=int),
