@@ -109,6 +109,12 @@ def test_the_fit_is_the_same_on_threads_and_workers_and_needs_no_covariance_for_
     assert alone.identical(cd.fit(samples)) and alone.identical(cd.fit(samples, client=client))
 
 
+def test_chains_agree_on_a_linear_screen_so_the_first_four_suffice(screen):
+    B, samples = screen("screen+hidden")
+    fit = cd.fit(samples, "robust")
+    assert fit["iterations"] == 4 * 64 and (fit["inclusion"].values[B != 0] > 0.9).mean() > 0.9
+
+
 def test_unnamed_batches_are_taken_out_if_guides_show_them_and_otherwise_nothing_is_listed(screen):
     B, samples = screen("screen+plates")
     fit = cd.fit(samples)
