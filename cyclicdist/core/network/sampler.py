@@ -33,7 +33,7 @@ class Draw(NamedTuple):
     in_part: Bools
 
 
-class Plan(NamedTuple):
+class Effort(NamedTuple):
     """What a search can afford. It rests on a formula for the cost, not on a clock, so any machine agrees."""
 
     sweeps: int  # of one chain
@@ -41,11 +41,11 @@ class Plan(NamedTuple):
     pairs: int  # of targets, that a chain tries to reorder
 
 
-def plan_search(problem: Problem) -> Plan:
+def affordable_effort(problem: Problem) -> Effort:
     n, T = problem.profiles.values.shape
     affordable = _BUDGET / (n * (30 + n / 50 + T / 4 + n * T / 2000))  # sweeps, from microseconds for each
     sweeps = int(np.clip(affordable / 4, _FEWEST_SWEEPS, _MOST_SWEEPS))
-    return Plan(sweeps, int(np.clip(affordable / sweeps, 2, _MOST_CHAINS)), int(affordable / 3))
+    return Effort(sweeps, int(np.clip(affordable / sweeps, 2, _MOST_CHAINS)), int(affordable / 3))
 
 
 def chance_matrix(draws: Sequence[Draw]) -> sparse.csr_array:
@@ -58,21 +58,21 @@ def chance_matrix(draws: Sequence[Draw]) -> sparse.csr_array:
 
 @one_blas_thread()
 def run_chain(
-    problem: Problem, seed: int, plan: Plan, with_rest: bool = False
+    problem: Problem, seed: int, effort: Effort, with_rest: bool = False
 ) -> tuple[list[Draw], OneAtATime | None]:
     """The draws of the later sweeps and, if asked, what the last state says of all the other entries.
 
     The likelihood's power first rises to one, so the strongest edges come first. One edge between two targets
     explains more than an edge to any one of their shared effects, and so it is found before those.
     """
-    pairs, data, sweeps = alike_pairs(problem), problem.profiles, plan.sweeps
+    pairs, data, sweeps = alike_pairs(problem), problem.profiles, effort.sweeps
     chain = Chain(problem, seed, implied_pushes(problem, pairs))
     warming, settling = max(sweeps // 6, 6), max(sweeps // 3, 10)
     strongest = (data.values**2 * ~data.own * data.weights * problem.precision.diagonal()[:, None]).max(
         initial=0
     )
     powers = np.geomspace(min(_FIRST_SQUARE / (strongest + 1e-9), 0.3), 1, warming)
-    pairs, draws = pairs[: plan.pairs], []
+    pairs, draws = pairs[: effort.pairs], []
     log_odds, thorough = np.zeros(len(pairs)), (warming * 2 // 3, warming, (warming + settling) // 2)
     for sweep in range(sweeps):
         chain.coldness = float(powers[min(sweep, warming - 1)])

@@ -15,14 +15,14 @@ from cyclicdist.core.network.noise import GuideNoise
 from cyclicdist.core.network.posterior import EdgePosterior, edge_posterior
 from cyclicdist.core.network.prior import covariance_grades
 from cyclicdist.core.network.profiles import Profiles
-from cyclicdist.core.network.sampler import Draw, Plan, chance_matrix, plan_search, run_chain
+from cyclicdist.core.network.sampler import Draw, Effort, affordable_effort, chance_matrix, run_chain
 from cyclicdist.core.screen.library import mostly_readouts
 from cyclicdist.core.seeds import derive_seed
 
 TaskMap = Callable[[Callable[[Any, int], Any], Any, int], Sequence[Any]]
 """Gives [task(shared, k) for k in range(count)], perhaps side by side."""
 
-_SKETCH = Plan(sweeps=14, chains=1, pairs=0)
+_SKETCH = Effort(sweeps=14, chains=1, pairs=0)
 _AT_ONCE = 4  # chains
 _LISTED = 0.7  # the probability from which an edge is listed at a false discovery rate of 0.1
 _SHORT_LIST = 20  # edges. A shorter list may leave as many to chance as one of this length.
@@ -67,10 +67,10 @@ class NetworkSearch:
 
         A chain can keep to one of several modes. So chains are added until their mean is well known.
         """
-        plan, chains = plan_search(self.problem), list[Any]()
-        while len(chains) < plan.chains:
-            task = partial(_chain, self._seed, plan, len(chains))
-            chains += run(task, self.problem, min(_AT_ONCE, plan.chains - len(chains)))
+        effort, chains = affordable_effort(self.problem), list[Any]()
+        while len(chains) < effort.chains:
+            task = partial(_chain, self._seed, effort, len(chains))
+            chains += run(task, self.problem, min(_AT_ONCE, effort.chains - len(chains)))
             if share_left_to_chance([chance_matrix(draws) for draws, _ in chains]) < _STEADY:
                 break
         return [draw for draws, _ in chains for draw in draws], chains[0][1]
@@ -89,6 +89,6 @@ def share_left_to_chance(chances: Sequence[sparse.csr_array]) -> float:
 
 
 def _chain(
-    seed: int, plan: Plan, earlier: int, problem: Problem, k: int
+    seed: int, effort: Effort, earlier: int, problem: Problem, k: int
 ) -> tuple[list[Draw], OneAtATime | None]:
-    return run_chain(problem, derive_seed(seed, "chain", earlier + k), plan, with_rest=earlier + k == 0)
+    return run_chain(problem, derive_seed(seed, "chain", earlier + k), effort, with_rest=earlier + k == 0)
