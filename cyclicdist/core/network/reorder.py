@@ -127,11 +127,11 @@ def _rewire(chain: Chain, rows: Ints, acting: Ints, rewired: Floats) -> bool:
     B, A, M, _, Q, _, degrees, _ = chain.state
     block = np.ix_(rows, acting)
     change = rewired - B[block]
-    reach = A[:, rows] @ change
-    loops = np.eye(len(acting)) - reach[acting]
+    direct = A[:, rows] @ change
+    loops = np.eye(len(acting)) - direct[acting]
     if not 0.01 < np.linalg.det(loops) < 100:
         return False
-    reach = np.linalg.solve(loops.T, reach.T).T
+    reach = np.linalg.solve(loops.T, direct.T).T
     step = reach @ M[acting]
     M += step
     Q -= chain.problem.precision @ step

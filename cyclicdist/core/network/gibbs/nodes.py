@@ -7,6 +7,8 @@ With the rest of the graph held, the fitted values are linear in two things of n
 So all the variables together give one `Reading` of each, and the steps need nothing else of the data.
 """
 
+from typing import Any
+
 import numpy as np
 
 from cyclicdist.core.arrays import Floats, Ints
@@ -26,8 +28,8 @@ def update_nodes(
     """Gives the number of changes to Q that are left pending in `report`: at most two for each node."""
     seed_draws(seed)
     A, M, directions, changes = state.A, state.M, report.directions, report.changes
-    (n, T), pending = M.shape, np.int64(0)
-    c = np.empty(n)
+    (n, T), c = M.shape, np.empty(len(M))
+    pending: Any = np.int64(0)  # for a literal zero, Numba would compile the callees twice
     value = Reading(np.empty(T), 0.0, np.empty(T))  # unused until one is read
     for j in nodes:
         evidence, pushed = 0.0, data.anchors[j] >= 0 and given.coldness == 1
