@@ -62,8 +62,9 @@ def draw_row(
     # 1. The reading z, and its noise. While the chain warms up, a measured target keeps to its own values:
     # its effects may still hang from the wrong node, and would drag it along.
     by_own_value = warming and kind == 1 and given.precision[j, j] > 0
-    # A climb allows no lag, which would improve the fit at no cost in the evidence.
-    lag_scale = given.curvature * (state.degrees[j, 0] + state.degrees[j, 1] > 0 and not greedy)
+    # A lag improves the fit at no cost in the evidence. So a climb allows none, nor a node with no value.
+    acts = state.degrees[j, 0] + state.degrees[j, 1] > 0
+    lag_scale = given.curvature * (acts and given.precision[j, j] > 0 and not greedy)
     for t in range(T):
         if by_own_value:
             z[t], slack[t] = data.values[j, t], 0
