@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import blas
 
 from cyclicdist.core.arrays import Bools, Floats, Ints
 from cyclicdist.core.model.moments import times
@@ -48,6 +49,12 @@ def _plain(fields: Any) -> Any:
     return np.require(fields, requirements=["C", "A", "W"]) if isinstance(fields, np.ndarray) else fields
 
 
+def subtract_product(C: Floats, left: Floats, right: Floats) -> None:
+    """C −= left · right, with no temporary. C must be C-contiguous."""
+    if C.size:
+        blas.dgemm(-1.0, right.T, left, 1.0, C.T, trans_b=True, overwrite_c=True)
+
+
 class OneAtATime(NamedTuple):
     """(effect, cause): each entry's posterior were it added with the rest of its row held."""
 
@@ -71,6 +78,7 @@ class Chain:
         idle = data.pushes_show & ((data.values**2 * data.weights).T <= CLEAR**2 * problem.variances).all(
             axis=1
         )
+        unclear |= (not data.pushes_show) & (np.abs(M) < np.abs(data.push_means) / 2)
         M = np.where((unclear | (M * data.push_means < 0)) & ~idle & (data.offsets > 0), data.push_means, M)
         M = np.where(np.abs(pushes) > np.abs(M), pushes, M)
         misreadings = (data.values - M) * data.own * self._measured[:, None]
@@ -168,7 +176,7 @@ class Chain:
         for start in range(0, len(nodes), _BATCH):
             seed = int(self.rng.random() * 2**32)
             k = update_nodes(nodes[start : start + _BATCH], seed, problem.profiles, self.state, given, report)
-            self.state.Q[:] -= report.directions[:k].T @ report.changes[:k]
+            subtract_product(self.state.Q, report.directions[:k].T, report.changes[:k])
 
     def save(self, acting: Ints) -> list[np.ndarray]:
         """A copy of the state. Of B and A it has only the columns of the `acting` nodes."""
@@ -232,4 +240,4 @@ class Chain:
             - self._baseline_error
         )
         self._baseline_error += step
-        Q -= np.outer(self.problem.precision @ step, data.offsets)
+        subtract_product(Q, self.problem.precision @ step[:, None], data.offsets[None])

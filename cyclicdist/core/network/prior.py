@@ -124,7 +124,7 @@ class Prior:
 
     def draw_shown(self, shown: Floats) -> None:
         """The mean and spread of h, from its values for the targets that show in part."""
-        shares = np.append(shown, _SHOWN_BEFORE)
+        shares = np.append(shown.clip(-1, 2), _SHOWN_BEFORE)  # a ratio, which is wild where m − r is slight
         spread = np.sqrt(len(shares) * shares.var() / self._rng.chisquare(len(shares) + 1))
         mean = self._rng.normal(shares.mean(), spread / np.sqrt(len(shares)))
         # With more room, this kind would take in the pushes that show in full, and soak up their curvature.

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cyclicdist.core.arrays import Floats, Ints
-from cyclicdist.core.network.chain import Chain, Problem
+from cyclicdist.core.network.chain import Chain, Problem, subtract_product
 from cyclicdist.core.network.gibbs.state import FORBIDDEN, NEGLIGIBLE, REQUIRED, SCALE_SHAPE
 from cyclicdist.core.screen.replicates import CLEAR
 
@@ -86,7 +86,7 @@ def try_reordering(chain: Chain, j: int, k: int, slope: float, thorough: bool = 
     for upper, lower, rewired in [(j, k, None), *rivals]:
         if rewired is not None:
             chain.restore(acting, start)
-            if not _rewire(chain, rows, acting, rewired[:, acting]):
+            if not _rewire(chain, rows, acting, rewired):
                 continue
         score = _climb(chain, rows, upper, lower)
         order = tuple(B[[j, k], [k, j]] != 0)
@@ -123,22 +123,20 @@ def _above(B: Floats, rows: Ints, j: int, k: int, weight: float) -> Floats:
 
 
 def _rewire(chain: Chain, rows: Ints, acting: Ints, rewired: Floats) -> bool:
-    """Set B[rows, acting], with all outside inputs held (Woodbury). False if the feedback runs away."""
+    """Set B[rows], with all outside inputs held (Woodbury). False if the feedback runs away."""
     B, A, M, _, Q, _, degrees, _ = chain.state
-    block = np.ix_(rows, acting)
-    change = rewired - B[block]
-    direct = A[:, rows] @ change
-    loops = np.eye(len(acting)) - direct[acting]
+    causes = np.flatnonzero((rewired != B[rows]).any(axis=0))
+    direct = A[:, rows] @ (rewired - B[rows])[:, causes]
+    loops = np.eye(len(causes)) - direct[causes]
     if not 0.01 < np.linalg.det(loops) < 100:
         return False
     reach = np.linalg.solve(loops.T, direct.T).T
-    step = reach @ M[acting]
-    M += step
-    Q -= chain.problem.precision @ step
-    A[:, acting] += reach @ A[np.ix_(acting, acting)]
-    gained, kinds = (rewired != 0).astype(float) - (B[block] != 0), chain.targeted[rows]
-    degrees[acting] += gained.T @ np.column_stack([~kinds, kinds])
-    B[block] = rewired
+    subtract_product(Q, chain.problem.precision @ reach, M[causes])
+    subtract_product(M, -reach, M[causes])
+    A[:, acting] += reach @ A[np.ix_(causes, acting)]
+    gained, kinds = (rewired != 0).astype(float) - (B[rows] != 0), chain.targeted[rows]
+    degrees += gained.T @ np.column_stack([~kinds, kinds])
+    B[rows] = rewired
     return True
 
 
@@ -152,4 +150,6 @@ def _climb(chain: Chain, rows: Ints, j: int, k: int) -> float:
         state.slab_scales[pair] = (SCALE_SHAPE * prior.slab_scale + squares / 2) / (SCALE_SHAPE + counts)
         chain.update(order, True, candidates)
     fit = -np.einsum("it,it,t->", chain.residuals, state.Q, chain.problem.profiles.weights) / 2
-    return chain.coldness * fit + chain.report.evidence[rows].sum() + prior.log_probability(state.degrees)
+    slabs = state.slab_scales[pair] / prior.slab_scale
+    priors = prior.log_probability(state.degrees) + SCALE_SHAPE * (np.log(slabs) - slabs).sum()
+    return chain.coldness * fit + chain.report.evidence[rows].sum() + priors

@@ -33,10 +33,12 @@ def estimate_drift(
     rates: Sequence[float],
     outlier_variances: Sequence[float] = (0,),
     alike: bool = False,
+    own_rates: bool = False,
 ) -> Drift:
     """The outliers have one of the `rates`, and at least one of the `outlier_variances`.
 
-    If the variables are `alike`, they all have the same level of drift.
+    If the variables are `alike`, they all have the same level of drift. With `own_rates`, each has
+    outliers at a rate of its own.
     """
     informative = np.flatnonzero(contrasts.degrees.any(axis=1))
     if not len(informative):
@@ -57,6 +59,8 @@ def estimate_drift(
             scores[r, :, k] = np.einsum("ei,ei->i", degrees, np.log(usual + rate * (wide[least] - usual)))
     if alike:
         scores = scores.sum(axis=1, keepdims=True)
+    if own_rates:
+        scores[:] = logsumexp(scores, axis=0)
 
     priors, log_weights = _level_priors()
     peaks = scores.max(axis=2, keepdims=True)

@@ -5,11 +5,11 @@
 The baseline's own error is shared by all the guides, and is kept apart.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import chdtri, stdtrit
 
 from cyclicdist.core.arrays import Bools, Floats
 from cyclicdist.core.model.moments import Moments
@@ -241,6 +241,10 @@ def measure_shifts(
     if has_spread:
         # A few wild rows, as of a rare gene, move an experiment's mean and its variance together.
         excess = own_variances / scale**2 - 1 - 2 * np.sqrt(2 / np.maximum(rows, 1e-9))
+        # Rows that average fewer cells vary more in most variables, which even two of them can show.
+        freedom = np.maximum(rows - 1, 1)
+        ratios = own_variances / scale**2 * rows / chdtri(freedom, 0.5)
+        excess = np.maximum(excess, np.median(ratios, axis=1, keepdims=True) - 1)
         if log_counts or (moments.means[seen] >= 0).all():
             # A count's variance rises with its mean. Taking it halfway to the shifted mean makes the shift
             # nearly normal, as a square root would.
@@ -251,7 +255,25 @@ def measure_shifts(
     adjustments = np.zeros(moments.E) if adjustments is None else adjustments
     np.minimum(sampling, UNKNOWN, out=sampling)
     levels = baseline if log_counts else None
-    return Shifts(library, values, sampling, scale, degrees, weights, adjustments, controls_differ, levels)
+    shifts = Shifts(library, values, sampling, scale, degrees, weights, adjustments, controls_differ, levels)
+    lone = sizes.max(axis=1) == 1
+    # At first the noisy rows raise the variables' drift, which hides the less noisy ones among them.
+    return _with_noise_of_each(_with_noise_of_each(shifts, lone), lone)
+
+
+def _with_noise_of_each(shifts: Shifts, lone: Bools) -> Shifts:
+    """A `lone` (E,) row may be noisier than the rest, as a mean of fewer cells is.
+
+    Only its quieter variables can tell. So its noise is found as a variable's drift is, with the table turned.
+    """
+    if not lone.any():
+        return shifts
+    values, sampling, loading, degrees = (part[lone] for part in shifts.from_baseline())
+    own, variances = shifts.variances[lone], sampling + loading * shifts.drift.variances
+    turned = Contrasts(values.T, variances.T, own.T, degrees.T)
+    sampling = shifts.sampling.copy()
+    sampling[lone] += own * estimate_drift(turned, _EFFECT_RATES[:-2], own_rates=True).variances[:, None]
+    return replace(shifts, sampling=np.minimum(sampling, UNKNOWN))
 
 
 def given_shifts(shifts: Floats, errors: Floats, library: Library) -> Shifts:

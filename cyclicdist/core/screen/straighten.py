@@ -16,7 +16,7 @@ from scipy.special import exprel
 from cyclicdist.core.screen.replicates import CLEAR, UNKNOWN
 from cyclicdist.core.screen.shifts import Shifts
 
-_POWERS = (0.0, 0.5, 1.0)
+_POWERS = (0.0, 1.0)
 _MOST_BEND = 2.0  # of κδ: past it, the baseline's curvature is no guide
 _EVIDENCE = 5.0  # in log-likelihood, that it takes to leave the logarithm
 

@@ -19,20 +19,18 @@ from cyclicdist.core.network.gibbs.draws import gumbel, log_add, log_normal, nor
 from cyclicdist.core.network.gibbs.state import DUD, IN_FULL, IN_PART, Conditions, Reading, Report, State
 from cyclicdist.core.network.profiles import Profiles
 
-# The mixture, in units of the push that is expected: (showing, share, mean, spread). A hidden push is about
-# log-normal. One that shows in full can be seen to be slight, so the prior need not hold it up.
-_SIZES = (0.09, 0.16, 0.3, 0.55, 1, 1.8, 3.3)
-_SHARES_OF_SIZES = {
-    IN_FULL: (0.04, 0.06, 0.1, 0.25, 0.4, 0.1, 0.02),
-    IN_PART: (0, 0, 0.06, 0.25, 0.38, 0.25, 0.06),
-}
-_COMPONENTS = [(DUD, 1, 0, 0.03), (IN_FULL, 0.03, 0, 0.03)] + [
-    (showing, share, size, 0.3 * size)
-    for showing, shares in _SHARES_OF_SIZES.items()
-    for share, size in zip(shares, _SIZES, strict=True)
-    if share
-]
-_SHOWING, _SHARES, _CENTRES, _SPREADS = map(np.array, zip(*_COMPONENTS, strict=True))
+# The mixture, in units of the push that is expected. A hidden push is about log-normal. Where most pushes
+# show, one can be seen to be slight, so the prior need not hold it up.
+_SIZES = (0, 0.09, 0.16, 0.3, 0.55, 1, 1.8, 3.3)
+_SEEN = (0.03, 0.04, 0.06, 0.1, 0.25, 0.4, 0.1, 0.02)
+_HIDDEN = (0, 0, 0, 0.06, 0.25, 0.38, 0.25, 0.06)
+_SHOWING = np.repeat([DUD, IN_FULL, IN_PART], [1, len(_SIZES), len(_SIZES)])
+_CENTRES = np.array([0, *_SIZES, *_SIZES])
+_SPREADS = np.maximum(0.3 * _CENTRES, 0.03)
+_SHARES = np.array([[1, *in_full, *_HIDDEN] for in_full in (_HIDDEN, _SEEN)]) + 1e-100  # by `pushes_show`
+# A target's own noise passes on to its effects just as a push does. For a hub, one freak of that noise would
+# cost less than all its edges. So the noise of a pushed value is cut off, at so many standard errors.
+_MOST_NOISE = 3.0
 
 
 @subkernel
@@ -52,8 +50,8 @@ def draw_pushes(
     """
     profiles, fits, greedy = own_profiles(data.own[j], data.offsets), report.showing_fit[j], given.greedy
     # For each profile and component: the log marginal, a draw of the changes to (m, μ), and h.
-    outcomes = np.empty((len(profiles), len(_SHARES), 4))
-    marginals = np.empty(len(_SHARES))
+    outcomes = np.empty((len(profiles), len(_SHOWING), 4))
+    marginals = np.empty(len(_SHOWING))
     fits[DUD] = fits[IN_FULL] = fits[IN_PART] = 0
     for a, t in enumerate(profiles):
         m, misreading, weight = state.M[j, t], state.misreadings[j, t], data.weights[t]
@@ -65,11 +63,11 @@ def draw_pushes(
             activity.gaps[t] * weight * activity.precision,
             value.gaps[t] * weight * value.precision,
         )
-        for k in range(len(_SHARES)):
+        for k in range(len(_SHOWING)):
             mean, variance, slope, spare = _component(k, data.push_means[j, t], returned, given.shown)
             start = mean - m, slope * (mean - returned) - misreading
             marginal, dm, dmu = _posterior(start, variance, slope, spare + data.excess[j, t], fit, greedy)
-            marginals[k] = outcomes[a, k, 0] = marginal + math.log(_SHARES[k])
+            marginals[k] = outcomes[a, k, 0] = marginal + math.log(_SHARES[int(data.pushes_show), k])
             outcomes[a, k, 1], outcomes[a, k, 2] = dm, dmu
             outcomes[a, k, 3] = 1 + (misreading + dmu) / (m + dm - returned + 1e-100)
         _add_by_showing(marginals, fits)
@@ -82,11 +80,16 @@ def draw_pushes(
             best, state.showing[j] = score, showing
     for a, t in enumerate(profiles):
         best, chosen = -np.inf, 0
-        for k in range(len(_SHARES)):
+        for k in range(len(_SHOWING)):
             score = outcomes[a, k, 0] + gumbel(greedy)
             if _SHOWING[k] == state.showing[j] and score > best:
                 best, chosen = score, k
         dm, dmu, report.shown[j] = outcomes[a, chosen, 1], outcomes[a, chosen, 2], outcomes[a, chosen, 3]
+        if given.precision[j, j] > 0:
+            noise = data.values[j, t] - state.M[j, t] - state.misreadings[j, t]
+            variance = given.variances[j] * (1 / data.weights[t] + min(1 / data.baseline_weight, 1))
+            share = _share_within(noise, -dm - dmu, _MOST_NOISE * math.sqrt(variance))
+            dm, dmu = share * dm, share * dmu
         activity.changes[t], value.changes[t] = dm, dmu
         state.misreadings[j, t] += dmu
         evidence -= data.weights[t] * (
@@ -104,14 +107,15 @@ def add_push_fits(
     shown: float,
     noise: float,
     usual: float,
+    pushes_show: bool,
     shares: Floats,
     fits: Floats,
 ) -> None:
     """Add to `fits` (3,) the log density of the push m and of the value `shown`, for each showing."""
-    densities = np.empty(len(_SHARES))
-    for k in range(len(_SHARES)):
+    densities = np.empty(len(_SHOWING))
+    for k in range(len(_SHOWING)):
         mean, variance, slope, spare = _component(k, usual, returned, shares)
-        densities[k] = log_normal(m - mean, variance, _SHARES[k] ** 2)
+        densities[k] = log_normal(m - mean, variance, _SHARES[int(pushes_show), k] ** 2)
         densities[k] += log_normal(shown - m - slope * (m - returned), noise + spare, noise)
     _add_by_showing(densities, fits)
 
@@ -134,6 +138,13 @@ def returned_to(row: Floats, causes: Ints, M: Floats, t: int) -> float:
     for k in causes:
         total += row[k] * M[k, t] if k >= 0 else 0.0
     return total
+
+
+@subkernel
+def _share_within(start: float, step: float, limit: float) -> float:
+    """How much of a step can be taken before it passes ±limit, or goes further out than it started."""
+    limit = max(limit, abs(start))
+    return 1.0 if abs(start + step) <= limit else (math.copysign(limit, step) - start) / step
 
 
 @subkernel

@@ -72,6 +72,7 @@ def draw_scale(j: int, value: Reading, data: Profiles, state: State, given: Cond
                 z[t],
                 noise[t],
                 data.push_means[j, t],
+                data.pushes_show,
                 given.shown,
                 fits,
             )

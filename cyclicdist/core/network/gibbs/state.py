@@ -6,7 +6,7 @@ import numpy as np
 
 from cyclicdist.core.arrays import Bools, Floats, Ints
 
-NEGLIGIBLE = 1e-3  # a total effect below this is not passed on until the state is next recomputed
+NEGLIGIBLE = 1e-2  # a total effect below this is not passed on until the state is next recomputed
 TAIL_DEGREES = 4.0  # a weight is Student's t, with a scale for each cause
 SCALE_SHAPE = 2.0  # those squared scales are gamma variables
 CURVATURES = np.array([0, 0.001, 0.003, 0.01, 0.02, 0.04, 0.08, 0.15, 0.3, 0.6, 1.2])  # the values of κ
