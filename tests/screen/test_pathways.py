@@ -65,6 +65,17 @@ def test_a_cascade_is_found_however_much_of_a_knockout_shows(shown):
     assert (single["sign"] == truth)[truth != 0].all()
 
 
+def test_receptors_whose_transcripts_barely_move_all_act_on_their_hub():
+    """The hub feeds back on those transcripts, so one receptor could pass for a relay of the others."""
+    rng, B = np.random.default_rng(0), np.zeros((40, 40))
+    B[4, :4], B[5:17, 4], B[:4, 4] = 0.9, rng.uniform(0.2, 0.8, 12), [0, -0.09, -0.04, 0.06]
+    pushes = np.r_[np.zeros((1, 40)), -2.5 * np.eye(40)]
+    means = pushes @ np.linalg.inv(np.eye(40) - B).T - 0.85 * pushes * (np.arange(40) != 4)
+    samples = cd.read([mean + rng.normal(size=(200, 40)) for mean in means], [[], *([j] for j in range(40))])
+    links = cd.pathways(cd.fit(samples, "robust")).astype(str).query("effect == '4'")
+    assert sorted(zip(links["cause"], links["sign"], strict=True)) == [(str(j), "1") for j in range(4)]
+
+
 def test_an_unmeasured_target_is_a_cause_and_an_effect_and_edges_pass_through_it(hidden_hub):
     B, fit = hidden_hub
     links = cd.pathways(fit)

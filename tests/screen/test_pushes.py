@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import sparse, stats
 
-from cyclicdist.core.network.gibbs.push import _COMPONENTS
+import cyclicdist as cd
+from cyclicdist.core.network.gibbs.push import _CENTRES, _SHARES, _SHOWING, _SPREADS
 from cyclicdist.core.network.gibbs.state import IN_PART
 from cyclicdist.core.network.prior import Prior, showing_prior
 from cyclicdist.core.network.search import share_left_to_chance
@@ -15,7 +16,7 @@ PUSHES = np.linspace(-14, 1, 1500)
 def push_densities(value, noise):
     """(3, pushes): the joint density of the showing, a push of about −2, and the target's own `value`."""
     densities = np.zeros((3, len(PUSHES)))
-    for showing, share, mean, spread in _COMPONENTS:
+    for showing, share, mean, spread in zip(_SHOWING, _SHARES[1], _CENTRES, _SPREADS, strict=True):
         h, doubt = (0.4, 0.25) if showing == IN_PART else (1, 0)
         error = np.sqrt(noise + doubt**2 * 4 * (mean**2 + spread**2))
         prior = (0.2, 0.4, 0.4)[showing] * share * stats.norm.pdf(PUSHES, -2 * mean, 2 * spread)
@@ -48,6 +49,39 @@ def test_a_push_its_showing_and_its_weight_match_quadrature(chain_for, value, ef
     assert showing == pytest.approx(posterior.sum(axis=1), abs=0.04)
     assert push == pytest.approx(posterior.sum(axis=0) @ PUSHES, rel=0.07)
     assert edge == pytest.approx(posterior.sum(axis=0) @ (with_edge / either), abs=0.04)
+
+
+def test_the_scale_of_an_unmeasured_target_and_of_its_cause_match_quadrature(chain_for):
+    """0 → 1 → 2, where 1 is unmeasured. Node 2 tells the products of its weight with all else."""
+    values, cov = np.array([[-2, 0], [0, 0], [-3.0, -1.0]]), 1e-4 * np.eye(3)
+    chain = chain_for(values, cov, [(1, 0), (2, 1)], measured=np.array([True, False, True]))
+    prior, state, pushes = chain.prior, chain.state, []
+    for step in range(4000):
+        effects, causes = chain.edges()
+        prior.draw_scales(state, causes, state.B[effects, causes])
+        prior.slab_scale = 1.0
+        chain.update(np.arange(3))
+        pushes += [state.M[1, 1]] * (step > 200)
+
+    # With the push m, the weights are −1/m and −1.5·m. Integrating them out leaves 1/|m| and |m|/2.
+    m, scales = np.linspace(-14, -0.02, 1500), stats.gamma.ppf(np.linspace(0.005, 0.995, 100), 2, scale=0.5)
+    slabs = [
+        stats.t.pdf(weight[:, None], 4, scale=np.sqrt(scales)).mean(axis=1) for weight in (1 / m, 1.5 * m)
+    ]
+    hidden = _SHOWING == IN_PART
+    posterior = stats.norm.pdf(m[:, None], -2 * _CENTRES[hidden], 2 * _SPREADS[hidden]) @ _SHARES[1, hidden]
+    posterior *= slabs[0] * slabs[1]
+    assert np.mean(pushes) == pytest.approx(posterior @ m / posterior.sum(), rel=0.06)
+
+
+def test_a_hubs_push_is_not_taken_for_its_own_noise():
+    """Its noise reaches its 150 effects as a push does, and a freak of it costs less than they do."""
+    rng, B = np.random.default_rng(0), np.zeros((151, 151))
+    B[1:, 0] = rng.uniform(0.3, 0.6, 150)
+    mixing = np.eye(151) + B
+    controls, pushed = rng.normal(size=(4000, 151)), rng.normal(size=(100, 151)) - 1.5 * np.eye(151)[0]
+    fit = cd.fit(cd.read([controls @ mixing.T, pushed @ mixing.T], [[], [0]]), "robust")
+    assert len(cd.edges(fit, 0.1)) > 135 and np.abs(fit["B"].values - B)[1:, 0].mean() < 0.1
 
 
 def test_an_effect_that_does_not_follow_cannot_hide_its_causes_own_shift(chain_for):

@@ -83,6 +83,18 @@ def test_own_knockdowns_let_no_false_response_in_beside_them(kind):
         assert all((table.query("target == variable")["q_value"] < 0.01).all() for table in tables)
 
 
+@pytest.mark.parametrize(("rows", "guides"), [(1, None), (2, None), (2, "guide")])
+def test_rows_that_average_few_cells_show_it_even_if_nobody_says_how_few(rows, guides):
+    rng, genes = np.random.default_rng(0), [f"G{j}" for j in range(200)]
+    targets = np.r_[np.repeat(genes[:12], rows), ["control"] * 12]
+    cells = np.where(np.isin(targets, ["G0", "G1"]), 6, rng.integers(40, 120, len(targets)))
+    values = rng.normal(size=(len(targets), 200)) / np.sqrt(cells)[:, None] - 3 * (targets[:, None] == genes)
+    table = pd.DataFrame(values, columns=genes).assign(target=targets)
+    table = table.assign(guide=[f"g{k}" for k in range(len(table))]) if guides else table
+    found = cd.responses(cd.read(table, "target", guides=guides))
+    assert len(others(found)) <= 1 and (found.query("target == variable")["q_value"] < 0.01).all()
+
+
 def test_several_guides_a_cell_give_each_targets_own_response(screen):
     B, samples = screen("screen+soft+moi=4", p=12)
     table, total = cd.responses(samples), np.linalg.inv(np.eye(12) - B)

@@ -189,12 +189,15 @@ class Chain:
         for part, copy in zip((*rest, self.report.causes), saved[2:], strict=True):
             part[:] = copy
 
-    def refresh(self) -> None:
-        """Recompute A, which gathers small errors, and choose each row's candidates anew."""
+    def invert(self) -> None:
+        """Recompute A. Its updates leave out slight paths, and a rescaling magnifies that error."""
         B, A = self.state.B, self.state.A
         acting = np.flatnonzero(self.state.degrees.any(axis=1))
         A[:] = np.eye(len(A))
         A[:, acting] += times(B[:, acting], np.linalg.inv(np.eye(len(acting)) - B[np.ix_(acting, acting)]))
+
+    def choose_candidates(self) -> None:
+        B = self.state.B
         if len(self._causes) <= _CANDIDATES:
             return
         added, alone = (found.log_odds for found in self.one_at_a_time(self._causes))

@@ -10,6 +10,7 @@ from cyclicdist.core.arrays import Floats, Ints
 from cyclicdist.core.network.chain import OneAtATime
 from cyclicdist.core.network.sampler import LEAST_CHANCE, Draw
 
+RIDING = 3  # a claim may be this many times as likely to be false as the list that it is in
 _MEDIAN_SQUARE = ndtri(0.75) ** 2  # of a standard normal
 
 
@@ -63,7 +64,7 @@ def bayesian_q_values(chances: Floats) -> Floats:
     q_values = np.clip(1 - chances, 0, 1)
     likely = np.flatnonzero(chances > 0.5)
     ordered = np.sort(q_values[likely])
-    shares = np.maximum(np.cumsum(ordered) / np.arange(1, len(likely) + 1), ordered / 3)
+    shares = np.maximum(np.cumsum(ordered) / np.arange(1, len(likely) + 1), ordered / RIDING)
     q_values[likely] = shares[np.searchsorted(ordered, q_values[likely], side="right") - 1]
     return q_values
 

@@ -81,7 +81,8 @@ def try_reordering(chain: Chain, j: int, k: int, slope: float, thorough: bool = 
     rivals = [wiring for wiring in wirings if _is_a_rival(chain, rows, *wiring)]
     if not rivals:
         return -np.inf
-    acting = np.union1d(np.flatnonzero(state.degrees.any(axis=1)), [j, k])
+    # A's column keeps a trace of effects that a node has lost, which a rescaling would blow up.
+    acting = np.union1d(np.flatnonzero((np.count_nonzero(state.A, axis=0) > 1) | B.any(axis=0)), [j, k])
     start, outcomes = chain.save(acting), list[tuple]()
     for upper, lower, rewired in [(j, k, None), *rivals]:
         if rewired is not None:

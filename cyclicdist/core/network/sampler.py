@@ -17,6 +17,7 @@ _BUDGET = 25e6  # microseconds, for the sweeps of all the chains
 _FIRST_SQUARE = 300  # of the clearest shift, in standard errors, at the first power of the likelihood
 _REORDERING_PERIOD, _HOPELESS = 8, -10.0
 _FADING = 3.0
+_INVERTED_EACH_SWEEP = 200  # causes. With more, A is recomputed less often.
 _FEWEST_SWEEPS, _MOST_SWEEPS, _MOST_CHAINS = 30, 96, 16
 
 
@@ -76,8 +77,10 @@ def run_chain(
     log_odds, thorough = np.zeros(len(pairs)), (warming * 2 // 3, warming, (warming + settling) // 2)
     for sweep in range(sweeps):
         chain.coldness = float(powers[min(sweep, warming - 1)])
+        if sweep % (1 + chain.state.degrees.any(axis=1).sum() // _INVERTED_EACH_SWEEP) == 0:
+            chain.invert()
         if sweep % (3 if sweep < settling else 8) == 0:
-            chain.refresh()
+            chain.choose_candidates()
         if sweep in thorough or (sweep > warming and sweep % _REORDERING_PERIOD == 0):
             # Most pairs have one plain order, and need no more tries.
             for index in chain.rng.permutation(np.flatnonzero((log_odds > _HOPELESS) | (sweep in thorough))):

@@ -12,7 +12,7 @@ from cyclicdist.core.estimation.knowledge import Knowledge
 from cyclicdist.core.network.chain import OneAtATime, Problem
 from cyclicdist.core.network.gibbs.state import FORBIDDEN, FREE, REQUIRED
 from cyclicdist.core.network.noise import GuideNoise
-from cyclicdist.core.network.posterior import EdgePosterior, edge_posterior
+from cyclicdist.core.network.posterior import RIDING, EdgePosterior, edge_posterior
 from cyclicdist.core.network.prior import covariance_grades
 from cyclicdist.core.network.profiles import Profiles
 from cyclicdist.core.network.sampler import Draw, Effort, affordable_effort, chance_matrix, run_chain
@@ -24,7 +24,7 @@ TaskMap = Callable[[Callable[[Any, int], Any], Any, int], Sequence[Any]]
 
 _SKETCH = Effort(sweeps=14, chains=1, pairs=0)
 _AT_ONCE = 4  # chains
-_LISTED = 0.7  # the probability from which an edge is listed at a false discovery rate of 0.1
+_LISTED = 1 - 0.1 * RIDING  # the probability from which an edge is listed at a false discovery rate of 0.1
 _SHORT_LIST = 20  # edges. A shorter list may leave as many to chance as one of this length.
 _STEADY = 0.025  # the share of that list which may be left to chance
 

@@ -25,6 +25,7 @@ _ENOUGH_TO_COMPARE = 8  # replicates, or else targets, from which a drift can be
 _ENOUGH_FOR_EACH = 20  # targets, for most of them to be expected to leave any one variable alone
 _FALSE_ALARMS = 1e-3  # in the whole screen
 _NOMINAL_ROWS = 50  # behind a given effect. Only the units of the priors depend on it.
+_FEW_ROWS = 10  # in an experiment, too few to show its variance in any one variable
 _GROSS_DRIFT = 10  # times the sampling variance
 _LEAST_NOISE = 0.02  # of the variance between experiments, where the variance within them is unknown
 
@@ -242,9 +243,8 @@ def measure_shifts(
         # A few wild rows, as of a rare gene, move an experiment's mean and its variance together.
         excess = own_variances / scale**2 - 1 - 2 * np.sqrt(2 / np.maximum(rows, 1e-9))
         # Rows that average fewer cells vary more in most variables, which even two of them can show.
-        freedom = np.maximum(rows - 1, 1)
-        ratios = own_variances / scale**2 * rows / chdtri(freedom, 0.5)
-        excess = np.maximum(excess, np.median(ratios, axis=1, keepdims=True) - 1)
+        ratios = own_variances / scale**2 * rows / chdtri(np.maximum(rows - 1, 1), 0.5)
+        excess = np.maximum(excess, np.median(ratios * (rows < _FEW_ROWS), axis=1, keepdims=True) - 1)
         if log_counts or (moments.means[seen] >= 0).all():
             # A count's variance rises with its mean. Taking it halfway to the shifted mean makes the shift
             # nearly normal, as a square root would.
