@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from cyclicdist.errors import InputError, nearest
-from cyclicdist.readers.formats import annotated, arrays, cells, cytometry, frames, loom, tenx, turned
+from cyclicdist.readers.formats import annotated, arrays, cells, cytometry, frames, tenx, turned
 from cyclicdist.readers.formats.file import File
 from cyclicdist.readers.formats.text import TextFile
 from cyclicdist.readers.names import Finder, distinct_names, renamed
@@ -27,8 +27,8 @@ class Format(NamedTuple):
 
 FILE_FORMATS = (
     Format("10x", tenx.is_tenx, tenx.tenx_table, "layer transpose compression", ".h5"),
-    Format("loom", lambda file: file.holds("row_attrs"), loom.loom_table, "layer", ".loom"),
-    Format("anndata", annotated.is_stored, annotated.stored_table, "layer", ".h5ad .h5mu .zarr"),
+    Format("loom", lambda file: file.holds("row_attrs"), annotated.loom_table, "layer", ".loom"),
+    Format("anndata", annotated.is_stored, annotated.anndata_table, "layer", ".h5ad .h5mu .zarr"),
     Format("parquet", lambda file: file.begins(b"PAR1"), frames.parquet_table, "", ".parquet .pq"),
     Format("npy", lambda file: file.begins(b"\x93NUMPY"), arrays.npy_table, "transpose", ".npy"),
     Format("fcs", cytometry.is_fcs, cytometry.fcs_table, "layer compensate", ".fcs .lmd"),

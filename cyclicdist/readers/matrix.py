@@ -93,7 +93,7 @@ def load(sources: Sequence[LabelledTable], positions: Sequence[list[int]], spool
             texts = {name: key for name, key in source.keys.items() if isinstance(key, int)}
             naming = [] if table.of_genes or not table.columns else [table.index, 0]
             titled = [i for i in naming if isinstance(i, int) and i not in (*chosen, texts.get(LABEL))]
-            for block in table.blocks(chosen, sorted({*texts.values(), *titled})):
+            for block in table.blocks(chosen, *sorted({*texts.values(), *titled})):
                 for name, i in texts.items():
                     annotations[name].append(Coded.of(block.texts[i]))
                 for column in (block.texts[i] for i in titled if block.texts[i].dtype.kind == "O"):

@@ -29,11 +29,11 @@ class RowBlock:
 
 @dataclass(frozen=True, eq=False)
 class DataTable:
-    """An opened input. `blocks(numbers, texts)` reads the columns at two lists of positions."""
+    """An opened input. `blocks(positions, *texts)` reads those columns as numbers, and any `texts` as cells."""
 
     origin: str
     header: Sequence[str | None]  # None for a column that cannot be a variable
-    blocks: Callable[[list[int], list[int]], Iterator[RowBlock]]
+    blocks: Callable[..., Iterator[RowBlock]]
     length: int | None = None  # the number of rows, which for text is a guess
     obs: LazyFrame = field(default_factory=dict)  # what describes the rows, besides the `columns`
     var: LazyFrame = field(default_factory=dict)  # what describes the columns
@@ -49,7 +49,7 @@ class DataTable:
     def annotations(self, keys: Sequence[int | str]) -> list["Coded"]:
         """Some of the `columns` or of `obs`, without the values."""
         texts = [key for key in keys if isinstance(key, int)]
-        blocks = [{i: Coded.of(b.texts[i]) for i in texts} for b in self.blocks([], texts)] if texts else []
+        blocks = [{i: Coded.of(b.texts[i]) for i in texts} for b in self.blocks([], *texts)] if texts else []
         parsed = {i: Coded.joined([block[i] for block in blocks]) for i in texts}
         return [parsed[key] if isinstance(key, int) else Coded.of(self.obs[key]()) for key in keys]
 
@@ -97,7 +97,7 @@ def lazy_frame(frame: pd.DataFrame) -> dict[str, Callable[[], pd.Series]]:
     return {str(name): frame[name].copy for name in frame.columns}
 
 
-def lazy_blocks(path: Path, n: int, size: int, read: Any, positions: list[int], _: Any) -> Iterator[RowBlock]:
+def lazy_blocks(path: Path, n: int, size: int, read: Any, positions: list[int]) -> Iterator[RowBlock]:
     """The `blocks` of a file whose n rows can be had `size` at a time, as `read(rows, positions)`."""
     for rows in row_ranges(n, size):
         yield RowBlock(f"{path}, index", rows, partial(read, slice(rows.start, rows.stop), positions))

@@ -72,7 +72,7 @@ def test_mudata_gives_its_rna_with_labels_from_any_modality(annotated, check, tm
 @pytest.mark.parametrize("kind", ["folder", "prefixed", "hdf5"])
 def test_a_10x_matrix_with_a_table_of_calls(frame, check, tmp_path, monkeypatch, kind):
     monkeypatch.setattr("cyclicdist.readers.table.CHUNK_BYTES", 700)
-    monkeypatch.setattr("cyclicdist.readers.formats.market._ENTRIES", 70)
+    monkeypatch.setattr("cyclicdist.readers.formats.tenx._ENTRIES", 70)
     matrix = sparse.csr_array(np.column_stack([np.ones(60), frame[NAMES]]))
     features = {"id": list("vwxyz"), "name": ["Raf_1", *NAMES]}
     features["feature_type"] = ["CRISPR Guide Capture", *["Gene Expression"] * 4]

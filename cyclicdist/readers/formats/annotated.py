@@ -1,4 +1,4 @@
-"""AnnData and MuData, in memory or as .h5ad, .h5mu or Zarr. Sparse values stay sparse."""
+"""Matrices with tables that describe their cells and genes: AnnData, MuData and loom."""
 
 from dataclasses import replace
 from functools import partial
@@ -18,6 +18,8 @@ from cyclicdist.readers.table import DataTable, LazyFrame, lazy_frame
 
 _EXPRESSION = ("rna", "gex", "gene", "genes", "gene expression", "gene_expression", "expression")
 _INDEX = "_index"  # among a frame's columns, whatever other name it has
+_LOOM_GENES = ("Gene", "var_names", "gene_name", "gene_names", "Accession")
+_LOOM_CELLS = ("CellID", "obs_names", "cell_id", "cell_names", "Cell", "barcode")
 
 
 def is_stored(file: File) -> bool:
@@ -25,54 +27,56 @@ def is_stored(file: File) -> bool:
     return is_zarr or file.begins(b"\x89HDF", b"MuData (")
 
 
-def anndata_table(data: Any, origin: str, options: FileOptions) -> DataTable:
-    """An AnnData object, which may be backed by a file or lazy, or a MuData object."""
-    if hasattr(data, "mod"):
-        parts = {name: partial(anndata_table, part) for name, part in data.mod.items()}
-        layers = {name: list(part.layers) for name, part in data.mod.items()}
-        frames = [_held(part.obs) for part in (*data.mod.values(), data)]
-        return _modality(parts, layers, frames, origin, options)
-    key = _layer(origin, list(data.layers), options.layer, data.X is not None, data.raw is not None)
-    owner = data.raw if key == "raw/X" else data
-    matrix = data.layers[key.partition("/")[2]] if key.startswith("layers/") else owner.X
-    obs, var, blocks, path = _held(data.obs), _held(owner.var), partial(array_blocks, matrix, origin), None
-    if hasattr(stored := getattr(matrix, "group", matrix), "file") and not data.is_view:
-        path = Path(stored.file.filename)
-        blocks = partial(stored_blocks, path, stored.name, matrix.shape)
+def anndata_table(data: Any, origin: str, options: FileOptions, path: Path | None = None) -> DataTable:
+    """AnnData or MuData: an object (also backed or lazy), a path, or an open group of the file at `path`."""
+    if isinstance(data, Path):
+        with open_group(data) as root:
+            return anndata_table(root, origin, options, data)
+    if _element(data, "mod") is not None:
+        return _modality(data, origin, options, path)
+    if path and ("var" not in data or "column-order" not in getattr(data.get("obs"), "attrs", ())):
+        raise InputError(f"{path} is neither samples nor AnnData 0.7 or later. Save it with anndata.")
+    matrix, owner = _layer(data, origin, options.layer)
+    obs, var = _frame(_element(data, "obs"), path), _frame(_element(owner, "var"), path)
+    n, p = map(int, matrix.shape if hasattr(matrix, "shape") else matrix.attrs["shape"])
+    stored, blocks = getattr(matrix, "group", matrix), partial(array_blocks, matrix, origin)
+    if path or (hasattr(stored, "file") and not data.is_view):  # the latter is backed by a file
+        path = path or Path(stored.file.filename)
+        blocks = partial(stored_blocks, path, stored.name.lstrip("/"), (n, p))
     header = [tidy(name) for name in var[_INDEX]()]
-    return DataTable(origin, header, blocks, data.n_obs, obs, var, _INDEX, of_genes=True, path=path)
-
-
-def stored_table(path: Path, origin: str, options: FileOptions, prefix: str = "") -> DataTable:
-    """An .h5ad or .h5mu file, or the same as a Zarr store. `prefix` leads to a modality."""
-    with open_group(path) as root:
-        data = root[prefix.rstrip("/")] if prefix else root
-        if "mod" in data:
-            parts = {name: partial(stored_table, path, prefix=f"mod/{name}/") for name in root["mod"]}
-            layers = {name: list(root[f"mod/{name}"].get("layers", ())) for name in parts}
-            frames = [_stored(path, root, key) for key in (*(f"mod/{name}/obs" for name in parts), "obs")]
-            return _modality(parts, layers, frames, origin, options)
-        if "var" not in data or "column-order" not in getattr(data.get("obs"), "attrs", ()):
-            raise InputError(f"{path} is neither samples nor AnnData 0.7 or later. Save it with anndata.")
-        has_raw = hasattr(data.get("raw"), "keys") and "X" in data["raw"]
-        has_X = "X" in data and data["X"].attrs.get("encoding-type") != "null"
-        key = _layer(origin, list(data.get("layers", ())), options.layer, has_X, has_raw)
-        obs = _stored(path, root, prefix + "obs")
-        var = _stored(path, root, prefix + ("raw/var" if key == "raw/X" else "var"))
-        n, p = map(int, data[key].attrs["shape"] if hasattr(data[key], "keys") else data[key].shape)
-    header, blocks = [*map(tidy, var[_INDEX]())], partial(stored_blocks, path, prefix + key, (n, p))
     return DataTable(origin, header, blocks, n, obs, var, _INDEX, of_genes=True, path=path)
 
 
-def _modality(
-    parts: dict[str, Any], layers: dict[str, Any], frames: list[LazyFrame], origin: str, options: FileOptions
-) -> DataTable:
-    """Opens the one that `layer` names, as "adt" or "adt/counts". All the `frames` describe its rows."""
-    first, _, rest = (options.layer or "").partition("/")
-    named, names = Finder(layers).get(first), list(layers)
-    if not (name := named or (names[0] if len(names) == 1 else Finder(layers).first(_EXPRESSION))):
+def loom_table(path: Path, origin: str, options: FileOptions) -> DataTable:
+    """A dense HDF5 matrix (genes, cells), with attributes of its rows and columns."""
+    with open_group(path) as root:
+        (p, n), layers, key = root["matrix"].shape, list(root.get("layers", ())), "matrix"
+        var, obs = (
+            {name: partial(_column, path, group, name) for name in root[group] if root[group][name].ndim == 1}
+            for group in ("row_attrs", "col_attrs")
+        )
+    if options.layer is not None:
+        key = f"layers/{Finder(layers).require(options.layer, origin, 'layer')}"
+    genes, cells = Finder(var).first(_LOOM_GENES), Finder(obs).first(_LOOM_CELLS)
+    header = [tidy(name) for name in (var[genes]() if genes else range(p))]
+    blocks = partial(stored_blocks, path, key, (n, p), turned=True)
+    return DataTable(origin, header, blocks, n, obs, var, cells, numbered=not genes, of_genes=True, path=path)
+
+
+def _element(parent: Any, name: str) -> Any:
+    """An object's attribute or a stored group's member, or None if there is none."""
+    found = parent.get(name) if hasattr(parent, "keys") else getattr(parent, name, None)
+    return None if getattr(found, "attrs", {}).get("encoding-type") == "null" else found
+
+
+def _modality(data: Any, origin: str, options: FileOptions, path: Path | None) -> DataTable:
+    """The one that `layer` names, as "adt" or "adt/counts", with the `obs` of all the modalities."""
+    parts, (first, _, rest) = _element(data, "mod"), (options.layer or "").partition("/")
+    named, names = Finder(parts).get(first), list(parts)
+    if not (name := named or (names[0] if len(names) == 1 else Finder(names).first(_EXPRESSION))):
         raise InputError(f"{origin} has the modalities {listing(names)}. Choose one with {option('layer')}.")
-    table = parts[name](origin, replace(options, layer=rest or None) if named else options)
+    options = replace(options, layer=rest or None) if named else options
+    table = anndata_table(parts[name], origin, options, path)
 
     def matched(frame: LazyFrame, column: str) -> pd.Series:
         theirs, ours = pd.Index(frame[_INDEX]()), pd.Index(table.obs[_INDEX]())
@@ -80,49 +84,51 @@ def _modality(
             raise InputError("The modalities hold different cells, whose names repeat. Make them unique.")
         return frame[column]() if theirs.equals(ours) else frame[column]().set_axis(theirs).reindex(ours)
 
-    obs = {column: partial(matched, frame, column) for frame in frames for column in frame} | table.obs
+    frames = [_frame(_element(part, "obs"), path) for part in (*map(parts.get, names), data)]
+    obs = {column: partial(matched, frame, column) for frame in frames for column in frame}
     others = [other for other in names if other != name]
-    matrices = [*others, *(f"{other}/{layer}" for other in others for layer in layers[other])]
+    layers = [f"{other}/{layer}" for other in others for layer in _element(parts[other], "layers") or ()]
     note = f"Of the modalities {listing(names)}, {name!r} was read. Choose another with {option('layer')}."
-    return replace(table, obs=obs, layers=matrices, notes=when(others and not named, note))
+    return replace(
+        table, obs={**obs, **table.obs}, layers=others + layers, notes=when(others and not named, note)
+    )
 
 
-def _layer(origin: str, layers: list[str], wanted: str | None, has_X: bool, has_raw: bool) -> str:
-    """The key of the matrix to read. A layer called raw comes before `.raw`."""
-    keys = dict.fromkeys(("raw", ".raw") if has_raw else (), "raw/X")
-    keys |= {name: f"layers/{name}" for name in layers}
-    if wanted is not None and (wanted != "X" or "X" in keys):
-        return keys[Finder(keys).require(wanted, origin, "layer")]
-    if not has_X:
-        raise InputError(f"{origin} has no X. Give {option('layer')} one of its layers: {listing([*keys])}.")
-    return "X"
+def _layer(data: Any, origin: str, wanted: str | None) -> tuple[Any, Any]:
+    """The matrix to read, and the holder of its `var`. A layer called raw comes before `.raw`."""
+    raw, layers = _element(data, "raw"), _element(data, "layers") or {}
+    names = list(layers) if raw is None else list(dict.fromkeys(["raw", ".raw", *layers]))
+    if wanted is not None and (wanted != "X" or "X" in names):
+        name = Finder(names).require(wanted, origin, "layer")
+        return (layers[name], data) if name in layers else (_element(raw, "X"), raw)
+    if (matrix := _element(data, "X")) is None:
+        raise InputError(f"{origin} has no X. Give {option('layer')} one of its layers: {listing(names)}.")
+    return matrix, data
 
 
-def _held(frame: Any) -> LazyFrame:
-    frame = frame.to_memory() if hasattr(frame, "to_memory") else frame  # as from read_lazy
-    return dict.fromkeys((_INDEX, str(frame.index.name or _INDEX)), frame.index.to_series) | lazy_frame(frame)
+def _frame(frame: Any, path: Path | None) -> LazyFrame:
+    """The columns and the index of `obs` or `var`: a DataFrame, or a group of the file at `path`."""
+    if path is None:
+        frame = frame.to_memory() if hasattr(frame, "to_memory") else frame  # as from read_lazy
+        index = dict.fromkeys((_INDEX, str(frame.index.name or _INDEX)), frame.index.to_series)
+        return index | lazy_frame(frame)
+    read, own = partial(_column, path, frame.name.lstrip("/")), str(frame.attrs["_index"])
+    names = map(str, frame.attrs.get("column-order", ()))
+    return {name: partial(read, name) for name in (*names, own)} | {_INDEX: partial(read, own)}
 
 
-def _stored(path: Path, root: Any, key: str) -> LazyFrame:
-    def read(name: str) -> pd.Series:
-        with open_group(path) as again:
-            return _column(again[key], name)
-
-    index, names = str(root[key].attrs["_index"]), map(str, root[key].attrs.get("column-order", ()))
-    return {name: partial(read, name) for name in (*names, index)} | {_INDEX: partial(read, index)}
-
-
-def _column(frame: Any, name: str) -> pd.Series:
-    """A stored column. Importing anndata takes longer than reading most screens, so it is the last resort."""
-    element = frame[name]
-    if element.attrs.get("encoding-type") == "categorical":
-        codes, categories = element["codes"], _column(element, "categories")
-    elif "categories" in element.attrs:  # as AnnData 0.7 stores them
-        codes, categories = element, _column(frame["__categories"], name)
-    elif hasattr(element, "keys"):
-        return pd.Series(import_extra("anndata.io", "anndata", "Reading AnnData").read_elem(element))
-    else:
-        return stored_column(element)
+def _column(path: Path, group: str, name: str) -> pd.Series:
+    """A stored column. anndata is slow to import, so it reads only the rare kinds, such as nullable ones."""
+    with open_group(path) as root:
+        element, key = root[group][name], f"{group}/{name}"
+        if element.attrs.get("encoding-type") == "categorical":
+            codes, categories = element["codes"][...], _column(path, key, "categories")
+        elif "categories" in element.attrs:  # as AnnData 0.7 stores them
+            codes, categories = element[...], _column(path, f"{group}/__categories", name)
+        elif hasattr(element, "keys"):
+            return pd.Series(import_extra("anndata.io", "anndata", "Reading AnnData").read_elem(element))
+        else:
+            return stored_column(element)
     # Categories may coincide once they are tidied.
     merged, distinct = pd.factorize(categories)
-    return pd.Series(pd.Categorical.from_codes(np.append(merged, -1)[codes[...]], distinct))
+    return pd.Series(pd.Categorical.from_codes(np.append(merged, -1)[codes], distinct))

@@ -52,7 +52,7 @@ def load_array(path: Path, **options: Any) -> np.ndarray:
         raise InputError(f"{path} does not hold an array of numbers ({error}). Save it again.") from None
 
 
-def array_blocks(array: Any, origin: str, positions: list[int], _: Any = ()) -> Iterator[RowBlock]:
+def array_blocks(array: Any, origin: str, positions: list[int]) -> Iterator[RowBlock]:
     """The columns at `positions` of an array that is in memory or in Dask."""
     size = block_rows(len(positions), sparse.issparse(array))
     everything = positions == list(range(array.shape[1]))

@@ -1,6 +1,8 @@
-"""Tables that are rows of cells, from text or a spreadsheet."""
+"""Tables that are rows of cells below a header, from text or a spreadsheet."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from importlib.util import find_spec
 from itertools import chain, dropwhile, islice
 from pathlib import Path
@@ -11,15 +13,15 @@ import pandas as pd
 
 from cyclicdist.errors import InputError, import_extra
 from cyclicdist.readers.formats.file import File
-from cyclicdist.readers.formats.frames import arrow_numbers
-from cyclicdist.readers.formats.header import is_comment, layout, split_header
+from cyclicdist.readers.formats.frames import arrow_numbers, headed_table
 from cyclicdist.readers.formats.text import Row, TextFile
-from cyclicdist.readers.names import Finder, tidy
+from cyclicdist.readers.names import Finder, counts_rows, given_names, tidy
 from cyclicdist.readers.numbers import NumberReader, looks_numeric
 from cyclicdist.readers.options import FileOptions, option
 from cyclicdist.readers.table import DataTable, RowBlock, block_rows
 
 _TEXT_COST = 8  # a cell takes about so many times more memory as text than as a number
+_HEAD_CELLS = 50_000  # among which the header is looked for
 
 
 class Worksheet:
@@ -63,7 +65,7 @@ def is_workbook(file: File) -> bool:
 
 
 def is_text(file: File) -> bool:
-    """Any file may be, so this is asked last."""
+    """Any file may be text, so this format is tried last."""
     return file.path.is_file()
 
 
@@ -79,12 +81,12 @@ def text_table(path: Path, _: str, options: FileOptions) -> DataTable:
 
 def cell_table(source: TextFile | Worksheet, options: FileOptions) -> DataTable:
     """The table in `source`, below any title."""
-    header, data = split_header(source, options)
+    header, data = _split_header(source, options)
     origin, width, start = f"{source.path}, {source.unit}", len(header), data[0][0]
     unnamed = [i for i, name in enumerate(header) if i and not name]
 
     def checked(rows: Iterable[Row]) -> Iterator[Row]:
-        for number, cells in (row for row in rows if not is_comment(row[1])):
+        for number, cells in (row for row in rows if not _is_comment(row[1])):
             cells += [""] * (width - len(cells))
             for i in chain(unnamed, range(width, len(cells))):
                 if tidy(cells[i]):
@@ -94,7 +96,7 @@ def cell_table(source: TextFile | Worksheet, options: FileOptions) -> DataTable:
                     )
             yield number, cells
 
-    def blocks(positions: list[int], texts: list[int]) -> Iterator[RowBlock]:
+    def blocks(positions: list[int], *texts: int) -> Iterator[RowBlock]:
         reader, names = NumberReader(options.decimal, source.delimiter == ";"), [header[i] for i in positions]
 
         def cell_by_cell(rows: Iterator[Row]) -> Iterator[RowBlock]:
@@ -121,17 +123,16 @@ def cell_table(source: TextFile | Worksheet, options: FileOptions) -> DataTable:
             else:
                 yield RowBlock(origin, range(number, number + len(parsed[0])), *parsed)
 
-    fields = layout(header, [cells for _, cells in data], options)
-    fields["notes"][:0] = source.notes
-    return DataTable(str(source.path), blocks=blocks, length=source.length, path=source.path, **fields)
+    table = headed_table(str(source.path), header, [cells for _, cells in data], blocks, options)
+    return replace(table, length=source.length, path=source.path, notes=[*source.notes, *table.notes])
 
 
 def parse_regular(
     lines: list[str], delimiter: str, mark: str, width: int, kinds: dict[int, str]
 ) -> tuple[np.ndarray, dict[int, pd.Series]] | None:
-    """A fast way through lines that hold no surprise. What it declines is read cell by cell, and alike.
+    """Arrow's fast parse: the columns of doubles as an array, and those of strings by position.
 
-    `kinds` has Arrow's types for some of the `width` columns. It gives the doubles, and each of the strings.
+    `kinds` has Arrow's types for some of the `width` columns. It is None if the lines need the slow parser.
     """
     text = "".join(lines)
     # Arrow takes a quotation mark after a space for part of the cell.
@@ -157,3 +158,61 @@ def parse_regular(
     columns = {i: table[str(i)].to_pandas() for i in kinds if kinds[i] == "string"}
     blank = np.isnan(values).all(axis=1) if values.shape[1] else columns[min(columns)].str.match(r"\s*$|# ")
     return None if len(table) != len(lines) or blank.any() else (values, columns)  # an empty row, a comment
+
+
+def _is_comment(cells: list[Any]) -> bool:
+    return str(cells[0]).startswith("# ") and not any(map(looks_numeric, cells[1:]))
+
+
+def _split_header(source: TextFile | Worksheet, options: FileOptions) -> tuple[list[str], list[Row]]:
+    """The column names of a text file or a worksheet, and the first rows below them."""
+    head, size = list[Row](), 0
+    for number, cells in source.rows():
+        head.append((number, [tidy(cell) for cell in cells]))
+        if len(head) >= 200 or ((size := size + len(cells)) > _HEAD_CELLS and len(head) >= 12):
+            break
+    if not head:
+        raise InputError(f"{source.path} is empty.")
+    position, named = _find_header([cells for _, cells in head], options.heading)
+    number, header = head[position]
+    if not named and options.names is not None:
+        return given_names(str(source.path), len(header), options.names), head[position:]
+    # Columns with no names are headed 0, 1, 2, ... by pandas.
+    if not named and not counts_rows([cell for cell in header if cell]):
+        raise InputError(
+            f"{source.path} has no header above its numbers, which begin at {source.unit} {number}. "
+            f"Add a row of column names, or give them with {option('names')}."
+        )
+    data = [row for row in head[position + 1 :] if not _is_comment(row[1])]
+    if not data:
+        raise InputError(f"{source.path} has a header but no rows of data.")
+    surplus = Counter(len(cells) for _, cells in data).most_common(1)[0][0] - len(header)
+    # NumPy writes the header as a comment, and R's write.table leaves the row names out of it.
+    if header[0] == "#" and surplus == -1:
+        return header[1:], data
+    if surplus == 1 and _has_row_names([cells for _, cells in data]):
+        return ["", *header], data
+    return [header[0].removeprefix("# "), *header[1:]], data
+
+
+def _find_header(rows: list[list[str]], heading: str | None) -> tuple[int, bool]:
+    """The position of the header and True, or else that of the first numbers and False."""
+    filled = [sum(map(bool, cells)) for cells in rows]
+    numeric = [sum(map(looks_numeric, cells)) for cells in rows]
+    later = slice(len(rows) // 2, None)
+    wide = [i for i in range(len(rows)) if 2 * filled[i] > max(filled[later])]
+    first_data = next((i for i in wide if 2 * numeric[i] > max(numeric[later])), len(rows))
+    wanted = (heading or "").casefold()
+    with_heading = [i for i in wide if wanted and wanted in map(str.casefold, rows[i])]
+    candidates = with_heading or [i for i in wide if i < first_data]
+    if not candidates:
+        return first_data, False
+    return max(candidates, key=lambda i: (not _is_comment(rows[i]), filled[i] - numeric[i])), True
+
+
+def _has_row_names(rows: list[list[str]]) -> bool:
+    """Whether rows are longer than the header for a name in front, rather than for a delimiter at the end."""
+    first = [cells[0] for cells in rows]
+    are_names = all(cell.isdecimal() or not looks_numeric(cell) for cell in first)
+    names = are_names and len(set(first)) == len(first)
+    return names and (any(cells[-1] for cells in rows) or counts_rows(first))

@@ -1,8 +1,11 @@
-"""Tables with typed columns: pandas DataFrames and Parquet files."""
+"""Tables with named columns: DataFrames, Parquet files, and which columns of any such table name its rows."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -10,27 +13,24 @@ import numpy as np
 import pandas as pd
 
 from cyclicdist.errors import import_extra
+from cyclicdist.readers.formats.cytometry import exported_channels
 from cyclicdist.readers.formats.file import damaged
-from cyclicdist.readers.formats.header import layout
-from cyclicdist.readers.names import tidy
-from cyclicdist.readers.numbers import NumberReader
+from cyclicdist.readers.names import counts_rows, tidy
+from cyclicdist.readers.numbers import NumberReader, looks_numeric
 from cyclicdist.readers.options import FileOptions
 from cyclicdist.readers.table import DataTable, RowBlock, block_rows, row_ranges
 
 _HEAD_ROWS, _HEAD_COLUMNS = 200, 10
 _LARGEST_GROUP = 16  # blocks: a larger row group is streamed, since a task would have to hold it whole
+_WRITTEN_INDEX = re.compile(r"Unnamed: 0(\.\d+)*|__index_level_\d+__|\.\.\.1")
+_INDEX_NAMES = {"index", "level_0", "row", "rownames", "row.names", "id", "#"}
 
 
 def frame_table(frame: pd.DataFrame, origin: str, options: FileOptions) -> DataTable:
     """A DataFrame. The levels of its index count as further columns, which are never variables."""
     columns, width = [tidy(name) for name in frame.columns], frame.shape[1]
-    fields = layout(columns or [""], frame.iloc[:_HEAD_ROWS, :_HEAD_COLUMNS].to_numpy(object), options)
-    levels = [tidy(name) for name in frame.index.names]
-    fields["columns"] = [*columns, *("" if name in columns else name for name in levels)]
-    if frame.index.dtype.kind == "O" or frame.index.name:
-        fields["index"] = width
 
-    def blocks(positions: list[int], texts: list[int]) -> Iterator[RowBlock]:
+    def blocks(positions: list[int], *texts: int) -> Iterator[RowBlock]:
         reader, place = NumberReader(options.decimal), f"{origin}, index"
         for rows in row_ranges(len(frame), block_rows(len(positions))):
             part = frame.iloc[rows.start : rows.stop]
@@ -38,7 +38,11 @@ def frame_table(frame: pd.DataFrame, origin: str, options: FileOptions) -> DataT
             own = {i: part.iloc[:, i] if i < width else part.index.get_level_values(i - width) for i in texts}
             yield RowBlock(place, part.index, values, own, reader.notes)
 
-    return DataTable(origin, blocks=blocks, length=len(frame), **fields)
+    head = frame.iloc[:_HEAD_ROWS, :_HEAD_COLUMNS].to_numpy(object)
+    table = headed_table(origin, columns or [""], head, blocks, options)
+    levels = ["" if name in columns else name for name in map(tidy, frame.index.names)]
+    index = width if frame.index.dtype.kind == "O" or frame.index.name else table.index
+    return replace(table, length=len(frame), columns=columns + levels, index=index)
 
 
 def parquet_table(path: Path, origin: str, options: FileOptions) -> DataTable:
@@ -51,7 +55,7 @@ def parquet_table(path: Path, origin: str, options: FileOptions) -> DataTable:
     head = [] if first is None else first.to_pandas(ignore_metadata=True).to_numpy(object)
     index = [name for name in (schema.pandas_metadata or {}).get("index_columns", ()) if name in stored]
 
-    def blocks(positions: list[int], texts: list[int]) -> Iterator[RowBlock]:
+    def blocks(positions: list[int], *texts: int) -> Iterator[RowBlock]:
         reader, start, size = NumberReader(options.decimal), 1, block_rows(len(positions))
         chosen, further = [stored[i] for i in positions], [stored[i] for i in texts]
         plain = all(str(types[i]).startswith(("int", "uint", "float", "double")) for i in positions)
@@ -68,8 +72,41 @@ def parquet_table(path: Path, origin: str, options: FileOptions) -> DataTable:
                 values = _numbers(place, rows, part.select(chosen).to_pandas(ignore_metadata=True), reader)
                 yield RowBlock(place, rows, values, {i: part[stored[i]].to_pandas() for i in texts})
 
-    fields = layout([tidy(name) for name in stored], head, options, [stored.index(name) for name in index])
-    return DataTable(origin, blocks=blocks, length=sum(sizes), path=path, **fields)
+    table = headed_table(origin, [*map(tidy, stored)], head, blocks, options, [*map(stored.index, index)])
+    return replace(table, length=sum(sizes), path=path)
+
+
+def headed_table(
+    origin: str, columns: list[str], head: Any, blocks: Any, options: FileOptions, index: Sequence[int] = ()
+) -> DataTable:
+    """A table with these `columns`. Its first rows, `head`, show which name the rows, besides any `index`."""
+    first = [tidy(row[0]) for row in head]
+    naming = [i for i, name in enumerate(columns) if i in index or _WRITTEN_INDEX.fullmatch(name)]
+    naming += [0] * (0 not in naming and _labels_rows(columns[0], first))
+    # Resetting a DataFrame's index and then writing it gives two such columns.
+    naming += [1] * (0 in naming and columns[1:2] == ["index"] and columns[0] != options.heading)
+    header, var, notes = exported_channels(columns)
+    header = [None if i in naming else name or None for i, name in enumerate(header)]
+
+    def names_rows(i: int) -> bool:
+        cells = [tidy(row[i]) for row in head if i < len(row)]
+        return len(set(cells)) == len(cells) and not all(not cell or looks_numeric(cell) for cell in cells)
+
+    candidates = [*naming, *range(min(len(columns), 10)), len(columns) - 1]
+    key = next(filter(names_rows, candidates), naming[0] if naming else None)
+    return DataTable(origin, header, blocks, var=var, index=key, columns=columns, naming=naming, notes=notes)
+
+
+def _labels_rows(name: str, texts: list[str]) -> bool:
+    """Whether a first column, with this heading and these cells, only names or numbers the rows."""
+    if not name:
+        return any(texts)
+    if name.casefold() in _INDEX_NAMES and all(text.isdecimal() for text in texts):
+        return len(set(texts)) == len(texts) > 1 or counts_rows(texts)
+    # R calls the unnamed column X when it reads a file, and keeps that name when it writes one.
+    if name == "X" and len(texts) >= 10 and all(text.isdecimal() for text in texts):
+        return all(int(a) < int(b) for a, b in pairwise(texts))
+    return len(texts) >= 10 and counts_rows(texts)
 
 
 def arrow_numbers(batch: Any) -> np.ndarray:

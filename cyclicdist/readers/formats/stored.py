@@ -1,6 +1,7 @@
-"""Matrices in HDF5 or Zarr, dense or sparse. Each block opens the file for its own rows."""
+"""Matrices on disk as blocks of rows: HDF5 or Zarr, dense or sparse, and sparse entries in any order."""
 
-from collections.abc import Iterator
+import tempfile
+from collections.abc import Iterable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,11 +12,11 @@ from scipy import sparse
 
 from cyclicdist.errors import InputError
 from cyclicdist.readers.formats.file import open_group
-from cyclicdist.readers.formats.market import entry_blocks
 from cyclicdist.readers.names import tidy
 from cyclicdist.readers.table import RowBlock, block_rows, lazy_blocks, row_ranges
 
 _SPARSE_ENTRIES = 4_000_000  # read from a file at a time
+_ENTRY = np.dtype([("cell", np.int32), ("gene", np.int32), ("value", np.float64)])
 
 
 def stored_column(array: Any) -> pd.Series:
@@ -24,7 +25,7 @@ def stored_column(array: Any) -> pd.Series:
 
 
 def stored_blocks(
-    path: Path, key: str, shape: tuple[int, int], positions: list[int], _: Any = (), turned: bool = False
+    path: Path, key: str, shape: tuple[int, int], positions: list[int], turned: bool = False
 ) -> Iterator[RowBlock]:
     """Blocks of the array or sparse group at `key`. A dense array that is `turned` has samples in columns."""
     (n, width), origin, absolute = shape, f"{path}, index", path.absolute()
@@ -34,7 +35,7 @@ def stored_blocks(
             # Whole stored chunks, as far as memory allows.
             height = (matrix.chunks or (1, 1))[turned]
             size = min(max(block_rows(width) // height, 1) * height, 4 * block_rows(len(positions)))
-            yield from lazy_blocks(path, n, size, partial(_dense_rows, absolute, key, turned), positions, ())
+            yield from lazy_blocks(path, n, size, partial(_dense_rows, absolute, key, turned), positions)
             return
         pointers = matrix["indptr"][:].astype(np.int64)
         if matrix.attrs.get("encoding-type") == "csc_matrix":
@@ -49,7 +50,7 @@ def stored_blocks(
 
 
 def _dense_rows(path: Path, key: str, turned: bool, rows: slice, positions: list[int]) -> np.ndarray:
-    """In strips, so that a few columns of a wide matrix take little memory."""
+    """(rows, positions), read in strips, so that a few columns of a wide matrix take little memory."""
     with open_group(path) as root:
         matrix, columns, n = root[key], np.array(positions), rows.stop - rows.start
         chunk = matrix.chunks[not turned] if matrix.chunks else 1
@@ -79,3 +80,28 @@ def _csc_entries(matrix: Any, pointers: np.ndarray) -> Iterator[tuple[np.ndarray
     for run in row_ranges(int(pointers[-1]), _SPARSE_ENTRIES):
         genes = np.repeat(np.arange(len(pointers) - 1), np.diff(np.clip(pointers, run.start, run.stop)))
         yield matrix["indices"][run.start : run.stop], genes, matrix["data"][run.start : run.stop]
+
+
+def entry_blocks(
+    runs: Iterable[tuple[np.ndarray, ...]], origin: str, shape: tuple[int, int], positions: list[int]
+) -> Iterator[RowBlock]:
+    """The genes at `positions`, from `runs` of (cells, genes, values), sorted by block in temporary files."""
+    column, size = np.full(shape[1], -1), block_rows(len(positions), is_sparse=True)
+    column[positions] = np.arange(len(positions))
+    with tempfile.TemporaryDirectory(prefix="cyclicdist-") as folder:
+        for cells, genes, values in runs:
+            entries = np.empty(len(values), _ENTRY)
+            entries["cell"], entries["gene"], entries["value"] = cells, column[genes], values
+            entries = entries[entries["gene"] >= 0]
+            entries = entries[np.argsort(entries["cell"] // size, kind="stable")]
+            numbers, starts = np.unique(entries["cell"] // size, return_index=True)
+            for number, part in zip(numbers.tolist(), np.split(entries, starts[1:]), strict=False):
+                with Path(folder, str(number)).open("ab") as file:
+                    part.tofile(file)
+        for number, rows in enumerate(row_ranges(shape[0], size)):
+            path = Path(folder, str(number))
+            entries = np.fromfile(path, _ENTRY) if path.exists() else np.empty(0, _ENTRY)
+            path.unlink(missing_ok=True)
+            places = entries["cell"] - rows.start, entries["gene"]
+            values = sparse.csr_array((entries["value"], places), (len(rows), len(positions)))
+            yield RowBlock(origin, rows, values)

@@ -5,13 +5,14 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from cyclicdist.errors import InputError
-from cyclicdist.readers.formats.file import File, open_group
-from cyclicdist.readers.formats.market import entry_blocks, market_entries, market_header
-from cyclicdist.readers.formats.stored import stored_blocks, stored_column
+from cyclicdist.readers.formats.file import File, damaged, open_group
+from cyclicdist.readers.formats.stored import entry_blocks, stored_blocks, stored_column
 from cyclicdist.readers.formats.text import TextFile
 from cyclicdist.readers.names import GUIDE, Finder, given_names, tidy
 from cyclicdist.readers.options import FileOptions, counted, listing, option
@@ -21,6 +22,7 @@ _FEATURE_COLUMNS = ("gene_ids", "gene_name", "feature_types")
 _RENAMED = {"id": "gene_ids", "genes": "gene_ids", "feature_type": "feature_types"}
 _RENAMED |= {"name": "gene_name", "gene_names": "gene_name"}
 _USUAL_NAMES = re.compile(r"([/_.]?(outs|count|filtered_feature_bc|matrix|mtx|gz|h5))+$")
+_ENTRIES = 1_000_000  # of a Matrix Market file, parsed at a time
 _EXPRESSION = "Gene Expression"
 _SHORT_KINDS = {"adt": "Antibody Capture", "antibodies": "Antibody Capture", "rna": _EXPRESSION}
 _PLACES = ["[!.]*.mtx*", "*filtered_feature_bc_matrix.h5", "*filtered_feature_bc_matrix/[!.]*.mtx*"]
@@ -70,7 +72,7 @@ def tenx_table(path: Path, origin: str, options: FileOptions) -> DataTable:
             f"The barcodes are of several lanes. To adjust for them, give 'lane' to {option('covariates')}."
         )
 
-    def blocks(positions: list[int], _: list[int]) -> Iterator[RowBlock]:
+    def blocks(positions: list[int]) -> Iterator[RowBlock]:
         return read(var.index[positions].tolist())
 
     header = [tidy(name) for name in var.get("gene_name", var.index)]
@@ -95,7 +97,7 @@ def _from_hdf5(path: Path, groups: list[str]) -> Opened:
 
 def _from_market(path: Path, options: FileOptions) -> Opened:
     with File(path).open() as file:
-        shape = market_header(path, file)[:2]
+        shape = _market_header(path, file)[:2]
     own = "all_(grna|guide)s" if GUIDE.search(path.name) else "all_genes"
     var = _beside(path, f"features|genes|{own}", _FEATURE_COLUMNS)
     obs = _beside(path, "barcodes|cell_metadata", ("barcode",))
@@ -121,7 +123,7 @@ def _from_market(path: Path, options: FileOptions) -> Opened:
         var = pd.DataFrame(names, range(p))
 
     def read(positions: list[int]) -> Iterator[RowBlock]:
-        return entry_blocks(market_entries(path, genes_in_rows), f"{origin}, index", (n, p), positions)
+        return entry_blocks(_market_entries(path, genes_in_rows), f"{origin}, index", (n, p), positions)
 
     return origin, var, pd.DataFrame(index=range(n)) if obs is None else obs, read
 
@@ -140,3 +142,38 @@ def _beside(matrix: Path, words: str, columns: tuple[str, ...]) -> pd.DataFrame 
     frame = pd.DataFrame(rows).iloc[:, : len(columns)]
     lone_names = frame.shape[1] == 1 and len(columns) > 1
     return frame.set_axis(["gene_name"] if lone_names else columns[: frame.shape[1]], axis=1)
+
+
+def _market_entries(path: Path, genes_in_rows: bool) -> Iterator[tuple[np.ndarray, ...]]:
+    """Runs of (cells, genes, values). SciPy's reader would hold them all at once."""
+    seen, types = 0, {"row": np.int32, "column": np.int32, "value": np.float64}
+    with File(path).open() as file:
+        *shape, count = _market_header(path, file)
+        try:
+            parsing = {"names": list(types), "dtype": types, "float_precision": "round_trip"}
+            for part in pd.read_csv(file, sep=r"\s+", chunksize=_ENTRIES, **parsing):
+                places = part[["row", "column"]].to_numpy() - 1
+                if ((places < 0) | (places >= shape)).any():
+                    raise ValueError("an entry lies outside the matrix")
+                seen += len(part)
+                yield places[:, int(genes_in_rows)], places[:, 1 - genes_in_rows], part["value"].to_numpy()
+            if seen != count:
+                raise ValueError(f"it has {seen:,} of {count:,} entries")
+        except ValueError as error:
+            raise damaged(path, error) from None
+
+
+def _market_header(path: Path, file: Any) -> tuple[int, ...]:
+    """The numbers of rows, columns and entries."""
+    words = file.readline().lower().split()
+    if words[2:] not in ([b"coordinate", kind, b"general"] for kind in (b"integer", b"real")):
+        raise InputError(
+            f"{path} is not a general sparse matrix of numbers. Load it with scipy.io.mmread, and give it "
+            "with cells in rows."
+        )
+    sizes = next((line for line in iter(file.readline, b"") if line.strip() and line[:1] != b"%"), b"")
+    try:
+        rows, columns, count = map(int, sizes.split())
+    except ValueError as error:
+        raise damaged(path, error) from None
+    return rows, columns, count

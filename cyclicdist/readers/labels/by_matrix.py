@@ -13,7 +13,7 @@ from scipy import sparse
 
 from cyclicdist.errors import InputError
 from cyclicdist.readers.files import open_table
-from cyclicdist.readers.labels.by_name import join
+from cyclicdist.readers.labels.by_sheet import join
 from cyclicdist.readers.labels.guides import TARGET_HEADINGS, GuideTable
 from cyclicdist.readers.labels.labelled import LabelledTable, bind, one_each
 from cyclicdist.readers.names import GUIDE, Finder, tidy
@@ -82,7 +82,7 @@ def by_matrix(table: DataTable, matrix: Any, layer: str | None, options: ReadOpt
     if known is None and (found := Finder(of_guides.var).first(TARGET_HEADINGS)):
         pairs = zip(guides, of_guides.var[found]().iloc[positions], strict=True)
         known = GuideTable((guide, tidy(target) or guide) for guide, target in pairs)
-    blocks = (dask.compute(b.values, traverse=False)[0] for b in of_guides.blocks(positions, []))
+    blocks = (dask.compute(b.values, traverse=False)[0] for b in of_guides.blocks(positions))
     rows, notes = called(sparse.vstack([sparse.csr_array(b() if callable(b) else b) for b in blocks]), guides)
     calls, has_guide = Coded.of(rows), np.array([is_mask or bool(row) for row in rows])
     if of_guides.index is None or table.index is None:

@@ -10,10 +10,17 @@ from scipy import sparse
 
 from cyclicdist.errors import InputError
 from cyclicdist.readers.files import data_files, format_of, is_input, is_path, names_file, open_table
-from cyclicdist.readers.labels.by_file import by_file, is_manifest
 from cyclicdist.readers.labels.by_matrix import by_matrix, frame_calls, guide_layer, is_matrix
-from cyclicdist.readers.labels.by_name import HEADINGS, by_calls_beside, by_name, read_calls, rows_naming
 from cyclicdist.readers.labels.by_order import aligned, by_lines, by_order
+from cyclicdist.readers.labels.by_sheet import (
+    HEADINGS,
+    by_calls_beside,
+    by_file,
+    by_name,
+    is_manifest,
+    read_calls,
+    rows_naming,
+)
 from cyclicdist.readers.labels.labelled import LabelledTable, bind
 from cyclicdist.readers.names import GUIDE, Finder, tidy
 from cyclicdist.readers.numbers import looks_numeric
