@@ -10,7 +10,7 @@ import pandas as pd
 from cyclicdist.core.model.designs import Design, make_design
 from cyclicdist.errors import InputError, nearest
 from cyclicdist.readers.labels.targets import TargetReader
-from cyclicdist.readers.names import Listed, tidy, unescaped
+from cyclicdist.readers.names import FileEntries, tidy, unescaped
 from cyclicdist.readers.options import FileOptions, listing
 from cyclicdist.readers.sheet import read_list, read_sheet
 
@@ -46,7 +46,7 @@ def variable_names(
                 f"There is no file {given[0]!r}. Give --names a file, or names joined by commas."
             )
         names = read_list(given, options.encoding)
-        if isinstance(names, Listed) and names and HEADING.fullmatch(names[0]):
+        if isinstance(names, FileEntries) and names and HEADING.fullmatch(names[0]):
             notes.append(f"The first entry of {given}, {names[0]!r}, is taken as a heading.")
             names = names[1:]
         names = [name for name in names if name]

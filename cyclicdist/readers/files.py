@@ -21,7 +21,7 @@ class Format(NamedTuple):
     name: str
     recognises: Callable[[Any], Any]  # a File, or an object in memory
     opens: Callable[[Any, str, FileOptions], DataTable]
-    takes: str = ""  # which it deals with of compression, and of the options in `_OWNERS` and `transpose`
+    takes: str = ""  # what it handles itself: "compression", "transpose", and options in `_OWNERS`
     suffixes: str = ""  # by which its files are picked out of a folder
 
 
@@ -111,7 +111,7 @@ def is_path(value: Any) -> bool:
 
 
 def names_file(value: Any) -> bool:
-    """Whether an argument that may be any text, or no text, is meant as a file."""
+    """Whether `value` is a path object, or text that names an existing file."""
     is_file = isinstance(value, str) and os.path.isfile(os.path.expanduser(value))
     return is_file or isinstance(value, os.PathLike)
 

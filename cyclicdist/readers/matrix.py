@@ -129,7 +129,7 @@ def _workers_see(paths: set[Path]) -> bool:
 
 
 def _while_unchanged(path: Path, read: Callable[[], Any]) -> Callable[[], Any]:
-    """`read`, for a task. It refuses once the file is no longer as it is now."""
+    """Wraps `read` so that it refuses if the file has gone, or if its size or time has changed."""
     before = path.stat()
 
     def checked() -> Any:

@@ -1,10 +1,11 @@
-"""Names as people type them."""
+"""Cleaning, comparing and finding the names of variables, columns and labels."""
 
 import os
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -57,15 +58,15 @@ def unescaped(text: str) -> str:
 
 
 class Finder:
-    """Gives a name as `names` spell it: as it is, or else in another case if only one fits."""
+    """Gives a name as `names` spell it: as it is, or else the only one that `fold` makes the same."""
 
-    def __init__(self, names: Iterable[str | None]) -> None:
-        self.positions = {name: i for i, name in enumerate(names) if name}
-        folded = Counter(name.casefold() for name in self.positions)
-        self._by_case = {name.casefold(): name for name in self.positions if folded[name.casefold()] == 1}
+    def __init__(self, names: Iterable[str | None], fold: Callable[[str], str] = str.casefold) -> None:
+        self.positions, self._fold = {name: i for i, name in enumerate(names) if name}, fold
+        counts = Counter(map(fold, self.positions))
+        self._folded = {fold(name): name for name in self.positions if counts[fold(name)] == 1}
 
     def get(self, name: str) -> str | None:
-        found = name if name in self.positions else self._by_case.get(name.casefold())
+        found = name if name in self.positions else self._folded.get(self._fold(name))
         # FlowJo heads a channel "detector :: marker", and it goes by either part.
         return found or (self.first(name.split(" :: ")[::-1]) if " :: " in name else None)
 
@@ -81,11 +82,11 @@ class Finder:
         raise InputError(f"{owner} has no {what} {name!r}.{hint}")
 
 
-class Listed(list[str]):
+class FileEntries(list[str]):
     """Entries read from a file, the first of which may be a heading."""
 
 
-def several(value: Any) -> list[Any]:
+def as_list(value: Any) -> list[Any]:
     """An argument that takes one value, several or None, as a list."""
     if isinstance(value, str | bytes | os.PathLike) or not isinstance(value, Iterable):
         return [] if value is None else [value]
@@ -94,7 +95,7 @@ def several(value: Any) -> list[Any]:
 
 def given_names(origin: str, width: int, names: list[str]) -> list[str]:
     """The user's `names` for `width` columns that have none."""
-    names = names[1:] if isinstance(names, Listed) and len(names) == width + 1 else names
+    names = names[1:] if isinstance(names, FileEntries) and len(names) == width + 1 else names
     if len(names) != width:
         raise InputError(f"{origin} has {width} columns, but {len(names)} names were given.")
     return names
@@ -106,20 +107,17 @@ def renamed(header: Sequence[str | None], cells: Iterable[Any]) -> list[str | No
 
 
 def distinct_names(names: Sequence[str | None]) -> tuple[list[str | None], list[str]]:
-    """Genes may share a symbol. The first keeps it, and the others become name-1, name-2, as in anndata."""
-    taken, seen, distinct = set(names), Counter[str](), []
-    for name in names:
-        spelled = name
-        while name and name in seen and spelled in taken:
-            spelled, seen[name] = f"{name}-{seen[name] + 1}", seen[name] + 1
-        seen[name or ""] += 0
-        taken.add(spelled)
-        distinct.append(spelled)
+    """The names with their repeats as name-1, name-2 and so on, as in anndata, and a note if any repeat."""
+    taken, suffixes, distinct = set(names), dict[str, Iterator[int]](), list(names)
+    for j in np.flatnonzero(pd.Index(names, object).duplicated()).tolist():
+        while (name := names[j]) and distinct[j] in taken:
+            distinct[j] = f"{name}-{next(suffixes.setdefault(name, count(1)))}"
+        taken.add(distinct[j])
     note = (
-        f"Several columns share each of the names {listing(list(+seen))}. The first keeps the name, also as "
+        f"Several columns share each of the names {listing([*suffixes])}. The first keeps the name, also as "
         "a target, and the others end in -1, -2 and so on."
     )
-    return distinct, when(+seen, note)
+    return distinct, when(suffixes, note)
 
 
 def counts_rows(cells: Sequence[Any]) -> bool:

@@ -87,7 +87,7 @@ class NumberReader:
         return values
 
     def parse(self, cells: Any, place: Callable[[int], str]) -> tuple[Floats, list[int]]:
-        """The same, with the positions of the cells that are no numbers."""
+        """As `read`, but a cell that is no number becomes NaN, and the positions of those are given too."""
         if isinstance(cells, np.ndarray) and cells.dtype.kind in "iuf":
             return cells.astype(float), []
         texts = [cell for cell in cells if isinstance(cell, str)]

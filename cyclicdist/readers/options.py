@@ -1,4 +1,4 @@
-"""What the user asked of `read`, and the words in which messages answer."""
+"""The options of `read`, its refusals, and helpers for the wording of messages."""
 
 import codecs
 import math
@@ -11,7 +11,7 @@ from typing import Any
 from cyclicdist.errors import InputError, check_integer
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
-"""Of text that a spreadsheet would run as a formula. Our CSV files put an apostrophe before it."""
+"""A spreadsheet runs text that starts so as a formula. Our CSV files put an apostrophe before such text."""
 
 SCALES = ("log", "log1p", "arcsinh", "counts")
 
@@ -21,7 +21,7 @@ GuideTargets = Callable[[str], list[str] | None]
 
 @dataclass(frozen=True)
 class FileOptions:
-    """All that a format is told. `read` documents the fields but the last two, which only settle doubts."""
+    """The options that a format sees. `read` documents all but the last two, which come from the labels."""
 
     names: list[str] | None = None
     var_names: str | None = None
@@ -32,7 +32,7 @@ class FileOptions:
     transpose: bool = False
     compensate: bool | None = None
     heading: str | None = None  # a name that the header should hold
-    expected_rows: Collection[int] = ()
+    expected_rows: Collection[int] = ()  # shows which way round a bare Matrix Market file is
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -45,7 +45,7 @@ class FileOptions:
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """The arguments of `read`, which documents them, in one form each."""
+    """The arguments of `read`, which documents them, each converted to one type."""
 
     file: FileOptions
     control: list[str]
@@ -115,7 +115,7 @@ def option(name: str) -> str:
 
 
 def without_remedy(note: str) -> str:
-    """For where the options of `read` cannot be given."""
+    """`note` without a last sentence that offers an option of `read`, for callers that have none."""
     return re.sub(r" [^.]*--[^.]*\.$", "", note)
 
 
@@ -126,7 +126,7 @@ def listing(names: Sequence[str], most: int = 6) -> str:
 
 
 def when(condition: object, note: str) -> list[str]:
-    """The note, or none."""
+    """[note] if the `condition` holds, and otherwise []."""
     return [note] if condition else []
 
 

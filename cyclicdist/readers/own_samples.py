@@ -1,4 +1,4 @@
-"""Our own samples as the input of another reading. They bring their experiments with them."""
+"""A dataset or store of samples as the input of `read`. Its experiments serve as the labels."""
 
 from dataclasses import replace
 from functools import partial
@@ -36,7 +36,7 @@ def own_samples(data: Any) -> xr.Dataset | None:
     return SampleStore(data).open() if ours or (root and "://" in str(data)) else None
 
 
-def changes(options: ReadOptions, samples: xr.Dataset) -> bool:
+def needs_reading(options: ReadOptions, samples: xr.Dataset) -> bool:
     """Whether the `options` call for anything but the `samples` as they are."""
     if options.guides is not None and "guide" not in samples.coords:
         raise InputError("The samples have no guides. Read the original data.")
@@ -60,7 +60,7 @@ def open_samples(samples: xr.Dataset, options: ReadOptions) -> tuple[list[Labell
     gaps = options.keep_missing or bool(samples.attrs.get("keep_missing") and not options.drop_missing)
     sizes = options.row_sizes or ("row_size" if "row_size" in obs else None)
     options = replace(options, guides=None, guide_targets=None, row_sizes=sizes, keep_missing=gaps)
-    for name in options.annotations.keys() - obs.keys():
+    for name in sorted(options.annotations.keys() - obs.keys()):
         raise InputError(f"The samples have no coordinate {name!r} along sample. Read the original data.")
     outdated = (*ACCOUNT, *[RAW_COUNTS] * options.counts)
     notes = [note for note in samples.attrs.get("notes", []) if not note.startswith(outdated)]
@@ -71,7 +71,7 @@ def open_samples(samples: xr.Dataset, options: ReadOptions) -> tuple[list[Labell
     return [source], replace(options, keep_unknown=keep, drop_unknown=not keep)
 
 
-def continued(samples: xr.Dataset, earlier: xr.Dataset, selection: Selection) -> xr.Dataset:
+def with_earlier(samples: xr.Dataset, earlier: xr.Dataset, selection: Selection) -> xr.Dataset:
     """`samples` with what is known of the same experiments in the `earlier` ones."""
     labels = experiment_labels(earlier.isel(experiment=selection.assignment.sources))
     carried = {key: labels[key] for key in ("guide", "adjustment_variance") if key in labels}

@@ -1,6 +1,6 @@
 """The one way in for a user's own data, as a line of steps: open, label, select, check, transform."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from functools import partial
 from typing import Any
@@ -15,11 +15,11 @@ from cyclicdist.readers.labels.guides import guide_targets_from
 from cyclicdist.readers.labels.label import label_rows
 from cyclicdist.readers.labels.ways import open_labelled
 from cyclicdist.readers.matrix import Spool, load
-from cyclicdist.readers.names import several, tidy
+from cyclicdist.readers.names import as_list, tidy
 from cyclicdist.readers.numbers import NumberReader
 from cyclicdist.readers.options import FileOptions, ReadOptions, option
-from cyclicdist.readers.own_samples import changes, continued, open_samples, own_samples
-from cyclicdist.readers.refusal import Arguments, explained
+from cyclicdist.readers.own_samples import needs_reading, open_samples, own_samples, with_earlier
+from cyclicdist.readers.refusal import Arguments, full_refusal
 from cyclicdist.readers.select import select_columns, select_rows
 from cyclicdist.readers.selection import Selection
 from cyclicdist.readers.sheet import read_list
@@ -33,9 +33,7 @@ from cyclicdist.storage.folder import Location
 
 Names = Sequence[str | int] | Location
 
-Check = Callable[[Selection], Selection]
-"""It refuses a selection or gives it back, perhaps smaller and with notes."""
-
+# A check refuses a selection or gives it back, perhaps smaller and with notes.
 CHECKS = (
     values.missing_values,
     values.values_in_range,
@@ -48,7 +46,8 @@ CHECKS = (
     values.rare_genes,
     values.number_of_variables,
 )
-CHECKS_OF_SAMPLES = (*CHECKS[:2], *CHECKS[-3:])  # our own, which hold no metadata and no strays
+# Our own samples hold no metadata and no strays.
+CHECKS_OF_SAMPLES = [check for check in CHECKS if check.__module__ == values.__name__]
 
 
 def read(
@@ -171,16 +170,16 @@ def read(
     try:
         return _read(data, given)
     except InputError as error:
-        raise explained(error, data, given, partial(_read, data, trial=True)) from None
+        raise full_refusal(error, data, given, partial(_read, data, trial=True)) from None
 
 
 def _read(data: Any, arguments: Arguments, trial: bool = False) -> xr.Dataset:
-    """A `trial` only shows that the data can be read, and leaves nothing behind."""
+    """Open, label, select, check and transform. A `trial` saves no store, and keeps no temporary file."""
     options, earlier, targets = _options(arguments), own_samples(data), arguments["targets"]
     if earlier is not None and targets is not None:
         unused = f"The samples carry their own targets, so {option('targets')} was not used."
         earlier = earlier.assign_attrs(notes=[unused, *earlier.attrs.get("notes", [])])
-    if earlier is not None and not changes(options, earlier):
+    if earlier is not None and not needs_reading(options, earlier):
         return earlier.copy()
     opened = open_labelled(data, targets, options) if earlier is None else open_samples(earlier, options)
     (sources, options), spool = opened, Spool()
@@ -189,9 +188,11 @@ def _read(data: Any, arguments: Arguments, trial: bool = False) -> xr.Dataset:
         matrix = load(sources, columns.positions, spool)
         labels = label_rows(matrix, options)
         selection = select_rows(matrix, labels, columns, options)
-        selection = _check(selection, CHECKS if earlier is None else CHECKS_OF_SAMPLES)
+        with np.errstate(over="ignore", invalid="ignore"):  # the values that are looked for may be huge
+            for check in CHECKS if earlier is None else CHECKS_OF_SAMPLES:
+                selection = check(selection)
         selection, samples = _transform(selection)
-        samples = samples if earlier is None else continued(samples, earlier, selection)
+        samples = samples if earlier is None else with_earlier(samples, earlier, selection)
         if options.store is not None and not trial:
             scheduler = matrix.scheduler if matrix.table.path else None
             samples = save_samples(samples, options.store, fingerprint(selection, samples), scheduler)
@@ -204,13 +205,6 @@ def _read(data: Any, arguments: Arguments, trial: bool = False) -> xr.Dataset:
     if options.store is not None or trial:
         spool.clear()
     return samples
-
-
-@np.errstate(over="ignore", invalid="ignore")  # the very values that are looked for may be huge
-def _check(selection: Selection, checks: Sequence[Check]) -> Selection:
-    for check in checks:
-        selection = check(selection)
-    return selection
 
 
 def _transform(selection: Selection) -> tuple[Selection, xr.Dataset]:
@@ -228,10 +222,10 @@ def _options(given: Arguments) -> ReadOptions:
     plain, where = FileOptions(encoding=given["encoding"], decimal=given["decimal"]), given["where"] or {}
     if not isinstance(where, Mapping):
         raise InputError(f"where must map columns to values, as in {{'state': 'resting'}}, not {where!r}.")
-    settled: Arguments = given | {"drop": [], "control": [tidy(label) for label in several(given["control"])]}
-    settled["covariates"] = [*{_name(name, "covariates"): None for name in several(given["covariates"])}]
-    settled["where"] = {_name(name, "where"): [*map(tidy, several(levels))] for name, levels in where.items()}
-    codes = NumberReader().read(several(given["missing"]), lambda _: "A code for a missing value")
+    settled: Arguments = given | {"drop": [], "control": [tidy(label) for label in as_list(given["control"])]}
+    settled["covariates"] = [*{_name(name, "covariates"): None for name in as_list(given["covariates"])}]
+    settled["where"] = {_name(name, "where"): [*map(tidy, as_list(levels))] for name, levels in where.items()}
+    codes = NumberReader().read(as_list(given["missing"]), lambda _: "A code for a missing value")
     settled["missing"] = codes[np.isfinite(codes)].tolist()
     for name in (name for name, value in given.items() if value is not None):
         if name in ("guides", "row_sizes", "var_names", "sheet", "layer"):

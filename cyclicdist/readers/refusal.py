@@ -11,7 +11,7 @@ import xarray as xr
 from cyclicdist.errors import InputError
 from cyclicdist.readers.checks.values import RAW_COUNTS
 from cyclicdist.readers.files import is_path
-from cyclicdist.readers.names import several
+from cyclicdist.readers.names import as_list
 from cyclicdist.readers.options import SCALES
 from cyclicdist.readers.response_table import from_responses
 
@@ -21,7 +21,7 @@ _MOST_TRIALS = 10
 _REPEATED = ("control", "missing")  # flags that are repeated for each value, and take no commas
 
 
-def explained(
+def full_refusal(
     error: InputError, data: Any, given: Arguments, trial: Callable[[Arguments], Any]
 ) -> InputError:
     """The error for a `read` of `data` with the arguments `given`.
@@ -31,7 +31,7 @@ def explained(
     lines, hints, arguments, samples = str(error).splitlines(), getattr(error, "__notes__", []), given, None
     for _ in range(_MOST_TRIALS):
         remedies = getattr(error, "remedies", {})
-        if (remedied := _with(arguments, remedies)) is None:
+        if (remedied := _remedied(arguments, remedies)) is None:
             break
         try:
             samples = from_responses(data) if "from_responses" in remedies else trial(remedied)
@@ -58,21 +58,21 @@ def explained(
     return InputError("\n".join(lines))
 
 
-def _with(arguments: Arguments, remedies: Mapping[str, Any]) -> Arguments | None:
-    """A list adds to what was given. It is None if the remedies change nothing."""
+def _remedied(arguments: Arguments, remedies: Mapping[str, Any]) -> Arguments | None:
+    """The `arguments` with the `remedies`, or None if that changes nothing. A list adds to what was given."""
     changes: Arguments = {}
     for name, value in remedies.items():
         old = arguments.get(name)
         if isinstance(value, list):
-            new = [item for item in value if item not in several(old)]
-            changes |= {name: [*several(old), *new]} if new else {}
+            new = [item for item in value if item not in as_list(old)]
+            changes |= {name: [*as_list(old), *new]} if new else {}
         elif not isinstance(old, type(value)) or old != value:
             changes[name] = value
     return arguments | changes if changes else None
 
 
 def _can_be_fitted(samples: xr.Dataset) -> bool:
-    """It takes an intervention on a variable, or else some intervention and controls to compare it with."""
+    """Whether there is an intervention on a variable, or else some intervention and controls beside it."""
     targets = samples["target_count"].values
     return len(targets) > 1 and bool(samples["intervened"].any() or (targets.any() and not targets.all()))
 
@@ -83,14 +83,14 @@ def _flags(arguments: Arguments) -> list[str] | None:
     for name, value in arguments.items():
         flag, one = f"--{name.replace('_', '-')}", isinstance(value, str | os.PathLike | int | float)
         if name == "where" and value is not None:
-            pairs = (f"{column}={level}" for column, levels in value.items() for level in several(levels))
+            pairs = (f"{column}={level}" for column, levels in value.items() for level in as_list(levels))
             words += [word for pair in pairs for word in (flag, pair)]
         elif isinstance(value, bool):
             words += [flag] if value else ["--no-compensate"] * (name == "compensate")
         elif not (one or value is None or (isinstance(value, list | tuple) and "targets" not in name)):
             return None
         elif one or name in _REPEATED:
-            words += [word for item in several(value) for word in (flag, str(item))]
+            words += [word for item in as_list(value) for word in (flag, str(item))]
         elif value:
             words += [flag, ",".join(f'"{item}"' if "," in str(item) else str(item) for item in value)]
     return words

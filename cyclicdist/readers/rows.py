@@ -15,7 +15,7 @@ from cyclicdist.readers.options import ReadOptions
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """What a pass sees of one block."""
+    """The selected rows and columns of one block, with what is known of each row."""
 
     values: Any  # (n, variables): dense, or sparse by rows
     numbers: Ints  # (n,): among all the rows of the matrix
@@ -33,14 +33,14 @@ class Rows:
 
 @dataclass(frozen=True, eq=False)
 class Cut:
-    """Makes `Rows` of a block's values, where they are."""
+    """Turns a block's values into `Rows`, inside a task. The arrays have an entry for each of its rows."""
 
-    start: int
+    start: int  # the number of its first row in the matrix
     kept: Bools
     sets: np.ndarray
     facts: Mapping[Any, np.ndarray]
-    positions: Ints
-    missing: Sequence[float]
+    positions: Ints  # of the selected columns
+    missing: Sequence[float]  # codes that become NaN
 
     def __call__(self, source: Any) -> Rows:
         values: Any = source() if callable(source) else source
@@ -62,7 +62,7 @@ class Cut:
 
 @dataclass(frozen=True, eq=False)
 class ColumnSummary:
-    """Each column's values over n rows, those that are missing aside."""
+    """Statistics (columns,) of the finite values in n rows. `missing` counts the others."""
 
     n: int
     lowest: Floats
@@ -101,7 +101,7 @@ class ColumnSummary:
 def _survey(
     data: Floats, columns: Ints, lowest: Floats, highest: Floats, total: Floats, counts: Ints
 ) -> None:
-    """Of the `data` that are not zero. Their `columns` repeat, as those of dense rows do."""
+    """Adds the nonzero `data` to their columns' statistics. For dense rows, `columns` is cycled through."""
     for start in range(0, len(data), max(len(columns), 1)):
         for k in range(len(columns)):
             j, x = columns[k], data[start + k]

@@ -17,12 +17,12 @@ from cyclicdist.readers.labels.label import Labels
 from cyclicdist.readers.labels.labelled import LABEL, LabelledTable
 from cyclicdist.readers.labels.targets import OwnExperiment
 from cyclicdist.readers.matrix import Matrix
-from cyclicdist.readers.names import SUMMARY, Finder, Listed, tidy
+from cyclicdist.readers.names import SUMMARY, FileEntries, Finder, tidy
 from cyclicdist.readers.numbers import NumberReader
 from cyclicdist.readers.options import ReadOptions, Refusal, listing, option, when
 from cyclicdist.readers.selection import Selection
 from cyclicdist.readers.table import DataTable
-from cyclicdist.readers.transforms.covariates import Covariate, read_covariate
+from cyclicdist.readers.transforms.covariates import read_covariate
 
 _HEADING = re.compile(r"(gene|name|column|variable|symbol)s?(\b|_\D)", re.IGNORECASE)
 _DATE = re.compile(
@@ -52,7 +52,7 @@ def select_columns(sources: Sequence[LabelledTable], options: ReadOptions) -> Co
 
     def variables_in(names: list[str]) -> list[str]:
         """Without a list's heading, and without the columns that describe the rows."""
-        if names and isinstance(names, Listed) and not any(finder.get(names[0]) for finder in finders):
+        if names and isinstance(names, FileEntries) and not any(finder.get(names[0]) for finder in finders):
             misspelt = nearest(names[0], finders[0].positions) and not _HEADING.match(names[0])
             names = names if misspelt else names[1:]
         return [name for name in names if finders[0].get(name) or not offered.get(name)]
@@ -112,7 +112,7 @@ def _matched(
 
 
 def select_rows(matrix: Matrix, labels: Labels, columns: Columns, options: ReadOptions) -> Selection:
-    """The rows that are samples, meet `where`, and have targets that can be used."""
+    """Leaves out summary rows and those that fail `where`, and refuses or drops unknown targets."""
     names, variables = columns.names, columns.variables
     selection = Selection(matrix, labels, options, matrix.described, names, np.arange(len(names)), variables)
     selection = selection.changed(*matrix.notes, *columns.notes)
@@ -137,11 +137,11 @@ def select_rows(matrix: Matrix, labels: Labels, columns: Columns, options: ReadO
 def _with_facts(selection: Selection) -> Selection:
     """With the covariates and the rows' sizes as numbers. A row must have them all."""
     matrix, options = selection.matrix, selection.options
-    facts, terms = dict[object, np.ndarray](), list[Covariate]()
+    facts, levels = dict[object, np.ndarray](), list[int]()
     decimal = options.file.decimal or matrix.blocks[0].decimal
     for k, name in enumerate(options.covariates):
-        term, facts[k], notes = read_covariate(name, matrix.annotations[name], selection.kept, decimal)
-        selection, terms = selection.changed(*notes), [*terms, term]
+        count, facts[k], notes = read_covariate(name, matrix.annotations[name], selection.kept, decimal)
+        selection, levels = selection.changed(*notes), [*levels, count]
     if name := options.row_sizes or "":
         column = matrix.annotations[name]
         sizes, _ = NumberReader(decimal).parse(column.cells, lambda _: f"The column {name!r}")
@@ -157,7 +157,7 @@ def _with_facts(selection: Selection) -> Selection:
                 drop_missing=True,
             )
         selection = selection.without_rows(gaps, f"Dropped {{}} with no value for {heading!r}.")
-    return selection.changed(facts=facts, terms=terms)
+    return selection.changed(facts=facts, levels=levels)
 
 
 def _summaries(matrix: Matrix, labels: Labels) -> dict[int, str]:

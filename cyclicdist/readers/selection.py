@@ -1,4 +1,4 @@
-"""The rows and columns that are still in play, and passes over them. Each step gives a new `Selection`.
+"""The rows and columns that are still selected, and passes over them. Each step gives a new `Selection`.
 
 The driver holds a few bytes for each row. The values stay in their blocks, and a pass is a graph of tasks.
 """
@@ -6,7 +6,7 @@ The driver holds a few bytes for each row. The values stay in their blocks, and 
 import os
 import uuid
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, reduce
 from itertools import compress, pairwise
@@ -28,6 +28,7 @@ from cyclicdist.readers.options import ReadOptions, counted, listing
 from cyclicdist.readers.rows import ColumnSummary, Cut, Rows, dense, stacked
 from cyclicdist.readers.table import DataTable
 from cyclicdist.samples.dataset import CHUNK_BYTES
+from cyclicdist.samples.reduction import reduce_tree
 
 T = TypeVar("T")
 
@@ -49,8 +50,8 @@ class Selection:
     positions: Ints  # of the `names` among the matrix's columns
     variables: list[str]  # those of the `names` that were asked for. Depth is taken from them all
     facts: Mapping[Any, np.ndarray] = field(default_factory=dict)  # by row: "size", "depth", covariate k
-    terms: Sequence[Any] = ()  # the covariates
-    surveyed: ColumnSummary | None = None
+    levels: Sequence[int] = ()  # how many each covariate has, and 0 for one of numbers
+    surveyed: ColumnSummary | None = None  # the `summary`, if an earlier selection had the same rows
     notes: Sequence[str] = ()
     attributes: Mapping[str, Any] = field(default_factory=dict)  # for the samples
 
@@ -64,7 +65,7 @@ class Selection:
 
     @cached_property
     def summary(self) -> ColumnSummary:
-        """It takes a pass, unless only columns have gone since the last."""
+        """The selected columns' statistics. One pass, unless they are known for these rows."""
         empty = ColumnSummary.of(np.empty((0, len(self.names))))
         return self.surveyed or sum(self.map(lambda rows: ColumnSummary.of(rows.values), "Checking"), empty)
 
@@ -86,7 +87,7 @@ class Selection:
         known = self.__dict__.get("summary", self.surveyed)
         return replace(self, **{"surveyed": known, "notes": [*self.notes, *notes], **changes})
 
-    def marked(self, **attributes: Any) -> "Selection":
+    def with_attributes(self, **attributes: Any) -> "Selection":
         return self.changed(attributes={**self.attributes, **attributes})
 
     def without_rows(self, rows: Bools, reason: str) -> "Selection":
@@ -119,7 +120,7 @@ class Selection:
         return narrowed.without_rows(self.labels.carrying(lost), reason)
 
     def parts(self) -> list[Part]:
-        """One for each block that still has rows."""
+        """A part for each block that has selected rows."""
         parts, codes = [], self.labels.codes
         for block, (start, stop) in zip(self.matrix.blocks, pairwise(self.matrix.starts), strict=True):
             if (kept := self.kept[start:stop]).any():
@@ -147,11 +148,9 @@ class Selection:
         require_memory(3 * size, description)
         parts, step = self.parts(), 1 + size // CHUNK_BYTES
         tasks = as_tasks(tally, [parts[i : i + step] for i in range(0, len(parts), step)], shapes)
-        while len(tasks) > 1:
-            pairs = zip(tasks[::2], tasks[1::2], strict=False)
-            tasks = [dask.delayed(_added)(*pair) for pair in pairs] + tasks[len(tasks) // 2 * 2 :]
+        total = reduce_tree(range(len(tasks)), lambda run: tasks[run[0]], _added, fan_in=2)
         with dask_progress(description):
-            return self._compute(tasks)[0]
+            return self._compute([total])[0]
 
     def locate(
         self, columns: Ints, test: Callable[[Floats, Ints], Bools]
@@ -168,11 +167,11 @@ class Selection:
         return self.map(places, "Checking")
 
     def gaps(self) -> Iterator[tuple[Ints, Ints, Floats]]:
-        """The same for the values that are missing."""
+        """As `locate`, for the missing and infinite values."""
         return self.locate(np.flatnonzero(self.summary.missing), lambda values, _: ~np.isfinite(values))
 
     def sample(self) -> Rows:
-        """Dense rows in their order, evenly spread over a few blocks that are evenly spread."""
+        """Up to 2000 dense rows, in order, taken at even steps from up to five blocks."""
         parts = self.parts()
         parts = [parts[i] for i in np.unique(np.linspace(0, len(parts) - 1, 5).round().astype(int))]
         size = int(np.clip(_SAMPLE_VALUES // len(self.names), *_SAMPLE_ROWS)) // len(parts)
@@ -204,5 +203,6 @@ def _run(cuts: Sequence[Cut], shapes: Sequence[Any], function: Callable[..., Any
     return [*sums, result] if sums else result
 
 
-def _added(first: list[Any], second: list[Any]) -> list[Any]:
-    return list(map(add, first, second))
+def _added(tasks: Iterable[Delayed]) -> Delayed:
+    """The task that adds up two tasks' lists of sums."""
+    return dask.delayed(lambda first, second: list(map(add, first, second)))(*tasks)

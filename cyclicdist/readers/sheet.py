@@ -1,4 +1,4 @@
-"""What people write beside their data: tables such as a sample sheet, and lists of names."""
+"""Small files that come with the data: tables such as a sample sheet, and lists of names."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -13,7 +13,7 @@ from cyclicdist.core.arrays import Bools
 from cyclicdist.errors import InputError
 from cyclicdist.readers.files import format_of, is_path, names_file, open_cells
 from cyclicdist.readers.formats.text import Row, TextFile
-from cyclicdist.readers.names import BARCODE, Listed, letters, several, tidy
+from cyclicdist.readers.names import BARCODE, FileEntries, Finder, as_list, letters, tidy
 from cyclicdist.readers.options import listing
 from cyclicdist.readers.table import Coded
 
@@ -52,7 +52,7 @@ class Sheet:
         return self
 
     def pair(self, key: str | None, value: str | None, needed: str) -> tuple[str, str]:
-        """The columns of a mapping. One that has no known heading is told by there being no other."""
+        """The columns of keys and of values. One that is None is taken to be the only column that is left."""
         others = [name for name in self.columns if name not in (key, value)]
         others = others[1:] if len(self.columns) > 2 and others[0] in ROW_NAMES else others
         if key is None and others and (value or len(others) == 2):
@@ -63,11 +63,8 @@ class Sheet:
 
 
 def find_heading(header: Iterable[Any], headings: Sequence[str]) -> str | None:
-    """The first of the `headings` that is there, as the `header` spells it, perhaps as other words."""
-    names = [tidy(cell) for cell in header]
-    spellings = {letters(name): name for name in names} | {name: name for name in names}
-    found = (spellings.get(name) or spellings.get(letters(name)) for name in headings)
-    return next(filter(None, found), None)
+    """The first of the `headings` that the `header` has, in whatever case and punctuation it has it."""
+    return Finder(map(tidy, header), letters).first(headings)
 
 
 def read_sheet(
@@ -119,7 +116,7 @@ def _header(head: list[Row], headings: Sequence[str], row_names: bool) -> tuple[
     return ["", *header] if is_short else header, at + 1
 
 
-def read_lines(path: Path, encoding: str | None) -> tuple[Listed, list[str]]:
+def read_lines(path: Path, encoding: str | None) -> tuple[FileEntries, list[str]]:
     """The entries of a file with one on each line, or all on one line, and its lines with the empty ones."""
     file = open_cells(path, encoding)
     if not (rows := {number: [tidy(cell) for cell in cells] for number, cells in file.rows()}):
@@ -127,11 +124,11 @@ def read_lines(path: Path, encoding: str | None) -> tuple[Listed, list[str]]:
     lines = {number: file.delimiter.join(filter(None, cells)) for number, cells in rows.items()}
     end = file.count_lines() if isinstance(file, TextFile) else max(rows)
     entries = chain(*rows.values()) if len(rows) == 1 else lines.values()
-    return Listed(entries), [lines.get(number, "") for number in range(1, end + 1)]
+    return FileEntries(entries), [lines.get(number, "") for number in range(1, end + 1)]
 
 
 def read_list(value: Any, encoding: str | None) -> list[str]:
     """Names given as a list, as one name, or as a file."""
     if names_file(value):
         return read_lines(Path(value).expanduser(), encoding)[0]
-    return [tidy(name) for name in several(value)]
+    return [tidy(name) for name in as_list(value)]

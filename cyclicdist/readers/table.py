@@ -12,12 +12,12 @@ import pandas as pd
 from cyclicdist.samples.dataset import CHUNK_BYTES
 
 LazyFrame = Mapping[str, Callable[[], pd.Series]]
-"""Columns, each read when it is called for."""
+"""Columns by name, each as the function that reads it."""
 
 
 @dataclass(frozen=True, eq=False)
 class RowBlock:
-    """Consecutive rows, as yet unchecked."""
+    """Consecutive rows of an input, before any check."""
 
     origin: str  # such as "a.csv, line", to be followed by one of `places`
     places: Any  # (rows,)
@@ -29,7 +29,7 @@ class RowBlock:
 
 @dataclass(frozen=True, eq=False)
 class DataTable:
-    """An opened input. `blocks(positions, *texts)` reads those columns as numbers, and any `texts` as cells."""
+    """An opened input. `blocks(positions, *texts)` reads those columns as numbers, and `texts` as cells."""
 
     origin: str
     header: Sequence[str | None]  # None for a column that cannot be a variable
@@ -47,7 +47,7 @@ class DataTable:
     notes: Sequence[str] = ()
 
     def annotations(self, keys: Sequence[int | str]) -> list["Coded"]:
-        """Some of the `columns` or of `obs`, without the values."""
+        """Reads some of the `columns`, by position, or of `obs`, by name, and none of the values."""
         texts = [key for key in keys if isinstance(key, int)]
         blocks = [{i: Coded.of(b.texts[i]) for i in texts} for b in self.blocks([], *texts)] if texts else []
         parsed = {i: Coded.joined([block[i] for block in blocks]) for i in texts}
@@ -80,7 +80,7 @@ class Coded:
 
     @classmethod
     def joined(cls, parts: Sequence["Coded"]) -> "Coded":
-        """One after the other."""
+        """The `parts`' rows, concatenated."""
         if len(parts) <= 1:
             return parts[0] if parts else cls.of([])
         merged = cls.of(pd.Series(np.concatenate([part.cells for part in parts])))
@@ -109,5 +109,5 @@ def block_rows(width: int, is_sparse: bool = False) -> int:
 
 
 def row_ranges(n: int, size: int) -> list[range]:
-    """n rows, `size` at a time."""
+    """range(n), cut into ranges of `size`."""
     return [range(start, min(start + size, n)) for start in range(0, n, size)]

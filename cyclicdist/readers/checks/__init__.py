@@ -1,1 +1,1 @@
-"""Rows, columns and values that are not what they seem."""
+"""Checks of the values. Each is a function from a `Selection` to a `Selection`, listed in `read.py`."""

@@ -39,7 +39,7 @@ def left_out(names: list[str], reason: str) -> str:
 
 
 def footer(selection: Selection) -> Selection:
-    """Last rows with no label, which hold the means or sums of the rest."""
+    """Leaves out last rows that have no label, and hold the means or sums of the rest."""
     labels, summary = selection.labels, selection.summary
     unlabelled = labels.carrying([guide.unlabelled for guide in labels.guides])
     if not _is_table(selection) or not unlabelled[::-1][selection.kept[::-1].argmax()]:
@@ -64,7 +64,7 @@ def footer(selection: Selection) -> Selection:
 
 
 def metadata_columns(selection: Selection) -> Selection:
-    """Columns of numbers that are no measurements. Targets stay, and so do those asked for by name."""
+    """Leaves out columns of numbers that are no measurements, unless they are targets or were asked for."""
     summary, names = selection.summary, selection.names
     suspect = (summary.lowest < summary.highest) & ~selection.wanted
     if not (_is_table(selection) and suspect.any()):
@@ -94,7 +94,7 @@ def metadata_columns(selection: Selection) -> Selection:
 
 
 def square_table(selection: Selection) -> Selection:
-    """A table with a row for each of its columns reads as well either way, with every edge reversed."""
+    """Notes a table with a row for each column: read the wrong way round, it has every edge reversed."""
     labels = selection.labels
     once = selection.n == labels.carries.shape[0] and len(labels.targeted) > len(selection.names) / 2
     labels_first = selection.table.index == 0 and selection.table.header[0] is None

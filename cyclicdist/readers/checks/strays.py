@@ -48,7 +48,7 @@ def missing_codes(selection: Selection) -> Selection:
 
 
 def outliers(selection: Selection) -> Selection:
-    """They are not looked for in counts, or in a matrix that is mostly zeros."""
+    """Drops or names far values, but not in counts, in under 30 rows, or in a matrix of mostly zeros."""
     summary = selection.summary
     mostly_zeros = not selection.table.columns and summary.nonzero.mean() < summary.n / 2
     if selection.options.counts or summary.n < 30 or look_like_counts(summary) or mostly_zeros:
@@ -57,7 +57,7 @@ def outliers(selection: Selection) -> Selection:
 
 
 def _codes(selection: Selection) -> list[Stray]:
-    """It takes a pass only if some column's lowest or highest value is a usual code."""
+    """The columns whose extreme is a usual code, and lies apart. One pass, if any extreme is such a code."""
     columns = selection.summary
     suspects = [
         (int(j), sign, float(ends[j]))
@@ -88,7 +88,7 @@ def _codes(selection: Selection) -> list[Stray]:
 
 
 def _outliers(selection: Selection, scale: Scale) -> list[Stray]:
-    """Judged on the `scale` of the fit. It takes a pass only if a column reaches far past a sample."""
+    """Values beyond a gap, on the `scale` of the fit. One pass, if a column reaches far past a sample."""
     columns, sample = selection.summary, selection.sample().values
     quantile = np.nanquantile if columns.missing.any() else np.quantile
     sample = np.where(np.isnan(sample).all(axis=0), columns.mean, sample)

@@ -42,7 +42,7 @@ def missing_values(selection: Selection) -> Selection:
         empty = summary.n - summary.missing < 2
         note = f"Left out {listing(selection.named(empty))}, with under two values."
         return selection.with_columns(~empty, *when(empty.any(), note))
-    (place, value), incomplete = _first(selection, selection.gaps()), int(np.count_nonzero(gaps))
+    (place, value), incomplete = _first_cell(selection, selection.gaps()), int(np.count_nonzero(gaps))
     raise Refusal(
         f"{place}: the value is {'missing' if np.isnan(value) else 'infinite'}. Correct it, use the values "
         f"that are there with {option('keep_missing')}, or leave out the {counted(incomplete, 'row')} of "
@@ -56,7 +56,9 @@ def values_in_range(selection: Selection) -> Selection:
     if scale not in _FLOORS or lowest > _FLOORS[scale]:
         return selection
     floor, suspects = _FLOORS[scale], np.flatnonzero(selection.summary.lowest <= _FLOORS[scale])[:20]
-    place, value = _first(selection, selection.locate(suspects, lambda x, _: np.isfinite(x) & (x <= floor)))
+    place, value = _first_cell(
+        selection, selection.locate(suspects, lambda x, _: np.isfinite(x) & (x <= floor))
+    )
     if scale == "counts":
         raise InputError(f"{place}: {value:g} is not a count. {_NOT_COUNTS}")
     cause = f"{place}: cannot take {scale} of {value:g}."
@@ -76,12 +78,12 @@ def values_in_range(selection: Selection) -> Selection:
 
 
 def raw_counts(selection: Selection) -> Selection:
-    """Counts may be fractions, as after sharing reads among genes, but they may not be logarithms."""
+    """Notes counts that `counts` was not given for, and refuses `counts` for logarithms. Fractions pass."""
     summary, options = selection.summary, selection.options
     if not options.counts:
         intensities = options.arcsinh or 0 in options.missing or "detector" in selection.table.var
         if not intensities and look_like_counts(summary):
-            return selection.changed(RAW_COUNTS).marked(raw_counts=True)
+            return selection.changed(RAW_COUNTS).with_attributes(raw_counts=True)
         return selection
     if summary.whole.all() or are_means_of_counts(selection):
         return selection
@@ -99,7 +101,7 @@ def raw_counts(selection: Selection) -> Selection:
 
 
 def rare_genes(selection: Selection) -> Selection:
-    """A screen lists genes that were hardly detected, if at all. In other data a fit refuses a constant."""
+    """Leaves out a screen's constant and hardly detected genes. In other data a fit refuses a constant."""
     summary, options, labels = selection.summary, selection.options, selection.labels
     screen = options.counts or options.keep_unknown or options.top is not None or options.covariates
     if not (screen or selection.table.of_genes or labels.named) or summary.n < 2:
@@ -152,7 +154,7 @@ def are_means_of_counts(selection: Selection) -> bool:
     return bool(np.nanmean(np.abs(sums - np.rint(sums))[sums != 0]) < 0.15)  # and 0.25 by chance
 
 
-def _first(selection: Selection, found: Iterable[tuple[Ints, Ints, Floats]]) -> tuple[str, float]:
+def _first_cell(selection: Selection, found: Iterable[tuple[Ints, Ints, Floats]]) -> tuple[str, float]:
     """The place and the value of the first of those that were `found`."""
     rows, columns, values = next(block for block in found if len(block[0]))
     i = rows.argmin()

@@ -60,7 +60,7 @@ def fcs_table(path: Path, origin: str, options: FileOptions) -> DataTable:
 
 
 def exported_channels(columns: Sequence[str]) -> Channels:
-    """Those of any table. FlowJo heads a channel "detector :: marker"."""
+    """A table's columns as channels, if FlowJo headed them "detector :: marker", or else as they are."""
     if not any(" :: " in name or _COMPENSATED.match(name) for name in columns):
         return list(columns), {}, []
     detectors, _, markers = zip(*(name.partition(" :: ") for name in columns), strict=True)
@@ -121,7 +121,7 @@ def _data_sets(path: Path) -> Iterator[tuple[Keywords, int, int]]:
 
 
 def _keywords(segment: bytes) -> Keywords:
-    """A doubled delimiter stands for itself, though some programs write it for an empty value."""
+    """Parses a TEXT segment. A doubled delimiter stands for itself, or in some programs for no value."""
     try:
         text = segment.decode()
     except UnicodeDecodeError:

@@ -82,7 +82,7 @@ def tenx_table(path: Path, origin: str, options: FileOptions) -> DataTable:
 
 
 def _from_hdf5(path: Path, groups: list[str]) -> Opened:
-    """Before version 3, there is a group for each genome."""
+    """Cell Ranger's .h5, whose matrix is one of the `groups`. Before version 3, each genome has its own."""
     if len(groups) > 1:
         raise InputError(f"{path} holds the genomes {listing(groups)}. Give the folder of one of them.")
     with open_group(path) as root:

@@ -35,7 +35,7 @@ _PIECE = 1 << 18
 
 
 class TextFile:
-    """Can be read any number of times, and never holds more than a run of lines."""
+    """A text file, which each method streams from its start. `length` estimates the number of lines."""
 
     unit = "line"
 
@@ -131,7 +131,7 @@ def _reader(lines: Iterable[str], delimiter: str) -> Any:
 
 
 def _plausibility(lines: list[str], delimiter: str) -> float:
-    """The right delimiter gives rows of one width, and cells that are numbers."""
+    """The share of rows that have the commonest width, plus the share of cells that are numbers."""
     try:
         rows = [row for row in _reader(lines, delimiter) if row]
     except csv.Error:

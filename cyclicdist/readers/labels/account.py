@@ -28,7 +28,7 @@ CONTROL_LIKE = re.compile(
 )
 
 ACCOUNT = ("Controls: ", "Guides: ", "Kept ")
-"""How those of its sentences begin that a later reading of the same samples would outdate."""
+"""The beginnings of the notes that are replaced when the samples are read again."""
 
 
 def account(selection: Selection) -> list[str]:
@@ -75,7 +75,7 @@ def _unmeasured(selection: Selection) -> list[str]:
 
 
 def _controls(selection: Selection) -> list[str]:
-    """Controls anchor every shift, so they are always counted, by label."""
+    """Notes on labels that may be misread as controls, and last the count of the controls, by label."""
     labels, reader, notes = selection.labels, selection.labels.reader, []
     rows = labels.guide_rows(selection.kept)
     targeting = np.array([bool(guide.targets.all) for guide in labels.guides])

@@ -15,7 +15,7 @@ from cyclicdist.errors import InputError
 from cyclicdist.readers.files import open_table
 from cyclicdist.readers.labels.by_sheet import join
 from cyclicdist.readers.labels.guides import TARGET_HEADINGS, GuideTable
-from cyclicdist.readers.labels.labelled import LabelledTable, bind, one_each
+from cyclicdist.readers.labels.labelled import LabelledTable, bind, one_per_row
 from cyclicdist.readers.names import GUIDE, Finder, tidy
 from cyclicdist.readers.options import FileOptions, ReadOptions, counted, option, when
 from cyclicdist.readers.sheet import Sheet
@@ -33,8 +33,8 @@ def guide_layer(table: DataTable, name: str | None) -> str | None:
     return next(iter(calls + found), None)
 
 
-def called(matrix: Any, guides: Sequence[str]) -> tuple[list[tuple[str, ...]], list[str]]:
-    """Each row's guides, and notes."""
+def call_guides(matrix: Any, guides: Sequence[str]) -> tuple[list[tuple[str, ...]], list[str]]:
+    """Each row's guides, from a `matrix` (rows, guides) of calls or of counts, and notes."""
     matrix, notes = sparse.csr_array(matrix, dtype=np.float32, copy=True), []
     matrix.sum_duplicates()
     if not ((matrix.data >= 0) & (matrix.data == np.rint(matrix.data))).all():
@@ -61,7 +61,7 @@ def frame_calls(frame: pd.DataFrame) -> tuple[pd.Series, list[str]]:
     is_sparse = all(isinstance(dtype, pd.SparseDtype) and dtype.fill_value == 0 for dtype in frame.dtypes)
     values = frame.sparse.to_coo() if is_sparse else frame.to_numpy()
     values = values.astype(float) if values.dtype == object else values
-    rows, notes = called(values, [*map(tidy, frame.columns)])
+    rows, notes = call_guides(values, [*map(tidy, frame.columns)])
     return pd.Series(rows, frame.index), notes
 
 
@@ -83,10 +83,14 @@ def by_matrix(table: DataTable, matrix: Any, layer: str | None, options: ReadOpt
         pairs = zip(guides, of_guides.var[found]().iloc[positions], strict=True)
         known = GuideTable((guide, tidy(target) or guide) for guide, target in pairs)
     blocks = (dask.compute(b.values, traverse=False)[0] for b in of_guides.blocks(positions))
-    rows, notes = called(sparse.vstack([sparse.csr_array(b() if callable(b) else b) for b in blocks]), guides)
+    rows, notes = call_guides(
+        sparse.vstack([sparse.csr_array(b() if callable(b) else b) for b in blocks]), guides
+    )
     calls, has_guide = Coded.of(rows), np.array([is_mask or bool(row) for row in rows])
     if of_guides.index is None or table.index is None:
-        source = replace(bind(table, partial(one_each, table.origin, [calls]), options), described=has_guide)
+        source = replace(
+            bind(table, partial(one_per_row, table.origin, [calls]), options), described=has_guide
+        )
         notes += when(absent := int((~has_guide).sum()), f"Dropped {counted(absent, 'cell')} with no guide.")
     else:
         sheet = Sheet("the guide calls", {"": of_guides.annotations([of_guides.index])[0], "guide": calls})

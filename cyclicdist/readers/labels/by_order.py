@@ -15,9 +15,9 @@ from cyclicdist.errors import InputError
 from cyclicdist.readers.files import open_table
 from cyclicdist.readers.labels.by_matrix import by_matrix
 from cyclicdist.readers.labels.guides import GuideTable
-from cyclicdist.readers.labels.labelled import LabelledTable, bind, one_each
+from cyclicdist.readers.labels.labelled import LabelledTable, bind, one_per_row
 from cyclicdist.readers.labels.targets import OwnExperiment, as_targets
-from cyclicdist.readers.names import Listed
+from cyclicdist.readers.names import FileEntries
 from cyclicdist.readers.options import ReadOptions
 from cyclicdist.readers.sheet import read_lines
 from cyclicdist.readers.table import Coded
@@ -44,7 +44,7 @@ def by_order(items: list[Any], targets: Any, several: bool, options: ReadOptions
         targets = map(np.flatnonzero, mask)
     labels = [as_targets(entry) for entry in targets]
     if not several:
-        return [bind(first, partial(one_each, first.origin, [Coded.of(labels)]), options)]
+        return [bind(first, partial(one_per_row, first.origin, [Coded.of(labels)]), options)]
     own = (partial(Coded.constant, OwnExperiment(e, label)) for e, label in enumerate(labels))
     return [bind(table, label, options) for table, label in zip(tables, own, strict=True)]
 
@@ -53,14 +53,16 @@ def by_lines(item: Any, path: Path, options: ReadOptions) -> LabelledTable:
     """A file with a line for each row. Its empty lines are controls if it takes them to make up the rows."""
     entries, lines = read_lines(path, options.file.encoding)
     if entries[0].casefold() in ("target", "targets"):
-        entries, lines = Listed(entries[1:]), list(dropwhile(lambda line: not line, lines))[1:]
+        entries, lines = FileEntries(entries[1:]), list(dropwhile(lambda line: not line, lines))[1:]
     # An editor may have added one empty line at the end.
     readings = [entries, lines, lines[:-1] if lines[-1:] == [""] else lines]
     table = open_table(item, "The data", replace(options.file, expected_rows=list(map(len, readings))))
-    return bind(table, partial(one_each, table.origin, list(map(Coded.of, readings))), options)
+    return bind(table, partial(one_per_row, table.origin, list(map(Coded.of, readings))), options)
 
 
-def aligned(targets: pd.Series, items: list[Any], several: bool, transpose: bool) -> tuple[Any, list[str]]:
+def align_series(
+    targets: pd.Series, items: list[Any], several: bool, transpose: bool
+) -> tuple[Any, list[str]]:
     """A Series in the order of the rows, or of the files, that its index names, and notes."""
     if several:
         names = [{item.name, item.stem, str(item)} for item in items if isinstance(item, Path)]

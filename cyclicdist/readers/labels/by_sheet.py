@@ -43,14 +43,14 @@ _SPELLINGS: tuple[Callable[[Any], str], ...] = (
 
 
 def read_calls(source: Any, options: ReadOptions) -> Sheet:
-    """Less the cells with no guide, which Cell Ranger calls "None", though they are no controls."""
+    """A table of labels, without the cells that have no guide. Cell Ranger calls those "None"."""
     sheet = read_sheet(source, HEADINGS, "the table of labels", options.file.encoding)
     counts = sheet.find(["num_features"])
     return sheet.only(sheet.columns[counts].map(tidy) != "0") if counts else sheet
 
 
 def rows_naming(sheet: Sheet, item: Any) -> Bools:
-    """The rows that name a file or folder."""
+    """The rows that name the file or folder `item`."""
     names = {item.name, item.stem, str(item)} if isinstance(item, Path) else set()
     return np.any([own.map(lambda cell: tidy(cell) in names, bool) for own in sheet.columns.values()], axis=0)
 
@@ -58,7 +58,7 @@ def rows_naming(sheet: Sheet, item: Any) -> Bools:
 def by_name(
     inputs: list[tuple[Any, str]], sheet: Sheet, options: ReadOptions, strict: bool
 ) -> list[LabelledTable]:
-    """The inputs whose rows, or columns, one sheet names. If it does not, none, or if `strict` an error."""
+    """Joins each input's rows, or else its columns, to the `sheet`. No match gives [], unless `strict`."""
     headed = sheet.find((*_GUIDES, *HEADINGS) if options.guide_targets else HEADINGS)
     likely = list(filter(_LIKE_LABELS.search, sheet.columns)) or [*sheet.columns][1:]
     label, sources, claims = headed or (likely[0] if len(likely) == 1 else None), [], []
@@ -179,7 +179,7 @@ def is_manifest(path: Path, encoding: str | None) -> bool:
 def by_file(
     data: list[Path] | Path, given: Any, column: str | None, options: ReadOptions
 ) -> list[LabelledTable]:
-    """Files, or those of a folder. Each is an experiment, unless it is one sample, as HTSeq's are."""
+    """Labels files, or a folder's. Each is an experiment, unless it is one sample, as HTSeq's are."""
     headings, sources = [column] if column else _FILE_TARGETS, []
     given = {name: as_targets(own) for name, own in given.items()} if isinstance(given, Mapping) else given
     sheet = read_sheet(given, [*_FILES, *headings], "The table of targets", options.file.encoding, False)

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from cyclicdist.core.arrays import Bools, Ints
 from cyclicdist.readers.labels.label import Labels
-from cyclicdist.readers.labels.targets import Named
+from cyclicdist.readers.labels.targets import TargetSet
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +52,7 @@ def assign(labels: Labels, kept: Bools, variables: Sequence[str]) -> Assignment:
     keys, joined = {}, []
     for numbers in together.values():
         guides = [labels.guides[g] for g in numbers]
-        targets = Named.union(guide.targets for guide in guides)
+        targets = TargetSet.union(guide.targets for guide in guides)
         name = "|".join(guide.name for guide in guides if guide.name)
         measured = sorted(position[target] for target in targets.columns if target in position)
         outside = sorted(target for target in targets.all if target not in position)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from cyclicdist.errors import InputError
 from cyclicdist.readers.files import names_file
-from cyclicdist.readers.names import Finder, several, tidy
+from cyclicdist.readers.names import Finder, as_list, tidy
 from cyclicdist.readers.options import GuideTargets, option
 from cyclicdist.readers.sheet import ABSENT, read_sheet
 
@@ -45,7 +45,7 @@ def guide_targets_from(given: Any, encoding: str | None) -> GuideTargets:
         # An empty target makes a control, so a row that was cut short must not pass for one.
         whole = sheet.columns[target].map(lambda cell: str(cell) != ABSENT, bool)
         columns = sheet.checked(target).only(whole).columns
-        return GuideTable(zip(columns[guide].map(tidy), columns[target].map(several), strict=True))
+        return GuideTable(zip(columns[guide].map(tidy), columns[target].map(as_list), strict=True))
     try:
         return by_pattern(re.compile(given))
     except (re.error, TypeError) as error:
@@ -71,7 +71,7 @@ class GuideTable:
     def __init__(self, pairs: Iterable[tuple[Any, Any]]) -> None:
         self.targets = table = dict[str, list[str]]()
         for guide, target in ((tidy(guide), target) for guide, target in pairs):
-            labels = [tidy(label) for label in several(target)] or [""]
+            labels = [tidy(label) for label in as_list(target)] or [""]
             if guide and table.setdefault(guide, labels) != labels:
                 raise InputError(f"The guide {guide!r} is listed with different targets. Join them, as a+b.")
         if not table:

@@ -16,7 +16,7 @@ from scipy.special import gammaln, pdtrc
 
 from cyclicdist.core.arrays import Bools, Ints
 from cyclicdist.readers.labels.labelled import LABEL
-from cyclicdist.readers.labels.targets import Named, OwnExperiment, TargetReader, Targets, as_label
+from cyclicdist.readers.labels.targets import OwnExperiment, TargetReader, Targets, TargetSet, as_label
 from cyclicdist.readers.matrix import Matrix
 from cyclicdist.readers.options import ReadOptions
 
@@ -25,7 +25,7 @@ _EXCESS = 2.5  # times the rows that random mixing would give
 
 
 class GuideLabel(NamedTuple):
-    targets: Named
+    targets: TargetSet
     name: str  # empty if no guides are named
     source: int  # keeps apart experiments with the same targets, such as two files
     label: str  # as the user wrote it
@@ -92,7 +92,7 @@ class _Library:
         self._reader, self._labels, self._names = reader, labels, names
         self._numbers, self._pieces = dict[Any, int](), dict[str | int, int]()
         # A guide's target is in the label of every row that has the guide.
-        self._common: dict[str | int, set[Named]] = {}
+        self._common: dict[str | int, set[TargetSet]] = {}
         for label, own in zip(labels, names or (), strict=False):
             if not isinstance(label, OwnExperiment):
                 targets = {self.guides[self._piece(piece)].targets for piece in reader.pieces(label)}
@@ -104,11 +104,11 @@ class _Library:
         label = self._labels[i]
         if isinstance(label, OwnExperiment):
             name = label.guide if self._names is None else _text(self._names[i])
-            return (self._own(label, name),)
+            return (self._own_experiment(label, name),)
         if label == () and not self.named:  # an empty list says that there is no target
             return (self.whole(i),)
         if label and isinstance(label[0], OwnExperiment):
-            return tuple(self._own(part, part.guide) for part in label)
+            return tuple(self._own_experiment(part, part.guide) for part in label)
         found = [self._pieces.get(piece) or self._piece(piece) for piece in self._reader.pieces(label)]
         if self._names is not None:
             return self._paired(i, [self.guides[g] for g in found], self._reader.pieces(self._names[i], True))
@@ -124,9 +124,9 @@ class _Library:
         return self._number(GuideLabel(self._reader.named(label), name, 0, _text(label), unlabelled))
 
     def _paired(self, i: int, targets: list[GuideLabel], names: list[str | int]) -> tuple[int, ...]:
-        """Which guide has which target is told by the other rows, or else by their order."""
+        """Pairs label i's guide `names` with its `targets`, as other rows show them, or else in order."""
         by_target = {guide.targets: guide for guide in targets if guide.targets.all}
-        control = GuideLabel(Named(), "", 0, "control", False)
+        control = GuideLabel(TargetSet(), "", 0, "control", False)
         common = [[by_target[t] for t in self._common[name] if t in by_target] or [control] for name in names]
         told = [options[0] for options in common if len(options) == 1]
         for own in (told, targets, targets[:1] * len(names)):
@@ -143,7 +143,7 @@ class _Library:
             self._pieces[piece] = self._number(guide)
         return self._pieces[piece]
 
-    def _own(self, own: OwnExperiment, name: str) -> int:
+    def _own_experiment(self, own: OwnExperiment, name: str) -> int:
         name = name or _text(own.label) * (self._reader.guide_targets is not None)
         targets = self._reader.named(own.label)
         return self._number(GuideLabel(targets, name, own.number, _text(own.label), False))

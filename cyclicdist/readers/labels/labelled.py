@@ -1,4 +1,4 @@
-"""What every way of giving labels comes to: a table, with the way to each of its rows' annotations."""
+"""The result of every way of giving labels: a table, and where each annotation of its rows is found."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -15,16 +15,16 @@ LABEL = "\0label"
 """The annotation that holds each row's label. No column has this name."""
 
 Given = Callable[[int], Coded]
-"""An annotation that comes from outside a table, for its number of rows."""
+"""Gives an annotation that comes from outside a table, once the table's number of rows is known."""
 
 
 @dataclass(frozen=True, eq=False)
 class LabelledTable:
     table: DataTable  # whose header lacks the columns that are annotations
-    keys: Mapping[str, int | str | Given]  # LABEL, and those of `ReadOptions.annotations`
+    keys: Mapping[str, int | str | Given]  # for LABEL and `ReadOptions.annotations`. An int is a column
     described: np.ndarray | None = None  # (n,): the rows that have a label, if not all do
     offered: Sequence[str] = ()  # all the annotations that it has
-    guide_targets: Any = None  # if it brings them
+    guide_targets: Any = None  # from a matrix of guides that lists their targets
     notes: Sequence[str] = ()
 
 
@@ -52,8 +52,8 @@ def bind(
     return LabelledTable(replace(table, header=header), keys, offered=[*known])
 
 
-def one_each(origin: str, readings: Sequence[Coded], n: int) -> Coded:
-    """The reading of a list that has a label for each of the n rows."""
+def one_per_row(origin: str, readings: Sequence[Coded], n: int) -> Coded:
+    """The first of the `readings` of a list of labels that has n entries."""
     if (labels := next((labels for labels in readings if len(labels.codes) == n), None)) is None:
         raise Refusal(
             f"{origin} has {n:,} rows, but there are targets for {len(readings[0].codes):,}. Give one entry "

@@ -59,14 +59,14 @@ def as_targets(given: Any) -> Targets:
     return tuple(target for part in parts for target in ([part] if isinstance(part, str) else part))
 
 
-class Named(NamedTuple):
-    """Some targets. A control has neither kind."""
+class TargetSet(NamedTuple):
+    """Targets that are columns, and those that are not. A control has neither."""
 
     columns: tuple[str, ...] = ()  # spelled as in the header
     unknown: tuple[str, ...] = ()
 
     @classmethod
-    def union(cls, parts: Iterable["Named"]) -> "Named":
+    def union(cls, parts: Iterable["TargetSet"]) -> "TargetSet":
         return cls(*(tuple(sorted(set().union(*kind))) for kind in zip(*parts, strict=True)))
 
     @property
@@ -101,20 +101,20 @@ class TargetReader:
         self._seen.update(() if guides else pieces)
         return pieces or [""]
 
-    def targets(self, piece: str | int) -> Named:
+    def targets(self, piece: str | int) -> TargetSet:
         """What one of the `pieces` targets."""
         found = self.guide_targets(piece) if self.guide_targets and isinstance(piece, str) else None
         if found is None or str(piece).casefold() in self._control:
             return self._target(piece)
         parts = (part for name in found for part in self._split(name, _SEPARATORS, False))
-        named = Named.union(map(self._target, parts))
+        named = TargetSet.union(map(self._target, parts))
         # A measured gene's guide is no control, whatever pattern its name fits.
         if not named.columns and (self._is_control(str(piece)) or piece in self._columns.positions):
             return self._target(piece)
         return named
 
-    def named(self, label: Targets) -> Named:
-        return Named.union(map(self.targets, self.pieces(label)))
+    def named(self, label: Targets) -> TargetSet:
+        return TargetSet.union(map(self.targets, self.pieces(label)))
 
     def positions(self, label: Targets) -> tuple[int, ...] | None:
         """The columns that `label` sets, or None if it names something else."""
@@ -135,7 +135,7 @@ class TargetReader:
         return any(pattern.fullmatch(label) for pattern in self._patterns)
 
     def _is_control(self, name: str) -> bool:
-        """A column that is spelled exactly so is a target, unless `control` lists that very label."""
+        """Whether `name` means no intervention. A column's exact name does so only if `control` lists it."""
         if name.casefold() in self._control or name in self._columns.positions:
             return name.casefold() in self._control
         return _bare(name) in _CONTROLS or (self.fits_pattern(name) and not self._names_gene(name))
@@ -148,7 +148,7 @@ class TargetReader:
         return any(self._columns.get(gene) and _bare(gene) not in _CONTROLS for gene in genes)
 
     def _split(self, entry: str | int, separators: str, of_guides: bool) -> list[str | int]:
-        """A name may itself hold a separator, as CD4+ does, so each level first asks if it is whole."""
+        """Splits at each of the `separators` in turn, but not a known name that holds one, such as CD4+."""
         if isinstance(entry, int) or not (mark := next((m for m in separators if m in entry), None)):
             return [entry] if entry != "" else []
         if self._is_whole(entry):
@@ -169,17 +169,17 @@ class TargetReader:
         known = self.guide_targets and self.guide_targets(piece)
         return bool(piece and (known or self._is_control(piece) or piece in self._columns.positions))
 
-    def _target(self, name: str | int) -> Named:
+    def _target(self, name: str | int) -> TargetSet:
         if isinstance(name, int):
             if not 0 <= name < len(self.header):
                 raise InputError(f"The target {name} is not a position from 0 to {len(self.header) - 1}.")
-            return Named((self.header[name],))
+            return TargetSet((self.header[name],))
         if self._is_control(name):
-            return Named()
+            return TargetSet()
         # pandas writes whole numbers as 3.0 in a column that has empty cells.
         if column := self._columns.first([name, name.removesuffix(".0")]):
-            return Named((column,))
-        return Named((), (self._spellings.setdefault(name.casefold(), name),))
+            return TargetSet((column,))
+        return TargetSet((), (self._spellings.setdefault(name.casefold(), name),))
 
 
 def _bare(label: str) -> str:

@@ -11,7 +11,7 @@ from scipy import sparse
 from cyclicdist.errors import InputError
 from cyclicdist.readers.files import data_files, format_of, is_input, is_path, names_file, open_table
 from cyclicdist.readers.labels.by_matrix import by_matrix, frame_calls, guide_layer, is_matrix
-from cyclicdist.readers.labels.by_order import aligned, by_lines, by_order
+from cyclicdist.readers.labels.by_order import align_series, by_lines, by_order
 from cyclicdist.readers.labels.by_sheet import (
     HEADINGS,
     by_calls_beside,
@@ -28,7 +28,7 @@ from cyclicdist.readers.options import ReadOptions, Refusal, option
 
 
 def open_labelled(data: Any, targets: Any, options: ReadOptions) -> tuple[list[LabelledTable], ReadOptions]:
-    """Each input with the way to its labels, and the options with what those imply."""
+    """Each input with its labels, and the options with any covariate or guides' targets that they imply."""
     several, notes = isinstance(data, list | tuple) or getattr(data, "ndim", 2) == 3, list[str]()
     items = [Path(item).expanduser() if is_path(item) else item for item in (data if several else [data])]
     if not items:
@@ -41,7 +41,7 @@ def open_labelled(data: Any, targets: Any, options: ReadOptions) -> tuple[list[L
     elif isinstance(targets, pd.DataFrame) and is_matrix(targets):
         targets, notes = frame_calls(targets)
     if isinstance(targets, pd.Series):
-        targets, more = aligned(targets, items, several, options.file.transpose)
+        targets, more = align_series(targets, items, several, options.file.transpose)
         notes += more
     first, *others = sources = _labelled(items, targets, several, options)
     lanes = all(source.described is not None and "lane" in source.table.obs for source in sources)

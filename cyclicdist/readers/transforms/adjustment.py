@@ -48,15 +48,15 @@ class Adjustment:
 
 
 def regressors_of(selection: Selection) -> CovariateColumns:
-    """What the transform leaves of depth's effect is taken out too, if there are rows enough to learn it."""
+    """The covariates, and for counts a spline in log depth, if there are rows enough to learn it."""
     if "depth" not in selection.facts or selection.n - len(selection.assignment.sources) < _ROWS_FOR_SPLINE:
-        return CovariateColumns(selection.terms)
+        return CovariateColumns(selection.levels)
     logs = np.log(selection.facts["depth"][selection.kept], dtype=float)
-    return CovariateColumns(selection.terms, (logs.mean(), max(logs.std(), 0.01)))
+    return CovariateColumns(selection.levels, (logs.mean(), max(logs.std(), 0.01)))
 
 
 def adjust(selection: Selection, outside_depth: Mapping[str, Bools]) -> tuple[Selection, Adjustment]:
-    """One pass. `outside_depth` has, for some genes, the sets of guides whose depth leaves them out."""
+    """Fits the slopes, in one pass. `outside_depth` has the sets of guides whose depth omits a gene."""
     assignment, regressors, options = selection.assignment, regressors_of(selection), selection.options
     if not regressors.width:
         return selection, Adjustment(options, regressors, np.empty(0), np.empty(0), {}, {})
@@ -97,7 +97,9 @@ def adjust(selection: Selection, outside_depth: Mapping[str, Bools]) -> tuple[Se
     means = members @ (products[:E] - gram[:E, E + 1 :] @ slopes) / (members @ gram.diagonal()[:E])[:, None]
     variance = dict(zip(assignment.targets, fit.variance.tolist(), strict=True))
     means = dict(zip(assignment.targets, means + fit.centre @ slopes, strict=True))
-    selection = (_separable(selection, fit) if selection.terms else selection).marked(slopes=sum(fit.ranks))
+    selection = (_separable(selection, fit) if selection.levels else selection).with_attributes(
+        slopes=sum(fit.ranks)
+    )
     return selection, Adjustment(options, regressors, fit.centre, slopes, variance, means)
 
 
@@ -131,7 +133,7 @@ def _refit(slopes: Floats, refits: list[Refit], selection: Selection, model: Mod
 
 def _separable(selection: Selection, fit: SlopeFit) -> Selection:
     """Without the targets whose shifts cannot be told from the covariates. If that is half, it refuses."""
-    names, targets = listing([covariate.name for covariate in selection.terms]), selection.assignment.targets
+    names, targets = listing(selection.options.covariates), selection.assignment.targets
     inseparable = fit.confounded | (fit.inflation > _WORST_INFLATION)
     if inseparable.any():
         cause = (

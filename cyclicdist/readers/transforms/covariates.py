@@ -22,28 +22,20 @@ _GAPS = MISSING - {"none", "-"} | {"nan"}  # those two are as likely to be a lev
 _KNOTS = np.arange(-2.0, 3.0)  # of the spline, in standard deviations of the log depth
 
 
-@dataclass(frozen=True)
-class Covariate:
-    name: str
-    levels: Sequence[str] = ()  # none if it holds numbers
-
-
 @dataclass(frozen=True, eq=False)
 class CovariateColumns:
     """Z: a column for each level or number, and four for a natural cubic spline in log depth."""
 
-    covariates: Sequence[Covariate]
+    levels: Sequence[int]  # of each covariate, and 0 for one of numbers
     log_depth: tuple[float, float] | None = None  # its mean and standard deviation
 
     @property
     def width(self) -> int:
-        return sum(len(covariate.levels) or 1 for covariate in self.covariates) + 4 * bool(self.log_depth)
+        return sum(levels or 1 for levels in self.levels) + 4 * bool(self.log_depth)
 
     def __call__(self, facts: Mapping[Any, np.ndarray], n: int) -> sparse.csr_array:
         parts: list[Any] = [np.empty((n, 0))]
-        for k, covariate in enumerate(self.covariates):
-            levels = len(covariate.levels)
-            parts.append(indicators(facts[k], levels) if levels else facts[k][:, None])
+        parts += [indicators(facts[k], m) if m else facts[k][:, None] for k, m in enumerate(self.levels)]
         if self.log_depth:
             t = (np.log(facts["depth"].astype(float))[:, None] - self.log_depth[0]) / self.log_depth[1]
             cubes = np.maximum(t - _KNOTS, 0) ** 3
@@ -54,8 +46,8 @@ class CovariateColumns:
 
 def read_covariate(
     name: str, column: Coded, kept: Bools, decimal: str | None
-) -> tuple[Covariate, np.ndarray, list[str]]:
-    """What the `kept` rows show a column to be, each row's level (or −1) or scaled number, and notes."""
+) -> tuple[int, np.ndarray, list[str]]:
+    """The number of levels in the `kept` rows, or 0; each row's level (or −1) or scaled number; and notes."""
     used, texts = np.bincount(column.codes[kept], minlength=len(column.cells)) > 0, list[str]()
     if column.cells.dtype.kind in "iuf":
         numbers = np.where(used, column.cells, np.nan)
@@ -81,10 +73,10 @@ def read_covariate(
     most = min(_MOST_LEVELS, kept.sum() / 2) if grouping else min(_FEW_LEVELS, kept.sum() / 4)
     if not texts and (not 0 < len(distinct) <= most or (distinct != np.rint(distinct)).any()):
         low, high = (distinct[0], distinct[-1]) if len(distinct) else (0, 0)
-        return Covariate(name), ((numbers - (low + high) / 2) / (high - low or 1))[column.codes], []
+        return 0, ((numbers - (low + high) / 2) / (high - low or 1))[column.codes], []
     levels = pd.Index(distinct).get_indexer(numbers)
     if texts:
         levels[is_text] = len(distinct) + pd.Index(texts).get_indexer(cells[is_text])
     note = f"The {len(distinct)} values of the covariate {name!r} were taken as labels."
-    covariate = Covariate(name, [*map(tidy, distinct), *texts])
-    return covariate, levels.astype(np.int16)[column.codes], when(not texts and len(distinct) > 2, note)
+    count = len(distinct) + len(texts)
+    return count, levels.astype(np.int16)[column.codes], when(not texts and count > 2, note)

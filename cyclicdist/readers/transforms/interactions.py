@@ -23,7 +23,7 @@ _LEAST_DIFFERENCE = 0.25  # of a target's largest shift. With many rows, smaller
 
 def differing_effects(selection: Selection, adjustment: Adjustment) -> list[str]:
     """A note for each covariate of labels between which some effects differ. It takes a pass."""
-    covariates = {k: term for k, term in enumerate(selection.terms) if len(term.levels) > 1}
+    covariates = {k: name for k, name in enumerate(selection.options.covariates) if selection.levels[k] > 1}
     assignment, codes, targets = selection.assignment, selection.labels.codes, selection.assignment.targets
     if not covariates or len(targets) < 2:
         return []
@@ -45,11 +45,11 @@ def differing_effects(selection: Selection, adjustment: Adjustment) -> list[str]
     final = replace(adjustment, slopes=adjustment.slopes[:, columns], means={})
     rows = stacked(list(narrow.map(lambda part: replace(part, values=final(part)), "Comparing levels")))
     notes = []
-    for k, covariate in covariates.items():
+    for k, name in covariates.items():
         if len(found := _departing(selection, rows, k, groups)):
             which = listing([target for target in targets[found] if target]) or "the targets"
             notes.append(
-                f"The effects of {which} differ between the levels of {covariate.name!r}. Their average may "
+                f"The effects of {which} differ between the levels of {name!r}. Their average may "
                 f"belong to no level's network. Fit each level by itself, with {option('where')}."
             )
     return notes

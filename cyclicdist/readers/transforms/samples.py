@@ -20,7 +20,7 @@ from cyclicdist.readers.rows import Rows
 from cyclicdist.readers.selection import Selection, as_tasks, in_graph
 from cyclicdist.readers.table import block_rows, row_ranges
 from cyclicdist.readers.transforms.adjustment import Adjustment
-from cyclicdist.samples.dataset import lazy_rows, samples_dataset
+from cyclicdist.samples.dataset import samples_dataset
 from cyclicdist.samples.statistics import experiment_labels
 
 
@@ -29,8 +29,7 @@ def to_samples(selection: Selection, adjustment: Adjustment) -> xr.Dataset:
 
     def by_row(cells: np.ndarray, dtype: type) -> da.Array:
         """Chunked like X. The cells travel in the graph, in their own smaller type."""
-        parts, load = np.split(cells, np.cumsum(X.chunks[0])[:-1]), partial(np.asarray, dtype=dtype)
-        return lazy_rows(f"rows-{uuid.uuid4().hex}", load, parts, X.chunks[0], dtype, cells.shape[1:])
+        return da.from_array(cells, (X.chunks[0], *cells.shape[1:]), name=False).astype(dtype)
 
     slots = _experiments_by_set(selection)[selection.labels.codes[selection.kept]]
     further = {"further_experiments": by_row(slots[:, 1:], np.int32)} if slots.shape[1] > 1 else {}
@@ -38,7 +37,7 @@ def to_samples(selection: Selection, adjustment: Adjustment) -> xr.Dataset:
         further["row_size"] = by_row(selection.facts["size"][selection.kept], np.float64)
     unwanted = {"guide": not selection.labels.named, "unmeasured": not options.keep_unknown}
     labels = {name: cells for name, cells in assignment.labels.items() if not unwanted.get(name)}
-    if selection.terms:
+    if selection.levels:
         labels["adjustment_variance"] = np.array([adjustment.variance.get(t, 0.0) for t in labels["target"]])
     names = [int(name) for name in selection.names] if selection.table.numbered else selection.names
     samples = samples_dataset(X, by_row(slots[:, 0], np.int64), assignment.intervened, names, labels, further)
@@ -47,7 +46,7 @@ def to_samples(selection: Selection, adjustment: Adjustment) -> xr.Dataset:
 
 
 def fingerprint(selection: Selection, samples: xr.Dataset) -> str:
-    """By which a store is recognised as these samples. One pass."""
+    """A hash of the values, labels and scale, by which a store is recognised as these samples. One pass."""
     labels = {key: cells.tolist() for key, cells in experiment_labels(samples).items()}
     digests = list(selection.map(partial(_digest, _experiments_by_set(selection)), "Hashing"))
     scale = selection.options.scale, selection.options.arcsinh

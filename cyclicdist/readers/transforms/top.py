@@ -60,7 +60,9 @@ def choose_top(selection: Selection, top: int) -> Selection:
         f"Of {p:,} columns, kept {counted(int(targeted.sum()), 'target')}, {responding:,} that respond "
         f"beyond chance, and {len(further) - responding:,} more with the highest mean levels."
     )
-    return selection.marked(candidates=p).with_columns(targeted | np.isin(np.arange(p), further), note)
+    return selection.with_attributes(candidates=p).with_columns(
+        targeted | np.isin(np.arange(p), further), note
+    )
 
 
 def _scores(selection: Selection, gram: sparse.csr_array, products: Floats, squares: Floats) -> Floats:
