@@ -114,7 +114,7 @@ def _columns(sheet: Sheet) -> dict[str, str]:
     for needed in (["target"], ["variable"], ["shift"], ["standard_error", "score", "p_value"]):
         if not found.keys() & needed:
             names, known = " or ".join(map(repr, _HEADINGS[needed[0]][:2])), listing([*sheet.columns], 12)
-            raise InputError(f"{sheet.origin} needs a column called {names}. It has {known}.")
+            raise InputError(f"{sheet.origin} needs a column called {names}. It has {known or 'none'}.")
     if not sheet.numbers:
         raise InputError(f"{sheet.origin} has no rows of data.")
     return found

@@ -46,6 +46,18 @@ def test_raw_has_its_own_genes(annotated, check, tmp_path):
         check(cd.read(source, "target", var_names="symbol", layer="raw"))
 
 
+@pytest.mark.filterwarnings("ignore:Writing zarr v2")
+def test_anndata_with_no_x_offers_its_layers_and_may_have_nullable_columns(annotated, check, tmp_path):
+    annotated.layers["counts"], annotated.X = annotated.X, None
+    annotated.obs["day"] = pd.array([1] * 60, "Int64")
+    annotated.write_h5ad(tmp_path / "a.h5ad")
+    annotated.write_zarr(tmp_path / "a.zarr")
+    for source in (annotated, tmp_path / "a.h5ad", tmp_path / "a.zarr"):
+        check(cd.read(source, "target", var_names="symbol", layer="counts", where={"day": 1}))
+        with pytest.raises(cd.InputError, match=r"has no X.*: 'counts'\."):
+            cd.read(source, "target")
+
+
 def test_genes_that_share_a_symbol_are_told_apart(annotated):
     annotated.var["symbol"] = ["Raf", "Raf", "Raf-1", None]
     samples = cd.read(annotated, "target", var_names="symbol", drop_unknown=True)
@@ -104,6 +116,8 @@ def test_a_bare_matrix_is_turned_to_fit_its_targets_and_a_cut_one_is_refused(fra
     for matrix in (frame[NAMES].to_numpy(), frame[NAMES].to_numpy().T):
         io.mmwrite(path, sparse.coo_array(matrix))
         check(cd.read(path, frame["target"], names=NAMES))
+    (tmp_path / "edited").write_text(path.read_text(), "utf-8-sig")
+    check(cd.read(tmp_path / "edited", frame["target"], names=NAMES))
     with pytest.raises(cd.InputError, match=r"genes in rows.*--names"):
         cd.read(path, frame["target"])
     path.write_text("".join(path.read_text().splitlines(keepends=True)[:-3]))

@@ -72,7 +72,7 @@ def _element(parent: Any, name: str) -> Any:
 def _modality(data: Any, origin: str, options: FileOptions, path: Path | None) -> DataTable:
     """The one that `layer` names, as "adt" or "adt/counts", with the `obs` of all the modalities."""
     parts, (first, _, rest) = _element(data, "mod"), (options.layer or "").partition("/")
-    named, names = Finder(parts).get(first), list(parts)
+    named, names = Finder(parts).get(first), sorted(parts) if path else list(parts)  # Zarr has no order
     if not (name := named or (names[0] if len(names) == 1 else Finder(names).first(_EXPRESSION))):
         raise InputError(f"{origin} has the modalities {listing(names)}. Choose one with {option('layer')}.")
     options = replace(options, layer=rest or None) if named else options
@@ -97,7 +97,7 @@ def _modality(data: Any, origin: str, options: FileOptions, path: Path | None) -
 def _layer(data: Any, origin: str, wanted: str | None) -> tuple[Any, Any]:
     """The matrix to read, and the holder of its `var`. A layer called raw comes before `.raw`."""
     raw, layers = _element(data, "raw"), _element(data, "layers") or {}
-    names = list(layers) if raw is None else list(dict.fromkeys(["raw", ".raw", *layers]))
+    names = list(layers) if _element(raw, "X") is None else list(dict.fromkeys(["raw", ".raw", *layers]))
     if wanted is not None and (wanted != "X" or "X" in names):
         name = Finder(names).require(wanted, origin, "layer")
         return (layers[name], data) if name in layers else (_element(raw, "X"), raw)

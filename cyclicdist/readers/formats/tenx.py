@@ -22,6 +22,7 @@ _FEATURE_COLUMNS = ("gene_ids", "gene_name", "feature_types")
 _RENAMED = {"id": "gene_ids", "genes": "gene_ids", "feature_type": "feature_types"}
 _RENAMED |= {"name": "gene_name", "gene_names": "gene_name"}
 _USUAL_NAMES = re.compile(r"([/_.]?(outs|count|filtered_feature_bc|matrix|mtx|gz|h5))+$")
+_MARKET = (b"%%MatrixMarket", b"\xef\xbb\xbf%%MatrixMarket")  # an editor may add a byte-order mark
 _ENTRIES = 1_000_000  # of a Matrix Market file, parsed at a time
 _EXPRESSION = "Gene Expression"
 _SHORT_KINDS = {"adt": "Antibody Capture", "antibodies": "Antibody Capture", "rna": _EXPRESSION}
@@ -33,7 +34,7 @@ Opened = tuple[str, pd.DataFrame, pd.DataFrame, Callable[[list[int]], Iterator[R
 
 
 def is_tenx(file: File) -> bool:
-    return bool(file.begins(b"%%MatrixMarket") or file.holds("barcodes", "indptr") or matrices_in(file.path))
+    return bool(file.begins(*_MARKET) or file.holds("barcodes", "indptr") or matrices_in(file.path))
 
 
 def matrices_in(folder: Path) -> list[Path]:
