@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from cyclicdist.errors import InputError, nearest
-from cyclicdist.readers.formats import annotated, arrays, cells, cytometry, frames, loom, tenx, turned
+from cyclicdist.readers.formats import annotated, arrays, cells, cytometry, frames, tenx, turned
 from cyclicdist.readers.formats.file import File
 from cyclicdist.readers.formats.text import TextFile
 from cyclicdist.readers.names import Finder, distinct_names, renamed
@@ -21,14 +21,14 @@ class Format(NamedTuple):
     name: str
     recognises: Callable[[Any], Any]  # a File, or an object in memory
     opens: Callable[[Any, str, FileOptions], DataTable]
-    takes: str = ""  # which it deals with of compression, and of the options in `_OWNERS` and `transpose`
+    takes: str = ""  # what it handles itself: "compression", "transpose", and options in `_OWNERS`
     suffixes: str = ""  # by which its files are picked out of a folder
 
 
 FILE_FORMATS = (
     Format("10x", tenx.is_tenx, tenx.tenx_table, "layer transpose compression", ".h5"),
-    Format("loom", lambda file: file.holds("row_attrs"), loom.loom_table, "layer", ".loom"),
-    Format("anndata", annotated.is_stored, annotated.stored_table, "layer", ".h5ad .h5mu .zarr"),
+    Format("loom", lambda file: file.holds("row_attrs"), annotated.loom_table, "layer", ".loom"),
+    Format("anndata", annotated.is_stored, annotated.anndata_table, "layer", ".h5ad .h5mu .zarr"),
     Format("parquet", lambda file: file.begins(b"PAR1"), frames.parquet_table, "", ".parquet .pq"),
     Format("npy", lambda file: file.begins(b"\x93NUMPY"), arrays.npy_table, "transpose", ".npy"),
     Format("fcs", cytometry.is_fcs, cytometry.fcs_table, "layer compensate", ".fcs .lmd"),
@@ -111,7 +111,7 @@ def is_path(value: Any) -> bool:
 
 
 def names_file(value: Any) -> bool:
-    """Whether an argument that may be any text, or no text, is meant as a file."""
+    """Whether `value` is a path object, or text that names an existing file."""
     is_file = isinstance(value, str) and os.path.isfile(os.path.expanduser(value))
     return is_file or isinstance(value, os.PathLike)
 

@@ -10,10 +10,17 @@ from scipy import sparse
 
 from cyclicdist.errors import InputError
 from cyclicdist.readers.files import data_files, format_of, is_input, is_path, names_file, open_table
-from cyclicdist.readers.labels.by_file import by_file, is_manifest
 from cyclicdist.readers.labels.by_matrix import by_matrix, frame_calls, guide_layer, is_matrix
-from cyclicdist.readers.labels.by_name import HEADINGS, by_calls_beside, by_name, read_calls, rows_naming
-from cyclicdist.readers.labels.by_order import aligned, by_lines, by_order
+from cyclicdist.readers.labels.by_order import align_series, by_lines, by_order
+from cyclicdist.readers.labels.by_sheet import (
+    HEADINGS,
+    by_calls_beside,
+    by_file,
+    by_name,
+    is_manifest,
+    read_calls,
+    rows_naming,
+)
 from cyclicdist.readers.labels.labelled import LabelledTable, bind
 from cyclicdist.readers.names import GUIDE, Finder, tidy
 from cyclicdist.readers.numbers import looks_numeric
@@ -21,7 +28,7 @@ from cyclicdist.readers.options import ReadOptions, Refusal, option
 
 
 def open_labelled(data: Any, targets: Any, options: ReadOptions) -> tuple[list[LabelledTable], ReadOptions]:
-    """Each input with the way to its labels, and the options with what those imply."""
+    """Each input with its labels, and the options with any covariate or guides' targets that they imply."""
     several, notes = isinstance(data, list | tuple) or getattr(data, "ndim", 2) == 3, list[str]()
     items = [Path(item).expanduser() if is_path(item) else item for item in (data if several else [data])]
     if not items:
@@ -34,7 +41,7 @@ def open_labelled(data: Any, targets: Any, options: ReadOptions) -> tuple[list[L
     elif isinstance(targets, pd.DataFrame) and is_matrix(targets):
         targets, notes = frame_calls(targets)
     if isinstance(targets, pd.Series):
-        targets, more = aligned(targets, items, several, options.file.transpose)
+        targets, more = align_series(targets, items, several, options.file.transpose)
         notes += more
     first, *others = sources = _labelled(items, targets, several, options)
     lanes = all(source.described is not None and "lane" in source.table.obs for source in sources)
