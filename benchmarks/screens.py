@@ -6,6 +6,7 @@ That returns B and a table with a column for each gene, and the columns target, 
 
 import runpy
 import sys
+import time
 import warnings
 
 import numpy as np
@@ -59,6 +60,23 @@ def published_settings(seeds: int) -> None:
         _show(scenario, rows)
 
 
+def cost_of_auto() -> None:
+    """Its CPU time over that of the estimator that it chooses. Mild departures pass the most checks."""
+    screens = ("", "+soft", "+measured=0.3", "+hidden=1", "+escape", "+drift=0.05", "+off_target")
+    settings = [(100, "single", 33_000, f"screen{departure}") for departure in screens]
+    settings += [(100, "single", 4000, "screen"), (200, "single", 60_000, "screen+measured=0.2")]
+    settings += [(p, "binary", 8000, name) for p in (8, 30, 80) for name in ("paper", "shifts", "confounded")]
+    for p, name, n, scenario in settings:
+        design = cd.make_design(name, p, **({"guides": 3, "controls": 20} if name == "single" else {}))
+        samples = cd.simulate(cd.random_graph("regular", p, 3, seed=0), design, n, seed=0, scenario=scenario)
+        samples, times = samples.persist(), [time.process_time()]
+        chosen = cd.fit(samples).attrs["estimator"]
+        times.append(time.process_time())
+        cd.fit(samples, chosen)
+        ratio = (times[1] - times[0]) / (time.process_time() - times[1])
+        print(f"{scenario}, p = {p}, n = {n}: auto takes {ratio:.1f} times as long as {chosen}", flush=True)
+
+
 def _show(name: str, rows: list[dict[str, float]]) -> None:
     means = pd.DataFrame(rows).mean()
     print(f"{name}: " + ", ".join(f"{key} {value:.3g}" for key, value in means.items()), flush=True)
@@ -69,3 +87,4 @@ if __name__ == "__main__":
     repetitions = int(sys.argv[2]) if len(sys.argv) > 2 else 20
     cases(runpy.run_path(sys.argv[1]), repetitions)
     published_settings(repetitions)
+    cost_of_auto()

@@ -264,7 +264,7 @@ def measure_shifts(
 def _with_noise_of_each(shifts: Shifts, lone: Bools) -> Shifts:
     """A `lone` (E,) row may be noisier than the rest, as a mean of fewer cells is.
 
-    Only its quieter variables can tell. So its noise is found as a variable's drift is, with the table turned.
+    Only its quieter variables can tell. So its noise is found like a drift, with the table turned.
     """
     if not lone.any():
         return shifts
