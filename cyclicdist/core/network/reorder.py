@@ -5,6 +5,7 @@ all those effects hang from the lower of the two. So the pair is rewired as a wh
 to their nearest mode, and are weighed there by Laplace's approximation.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -70,15 +71,14 @@ def implied_pushes(problem: Problem, pairs: list[Pair]) -> Floats:
 
 
 def try_reordering(chain: Chain, j: int, k: int, slope: float, thorough: bool = True) -> float:
-    """Draw among the present wiring, j above k, and k above j. Gives the best rival's log odds."""
+    """Draw among the pair's present wiring and its rivals. Gives the best rival's log odds."""
     state, anchors = chain.state, chain.problem.profiles.anchors
     B, linked = state.B, np.abs(state.A[[j, k], [k, j]]).max() > NEGLIGIBLE
     if chain.reads_whole[[j, k]].all() and (linked or not thorough):
         return -np.inf  # their own values tell the order, and single rows can follow those
     rows = np.union1d(np.flatnonzero(B[:, [j, k]].any(axis=1)), [j, k])
     weight = slope * state.M[k, anchors[k]] / state.M[j, anchors[j]]
-    wirings = [(j, k, _above(B, rows, j, k, weight)), (k, j, _above(B, rows, k, j, 1 / weight))]
-    rivals = [wiring for wiring in wirings if _is_a_rival(chain, rows, *wiring)]
+    rivals = [*_rivals(chain, rows, j, k, weight), *_rivals(chain, rows, k, j, 1 / weight)]
     if not rivals:
         return -np.inf
     # A's column keeps a trace of effects that a node has lost, which a rescaling would blow up.
@@ -100,13 +100,21 @@ def try_reordering(chain: Chain, j: int, k: int, slope: float, thorough: bool = 
     return float(max(scores[1:], default=-np.inf) - scores[0])
 
 
-def _is_a_rival(chain: Chain, rows: Ints, upper: int, lower: int, rewired: Floats) -> bool:
-    """Whether the wiring is allowed, and is more than a few steps from the present one."""
-    B, known, edges = chain.state.B, chain.problem.knowledge[rows], rewired != 0
-    if edges[known == FORBIDDEN].any() or not edges[known == REQUIRED].all():
-        return False
-    in_that_order = B[lower, upper] != 0 and B[upper, lower] == 0
-    return bool((edges != (B[rows] != 0)).sum() > _FEW * in_that_order)
+def _rivals(chain: Chain, rows: Ints, j: int, k: int, weight: float) -> Iterator[tuple[int, int, Floats]]:
+    """B's `rows` with j above k, unless they are nearly so now. If j → k, also with j beside k.
+
+    Without that way back, targets that act alike would be strung into a chain for no reason.
+    """
+    B, known = chain.state.B, chain.problem.knowledge[rows]
+    in_that_order, above = B[k, j] != 0 and B[j, k] == 0, _above(B, rows, j, k, weight)
+    wirings = [above] * bool(((above != 0) != (B[rows] != 0)).sum() > _FEW * in_that_order)
+    if in_that_order and np.count_nonzero(B[:, k]) <= _FEW:  # with more effects it would be hopeless
+        wirings.append(beside := B[rows].copy())
+        beside[:, j] += B[k, j] * beside[:, k]
+        beside[rows == k, j] = 0
+    for wiring in wirings:
+        if not wiring[known == FORBIDDEN].any() and wiring[known == REQUIRED].all():
+            yield j, k, wiring
 
 
 def _above(B: Floats, rows: Ints, j: int, k: int, weight: float) -> Floats:
