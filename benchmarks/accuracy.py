@@ -11,7 +11,7 @@ import pandas as pd
 
 import cyclicdist as cd
 from cyclicdist.cluster.connect import connect
-from cyclicdist.core.inference.calibration import CALIBRATION
+from cyclicdist.core.estimation.calibration import CALIBRATION
 
 PUBLISHED = {"repetitions": 32, "samples": "stream", "n": 10_000, "p": 64, "d": 4}
 SETTINGS: dict[str, dict[str, Any]] = {

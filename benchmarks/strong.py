@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 import cyclicdist as cd
+from cyclicdist.core.estimation.calibration import calibration
 from cyclicdist.core.estimation.data import Data
 from cyclicdist.core.estimation.estimator import make_estimator
 from cyclicdist.core.estimation.options import Options
-from cyclicdist.core.inference.calibration import calibration
 from cyclicdist.core.resources import one_blas_thread
 from cyclicdist.samples.draw import draw_moments
 

@@ -2,9 +2,11 @@
 
 import inspect
 import os
+import re
 import shutil
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -40,6 +42,12 @@ def test_the_public_names_are_these_and_are_documented(namespace):
     assert sorted(namespace.__all__) == sorted(PUBLIC[namespace].split())
     for name in namespace.__all__:
         assert inspect.getdoc(getattr(namespace, name))
+
+
+def test_no_two_classes_share_a_name():
+    source = "\n".join(path.read_text("utf-8") for path in Path(cd.__file__).parent.rglob("*.py"))
+    names = Counter(re.findall(r"^ *class (\w+)[(:]", source, re.MULTILINE))
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_help_imports_no_heavy_library():

@@ -6,25 +6,18 @@ A class is imported only when it is looked up, so that listing the names in `--h
 from collections.abc import Iterator, Mapping
 from functools import cache
 from pkgutil import resolve_name
-from typing import TYPE_CHECKING, TypeVar
+from typing import Any
 
-if TYPE_CHECKING:
-    from cyclicdist.core.estimation.estimator import Estimator
-    from cyclicdist.core.likelihood.loss import Likelihood
-    from cyclicdist.core.tuning.rule import TuningRule
-
-T = TypeVar("T")
-
-_resolve = cache(resolve_name)  # a tiny fit asks several times, and each would cost it a fiftieth
+_resolve = cache(resolve_name)  # uncached, each look-up is 2% of a tiny fit
 
 
-class Registry(Mapping[str, T]):
+class Registry(Mapping[str, Any]):
     """Classes by name, each given as "module:Class"."""
 
     def __init__(self, **locations: str) -> None:
         self.locations = locations
 
-    def __getitem__(self, name: str) -> T:
+    def __getitem__(self, name: str) -> Any:
         return _resolve(self.locations[name])
 
     def __contains__(self, name: object) -> bool:
@@ -37,7 +30,7 @@ class Registry(Mapping[str, T]):
         return len(self.locations)
 
 
-ESTIMATORS: "Registry[type[Estimator]]" = Registry(
+ESTIMATORS = Registry(  # subclasses of Estimator
     auto="cyclicdist.core.estimators.auto:Auto",
     robust="cyclicdist.core.estimators.robust:Robust",
     llc="cyclicdist.core.estimators.llc:LLC",
@@ -46,16 +39,16 @@ ESTIMATORS: "Registry[type[Estimator]]" = Registry(
     unconstr="cyclicdist.core.estimators.unconstr:Unconstr",
     adaptive="cyclicdist.core.estimators.adaptive:Adaptive",
 )
-NOISES: "Registry[type[Likelihood]]" = Registry(
+NOISES = Registry(  # of Likelihood
     unit="cyclicdist.core.likelihood.unit_noise:UnitNoise",
     free="cyclicdist.core.likelihood.free_noise:FreeNoise",
 )
-TUNINGS: "Registry[type[TuningRule]]" = Registry(
+TUNINGS = Registry(  # of TuningRule
     oracle="cyclicdist.core.tuning.criteria:Oracle",
     auto="cyclicdist.core.tuning.criteria:Akaike",
     cv="cyclicdist.core.tuning.cross_validation:CrossValidation",
     bic="cyclicdist.core.tuning.criteria:Schwarz",
-    theory="cyclicdist.core.tuning.theorems:Theorems",
+    theory="cyclicdist.core.tuning.criteria:Theorems",
 )
 DATA_TUNINGS = tuple(name for name in TUNINGS if name != "oracle")  # the oracle needs the true B
 SOLVERS = ("fast", "reference")

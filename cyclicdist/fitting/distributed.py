@@ -28,7 +28,7 @@ _WAIT_FOR_WORKERS = 600  # seconds
 
 
 @dataclass(eq=False)
-class _Held:
+class _Rebuildable:
     """A value on each shard, and the means to make it again: a copy, or the call that gave it."""
 
     copies: list[Any] | None = None
@@ -54,13 +54,13 @@ class DaskShards:
             for (a, b), rows in zip(pairwise(cuts), pairwise(row_cuts), strict=True)
         ]
         self._placement = threads[:count]
-        self.data = _Held(copies=shards)
+        self.data = _Rebuildable(copies=shards)
 
-    def keep(self, function: Callable[..., Any], *args: Any) -> _Held:
-        depth = 1 + max((arg.depth for arg in args if isinstance(arg, _Held)), default=0)
-        held = _Held(call=(function, args), depth=depth)
+    def keep(self, function: Callable[..., Any], *args: Any) -> _Rebuildable:
+        depth = 1 + max((arg.depth for arg in args if isinstance(arg, _Rebuildable)), default=0)
+        held = _Rebuildable(call=(function, args), depth=depth)
         if depth > _LONGEST_HISTORY:
-            return _Held(copies=self._gather(lambda: self._futures(held)))
+            return _Rebuildable(copies=self._gather(lambda: self._futures(held)))
         return held
 
     def collect(self, function: Callable[..., T], *args: Any) -> list[T]:
@@ -85,7 +85,7 @@ class DaskShards:
                 self._placement = [threads[s % len(threads)] for s in range(len(self._placement))]
         raise AssertionError("unreachable")
 
-    def _futures(self, held: _Held) -> "list[Future]":
+    def _futures(self, held: _Rebuildable) -> "list[Future]":
         if held.placement is not self._placement:
             if held.call is not None:
                 held.futures = self._submit(*held.call)
@@ -103,7 +103,7 @@ class DaskShards:
     def _submit(self, function: Callable[..., Any], args: tuple[Any, ...]) -> "list[Future]":
         remote = {}
         for position, arg in enumerate(args):
-            if isinstance(arg, _Held):
+            if isinstance(arg, _Rebuildable):
                 remote[position] = self._futures(arg)
             elif sizeof(arg) > _INLINE_BYTES:
                 remote[position] = self._client.scatter([arg], hash=False) * len(self._placement)

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from cyclicdist.core.arrays import Bools
-from cyclicdist.core.estimation.knowledge import Knowledge
+from cyclicdist.core.model.knowledge import Knowledge
 from cyclicdist.errors import InputError, nearest
 from cyclicdist.readers.files import format_of, is_path
 from cyclicdist.readers.formats.arrays import load_array

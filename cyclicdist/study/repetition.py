@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cyclicdist.core.arrays import Bools, Floats
+from cyclicdist.core.estimation.calibration import calibration
 from cyclicdist.core.estimation.data import Data
 from cyclicdist.core.estimation.estimator import Estimate, make_estimator
 from cyclicdist.core.estimation.options import Options
-from cyclicdist.core.inference.calibration import calibration
 from cyclicdist.core.model.graphs import bad_start
 from cyclicdist.core.registry import ESTIMATORS
 from cyclicdist.core.seeds import derive_seed

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from cyclicdist.core.inference.calibration import CALIBRATION
+from cyclicdist.core.estimation.calibration import CALIBRATION
 from cyclicdist.readers.options import counted
 from cyclicdist.storage.folder import Folder, Location
 from cyclicdist.storage.formats import format_mark

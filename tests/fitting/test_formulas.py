@@ -8,13 +8,13 @@ from scipy import linalg, stats
 
 import cyclicdist as cd
 from cyclicdist.core.estimation.data import Data
-from cyclicdist.core.estimation.knowledge import Knowledge
 from cyclicdist.core.inference import caveats
 from cyclicdist.core.inference.completion import complete_covariance
 from cyclicdist.core.inference.confounding import independence_p_value, noise_covariance
 from cyclicdist.core.inference.likelihood_refit import better_refit, likelihood_refit
 from cyclicdist.core.inference.two_stage import two_stage_refit
 from cyclicdist.core.inference.uncertainty import edge_uncertainty, q_values
+from cyclicdist.core.model.knowledge import Knowledge
 from cyclicdist.core.model.moments import Moments, population_moments
 from cyclicdist.samples.statistics import statistics_dataset
 

@@ -9,10 +9,10 @@ import pytest
 
 import cyclicdist as cd
 from benchmarks.strong import strong_graph
+from cyclicdist.core.estimation.calibration import calibration
 from cyclicdist.core.estimation.data import Data
 from cyclicdist.core.estimation.estimator import make_estimator
 from cyclicdist.core.estimation.options import Options
-from cyclicdist.core.inference.calibration import calibration
 from cyclicdist.core.solvers.pace import Pace
 from cyclicdist.samples.draw import draw_moments
 

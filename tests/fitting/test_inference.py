@@ -4,10 +4,10 @@ import pytest
 from scipy.stats import false_discovery_control, multivariate_normal, norm
 
 import cyclicdist as cd
+from cyclicdist.core.estimation.calibration import calibration
 from cyclicdist.core.estimation.data import Data
 from cyclicdist.core.estimation.estimator import make_estimator
 from cyclicdist.core.estimation.options import Options
-from cyclicdist.core.inference.calibration import calibration
 from cyclicdist.samples.draw import draw_moments
 
 # a → b ⇄ c, and d stands alone.

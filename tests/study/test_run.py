@@ -132,7 +132,7 @@ def test_each_option_runs(run, keys):
 
 
 def test_inference_adds_the_calibration(run):
-    from cyclicdist.core.inference.calibration import CALIBRATION
+    from cyclicdist.core.estimation.calibration import CALIBRATION
 
     results = run(p=6, n=4000, estimators=["adaptive"], tuning="auto", inference=True)
     assert all(results[name].notnull().any() for name in CALIBRATION)

@@ -9,8 +9,8 @@ import numpy as np
 
 from cyclicdist.core.arrays import Bools, Floats
 from cyclicdist.core.estimation.data import Data
-from cyclicdist.core.estimation.knowledge import Knowledge
 from cyclicdist.core.estimation.options import Options, check_options
+from cyclicdist.core.model.knowledge import Knowledge
 from cyclicdist.core.registry import ESTIMATORS
 from cyclicdist.errors import InputError
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from cyclicdist.core.arrays import Floats
-from cyclicdist.core.estimation.knowledge import Knowledge
+from cyclicdist.core.model.knowledge import Knowledge
 from cyclicdist.core.registry import ESTIMATORS, NOISES, SOLVERS, TUNINGS
 from cyclicdist.errors import check_choice
 

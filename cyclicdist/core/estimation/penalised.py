@@ -1,10 +1,10 @@
-"""Estimators that are a family of solutions along λ, of which a tuning rule picks one."""
+"""The contract between an estimator that is a family of solutions along λ, and the rule that picks one."""
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -20,10 +20,45 @@ from cyclicdist.core.likelihood.loss import Likelihood
 from cyclicdist.core.model.designs import separations
 from cyclicdist.core.registry import ESTIMATORS, TUNINGS
 from cyclicdist.core.solution import Solution
-from cyclicdist.core.tuning.rule import Choice, TuningRule
 from cyclicdist.errors import InputError
 
 _HEAVY = 2.0  # times the typical λ
+
+Candidates = Callable[[Any, float], Sequence[Solution]]
+"""Gives an estimator's rival solutions at one λ."""
+
+
+class Choice(NamedTuple):
+    """The λ that a tuning rule picked, and its solution."""
+
+    lam: float
+    solution: Solution
+    scores: dict[float, float]  # of each λ that was tried; less is better
+    floor: float = 0.0  # a λ below which there was no reason to look
+
+    @property
+    def at_end(self) -> bool:
+        """Whether a better λ may lie outside the range that was tried."""
+        return len(self.scores) > 1 and self.lam in {min(self.scores), max(self.scores)} - {self.floor}
+
+
+class TuningRule(ABC):
+    """Picks λ by asking an estimator for solutions. The rules are in `core/tuning`."""
+
+    needs_folds = False
+
+    @abstractmethod
+    def choose_lam(self, estimator: "PenalisedEstimator") -> Choice: ...
+
+    def radius(self, estimator: "PenalisedEstimator") -> float | None:
+        """The radius of a ball around the estimator's start. A rule that prescribes none must `compare`."""
+        return None
+
+    def compare(
+        self, estimator: "PenalisedEstimator", lam: float, solutions: Sequence[Solution], make: Candidates
+    ) -> list[float]:
+        """A score for each of the `solutions`, which are `make(estimator, lam)`."""
+        raise NotImplementedError
 
 
 class PenalisedEstimator(Estimator):

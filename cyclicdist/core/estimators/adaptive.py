@@ -5,12 +5,11 @@ from functools import cached_property
 
 from cyclicdist.core.arrays import Floats
 from cyclicdist.core.estimation.estimator import Estimate
-from cyclicdist.core.estimation.penalised import PenalisedEstimator
+from cyclicdist.core.estimation.penalised import Choice, PenalisedEstimator
 from cyclicdist.core.estimators.llc import LLC
 from cyclicdist.core.solution import Solution
 from cyclicdist.core.solvers.mean_field import MeanField, fit_mean_field
 from cyclicdist.core.solvers.pilot import pilot_estimate
-from cyclicdist.core.tuning.rule import Choice
 
 _COLDEST = 1e-8  # the least λ, over the typical one: at zero the likelihood's weight would be infinite
 

@@ -4,13 +4,13 @@ import numpy as np
 from scipy.linalg import lapack
 
 from cyclicdist.core.arrays import Bools, Floats
-from cyclicdist.core.estimation.knowledge import Knowledge
 from cyclicdist.core.inference import caveats
 from cyclicdist.core.inference.uncertainty import Refit
 from cyclicdist.core.likelihood.curvature import PairMetric, pair_metric, unexplained_share
 from cyclicdist.core.likelihood.hessian import expected_hessian
 from cyclicdist.core.likelihood.loss import Likelihood
 from cyclicdist.core.model.designs import separations
+from cyclicdist.core.model.knowledge import Knowledge
 from cyclicdist.core.solvers.quasi_newton import Curvature
 
 _MOST_PAIRS = 3000  # the refit's Hessian is dense: this many pairs take 290 MB

@@ -14,11 +14,11 @@ import numpy as np
 from scipy.linalg import eigvalsh
 
 from cyclicdist.core.arrays import Bools, Floats, Ints
-from cyclicdist.core.estimation.knowledge import Knowledge
 from cyclicdist.core.inference import caveats
 from cyclicdist.core.inference.uncertainty import Refit
 from cyclicdist.core.likelihood.instruments import two_stage_equations
 from cyclicdist.core.likelihood.loss import Likelihood
+from cyclicdist.core.model.knowledge import Knowledge
 from cyclicdist.core.solvers.equations import equation_counts
 from cyclicdist.core.solvers.row_lasso import Grams, gram_columns, make_grams
 
@@ -28,8 +28,8 @@ _WEAK = 10.0  # an instrument with a smaller concentration parameter is weak, by
 _SINGULAR = 1e-9
 
 
-class _Columns(NamedTuple):
-    """Of a symmetric (p, p) matrix."""
+class _Symmetric(NamedTuple):
+    """What is needed of a symmetric (p, p) matrix: m of its columns, as rows, and its diagonal."""
 
     chosen: Floats  # (m, p)
     diagonal: Floats  # (p,)
@@ -51,8 +51,8 @@ def two_stage_refit(loss: Likelihood, B: Floats, knowledge: Knowledge) -> Refit:
         chosen = (joined | np.eye(p, dtype=bool)) & np.isin(np.arange(p), rows)[:, None]
         for i, j, scatter in loss.scatter_columns(chosen):
             G, S = (
-                _Columns(gram_columns(grams, i, j), grams.diagonals[i]),
-                _Columns(scatter, loss.diagonals[i]),
+                _Symmetric(gram_columns(grams, i, j), grams.diagonals[i]),
+                _Symmetric(scatter, loss.diagonals[i]),
             )
             centre[i], variance[i], strength[i] = _refit_row(i, j, G, S, ridges[i], loss.row_samples[i])
 
@@ -80,7 +80,7 @@ def _rivals(grams: Grams, i: int, selected: Bools, allowed: Bools) -> Bools:
 
 
 def _refit_row(
-    i: int, chosen: Ints, G: _Columns, S: _Columns, ridge: Floats, samples: float
+    i: int, chosen: Ints, G: _Symmetric, S: _Symmetric, ridge: Floats, samples: float
 ) -> tuple[Floats, Floats, Floats]:
     """(p,) each entry's estimate, its variance for noise of unit size, and the strength of its instruments.
 
@@ -100,7 +100,7 @@ def _refit_row(
     others = inverse @ H[is_cause]
     others[:, j] = np.eye(len(j)) - inverse / inverse.diagonal()
 
-    def left(matrix: _Columns) -> Floats:
+    def left(matrix: _Symmetric) -> Floats:
         """(p,) the quadratic form at what the other causes leave of each variable."""
         columns = matrix.chosen[is_cause]
         return matrix.diagonal - np.einsum("ca,ca->a", others, 2 * columns - columns[:, j] @ others)

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from cyclicdist.core.arrays import Bools, Floats
-from cyclicdist.core.estimation.knowledge import Knowledge
 from cyclicdist.core.likelihood.loss import Likelihood
+from cyclicdist.core.model.knowledge import Knowledge
 
 
 class Refit(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.special import ndtr
 
-from cyclicdist.core.estimation.knowledge import Knowledge
+from cyclicdist.core.model.knowledge import Knowledge
 from cyclicdist.core.network.chain import OneAtATime, Problem
 from cyclicdist.core.network.gibbs.state import FORBIDDEN, FREE, REQUIRED
 from cyclicdist.core.network.noise import GuideNoise

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cyclicdist.core.arrays import Floats
-from cyclicdist.core.estimation.knowledge import Knowledge
 from cyclicdist.core.likelihood.loss import Likelihood
+from cyclicdist.core.model.knowledge import Knowledge
 from cyclicdist.core.solution import Solution, most_iterations
 from cyclicdist.core.solvers.pace import Pace
 from cyclicdist.core.solvers.pair_prior import PairPrior, Posterior, fit_prior, posterior

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cyclicdist.core.arrays import Bools, Floats, Ints
-from cyclicdist.core.estimation.knowledge import Knowledge
 from cyclicdist.core.likelihood.curvature import pair_metric, unexplained_share
 from cyclicdist.core.likelihood.loss import Likelihood
+from cyclicdist.core.model.knowledge import Knowledge
 
 _FLAT_VARIANCE = 1e4  # the prior of a required edge: standardised effects are far below its spread of 100
 _NEARLY = 0.02  # an entry this near to no degree of freedom is fixed, and none is nearer than this to one

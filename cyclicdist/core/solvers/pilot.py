@@ -5,9 +5,9 @@ from collections.abc import Iterable
 import numpy as np
 
 from cyclicdist.core.arrays import Floats
-from cyclicdist.core.estimation.knowledge import Knowledge
 from cyclicdist.core.likelihood.curvature import pair_metric
 from cyclicdist.core.likelihood.loss import Likelihood
+from cyclicdist.core.model.knowledge import Knowledge
 from cyclicdist.core.solvers.proximal import solve_l1
 
 _CONCAVITY = 3.0  # as in the minimax concave penalty: an entry this many thresholds from zero goes free

@@ -1,4 +1,4 @@
-"""Tuning rules that give each solution a score, and search for the least."""
+"""The tuning rules that need no held-out samples."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -6,13 +6,15 @@ from functools import partial
 
 import numpy as np
 
-from cyclicdist.core.estimation.penalised import PenalisedEstimator
+from cyclicdist.core.bounds import theory_radius
+from cyclicdist.core.estimation.penalised import Candidates, Choice, PenalisedEstimator, TuningRule
 from cyclicdist.core.solution import Solution
-from cyclicdist.core.tuning.rule import Candidates, Choice, TuningRule
 from cyclicdist.core.tuning.search import search
 
 
 class Criterion(TuningRule):
+    """Gives each solution a score, and searches for the least."""
+
     patience = 2  # steps in a row that must fail to improve the score, which need not be smooth in λ
 
     @abstractmethod
@@ -28,7 +30,7 @@ class Criterion(TuningRule):
 
 
 class Oracle(Criterion):
-    """The squared error itself."""
+    """‖B̂ − B‖²_F, for the true B."""
 
     patience = 1
 
@@ -63,3 +65,14 @@ class Schwarz(Criterion):
 def _parameters(estimator: PenalisedEstimator, solution: Solution, lam: float) -> float:
     by_row = np.maximum(estimator.degrees_of_freedom(solution, lam), 0)
     return float(estimator.loss.charged_parameters(by_row).sum())
+
+
+class Theorems(TuningRule):
+    """The λ and the radius of the paper's theorems, with no search."""
+
+    def choose_lam(self, estimator: PenalisedEstimator) -> Choice:
+        lam = estimator.theorem_lam
+        return Choice(lam, estimator.solve(lam, None), {})
+
+    def radius(self, estimator: PenalisedEstimator) -> float:
+        return theory_radius(estimator.data.p, estimator.data.moments.E)

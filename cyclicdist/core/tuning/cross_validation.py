@@ -7,10 +7,9 @@ import numpy as np
 
 from cyclicdist.core.arrays import Floats
 from cyclicdist.core.estimation.data import Data
-from cyclicdist.core.estimation.penalised import PenalisedEstimator
+from cyclicdist.core.estimation.penalised import Candidates, Choice, PenalisedEstimator, TuningRule
 from cyclicdist.core.model.moments import Moments, pool
 from cyclicdist.core.solution import Solution
-from cyclicdist.core.tuning.rule import Candidates, Choice, TuningRule
 from cyclicdist.core.tuning.search import RATIO, REACH
 
 Solve = Callable[[PenalisedEstimator, float], Iterable[Solution]]

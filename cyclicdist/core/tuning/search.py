@@ -4,9 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cyclicdist.core.estimation.penalised import PenalisedEstimator
+from cyclicdist.core.estimation.penalised import Choice, PenalisedEstimator
 from cyclicdist.core.solution import Solution
-from cyclicdist.core.tuning.rule import Choice
 
 RATIO = 0.75  # between neighbouring λ
 REACH = 1e3  # how far from the typical λ a search may go
