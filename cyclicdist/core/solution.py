@@ -15,8 +15,3 @@ class Solution:
     iterations: int
     converged: bool
     state: Any = None  # what else the solver needs to start warm at the next λ
-
-
-def most_iterations(p: int) -> int:
-    """Small problems can afford the many steps that an ill-conditioned one takes."""
-    return max(1500, min(5_000_000 // p**2, 20_000))

@@ -8,8 +8,7 @@ import numpy as np
 import xarray as xr
 
 from cyclicdist.core.inference.completion import complete_covariance
-from cyclicdist.core.model.moments import system
-from cyclicdist.core.model.steady_state import steady_state
+from cyclicdist.core.model.moments import steady_state, system
 from cyclicdist.core.registry import ESTIMATORS
 from cyclicdist.errors import InputError, nearest
 from cyclicdist.fitting.data import Source, UserData

@@ -39,7 +39,7 @@ def sampled(p, kind="binary", seed=0):
 
 def dense_objective(B, moments, lam_init=0.0, lam_loc=0.0):
     terms = [
-        np.sum(moments.second_moment(e) * precision(B, J))
+        np.sum((moments.cov[e] + np.outer(moments.means[e], moments.means[e])) * precision(B, J))
         - 2 * np.linalg.slogdet(system(B, J))[1]
         + lam_init * np.abs(precision(B, J)).sum()
         for e, J in enumerate(moments.intervened)

@@ -14,8 +14,7 @@ from cyclicdist.core.inference.two_stage import two_stage_refit
 from cyclicdist.core.inference.uncertainty import Refit
 from cyclicdist.core.shards import Held
 from cyclicdist.core.solution import Solution
-from cyclicdist.core.solvers.equations import equation_counts, llc_grams
-from cyclicdist.core.solvers.row_lasso import misfits, solve_rows
+from cyclicdist.core.solvers.row_lasso import make_grams, misfits, solve_rows
 
 
 class LLC(PenalisedEstimator):
@@ -35,9 +34,13 @@ class LLC(PenalisedEstimator):
 
     @cached_property
     def _grams(self) -> Held:
-        return self.data.shared(
-            ("grams", self.options.noise), lambda: llc_grams(self.loss, self.loss.shards.keep)
-        )
+        """The Gram matrices of each row's equations, on every shard."""
+
+        def make() -> Held:
+            (rows, intercept), moments = self.loss.equations(), self.loss.moments
+            return self.loss.shards.keep(make_grams, rows, moments.weights, moments.intervened, intercept)
+
+        return self.data.shared(("grams", self.options.noise), make)
 
     @property
     def typical_lam(self) -> float:
@@ -72,7 +75,7 @@ class LLC(PenalisedEstimator):
     def undetermined(self) -> Bools:
         # Targets that are knocked out together give one equation between them, and not one each.
         allowed = self.knowledge.allowed
-        too_few = equation_counts(self.loss) < allowed.sum(axis=1)
+        too_few = self.loss.equation_counts() < allowed.sum(axis=1)
         return super().undetermined() | (too_few[:, None] & allowed)
 
     def dependence_warnings(self, p_value: float) -> list[str]:

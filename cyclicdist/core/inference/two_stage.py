@@ -19,7 +19,6 @@ from cyclicdist.core.inference.uncertainty import Refit
 from cyclicdist.core.likelihood.instruments import two_stage_equations
 from cyclicdist.core.likelihood.loss import Likelihood
 from cyclicdist.core.model.knowledge import Knowledge
-from cyclicdist.core.solvers.equations import equation_counts
 from cyclicdist.core.solvers.row_lasso import Grams, gram_columns, make_grams
 
 _MOST_RIVALS = 64  # causes that join a row's refit without being selected, which bounds its cost
@@ -57,7 +56,9 @@ def two_stage_refit(loss: Likelihood, B: Floats, knowledge: Knowledge) -> Refit:
             centre[i], variance[i], strength[i] = _refit_row(i, j, G, S, ridges[i], loss.row_samples[i])
 
     # With hardly more equations than chosen causes, and too few for all, other choices would fit as well.
-    variance[equation_counts(loss) < np.minimum(allowed.sum(axis=1), 3 * (selected.sum(axis=1) + 1))] = np.nan
+    variance[loss.equation_counts() < np.minimum(allowed.sum(axis=1), 3 * (selected.sum(axis=1) + 1))] = (
+        np.nan
+    )
     weak = allowed & np.isfinite(variance) & (strength < _WEAK)
     refit = np.where(selected & np.isfinite(variance) & ~weak, centre, B)
     return Refit(

@@ -9,8 +9,7 @@ from cyclicdist.core.arrays import Bools, Floats, Ints
 from cyclicdist.core.jit import kernel
 from cyclicdist.core.likelihood.determinant import merge_repeats
 from cyclicdist.core.likelihood.loss import Likelihood
-from cyclicdist.core.model.moments import system
-from cyclicdist.core.model.steady_state import steady_state
+from cyclicdist.core.model.moments import steady_state, system
 
 
 def expected_hessian(loss: Likelihood, B: Floats, chosen: Bools) -> Floats:

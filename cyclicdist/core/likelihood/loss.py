@@ -155,6 +155,11 @@ class Likelihood(ABC):
             products += (self._alone * (shifts - intercepts[:, None])) @ self._means
         return Residuals(products, intercepts, np.vecdot(products, M) / self.divisors)
 
+    def equation_counts(self) -> Ints:
+        """(p,) how many of LLC's equations each row of B has, less the one that an intercept uses up."""
+        rows, intercept = self.equations()
+        return np.array([len(block) for block in rows]) @ ~self.moments.intervened - int(intercept)
+
     def noise_variances(self, B: Floats) -> Floats:
         """(p,) variances of the standardised noise, as the model has them."""
         return self.variances(self.residuals(B).mean_squares)

@@ -1,4 +1,4 @@
-"""Sufficient statistics: all that an estimator sees of the data."""
+"""Means and covariances: those of samples, which are all that an estimator sees, and those of the model."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -47,10 +47,6 @@ class Moments:
     def weights(self) -> Floats:
         """(E,) weights n_e·E/n, which are all one in the paper."""
         return self.counts * (self.E / self.n)
-
-    def second_moment(self, e: int) -> Floats:
-        """The paper's Σ̂^e, which is taken about zero."""
-        return self.cov[e] + np.outer(self.means[e], self.means[e])
 
     @cached_property
     def each(self) -> Pooled:
@@ -135,3 +131,19 @@ def covariance(B: Floats, targets: Bools) -> Floats:
     """Σ^e(B), the inverse of Θ^e(B)."""
     A = np.linalg.inv(system(B, targets))
     return A @ A.T
+
+
+class SteadyState(NamedTuple):
+    mean: Floats  # (p,)
+    cov: Floats  # (p, p)
+    response: Floats  # (p, p): (I − U_e B)⁻¹
+
+
+def steady_state(
+    B: Floats, intercepts: Floats, noise_cov: Floats, targets: Bools, set_mean: Floats, set_cov: Floats
+) -> SteadyState:
+    """The distribution of X when X[targets] is given the mean `set_mean` and the covariance `set_cov`."""
+    inputs_mean, inputs_cov = intercepts.copy(), noise_cov * np.outer(~targets, ~targets)
+    inputs_mean[targets], inputs_cov[np.ix_(targets, targets)] = set_mean, set_cov
+    response = np.linalg.inv(system(B, targets))
+    return SteadyState(response @ inputs_mean, response @ inputs_cov @ response.T, response)

@@ -16,8 +16,8 @@ import numpy as np
 from cyclicdist.core.arrays import Floats
 from cyclicdist.core.likelihood.loss import Likelihood
 from cyclicdist.core.model.knowledge import Knowledge
-from cyclicdist.core.solution import Solution, most_iterations
-from cyclicdist.core.solvers.pace import Pace
+from cyclicdist.core.solution import Solution
+from cyclicdist.core.solvers.pace import Pace, most_iterations
 from cyclicdist.core.solvers.pair_prior import PairPrior, Posterior, fit_prior, posterior
 from cyclicdist.core.solvers.pairs import Pairs, all_pairs, block_product
 from cyclicdist.core.solvers.quasi_newton import Curvature

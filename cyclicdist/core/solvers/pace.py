@@ -1,4 +1,4 @@
-"""Finding out early that a solver is not going to converge."""
+"""How many iterations a solver may take, and finding out early that they will not be enough."""
 
 import math
 
@@ -15,7 +15,10 @@ class Pace:
         self._history = [math.inf]  # the least error at every _VERDICT_EVERY iterations
 
     def hopeless(self, iteration: int, error: float) -> bool:
-        """`error` is in multiples of the tolerance."""
+        """Whether log(error), falling at three times its recent rate, would still be positive at the budget.
+
+        `error` is in multiples of the tolerance.
+        """
         self._least = min(self._least, error)
         if iteration >= self._budget:
             return True
@@ -26,3 +29,8 @@ class Pace:
             return False
         rate = math.log(self._history[len(self._history) // 2] / self._least) / (iteration / 2)
         return not rate * _BENEFIT_OF_THE_DOUBT * (self._budget - iteration) > math.log(self._least)
+
+
+def most_iterations(p: int) -> int:
+    """Small problems can afford the many steps that an ill-conditioned one takes."""
+    return max(1500, min(5_000_000 // p**2, 20_000))

@@ -12,9 +12,9 @@ import numpy as np
 from cyclicdist.core.arrays import Floats
 from cyclicdist.core.likelihood.curvature import PairMetric, pair_metric
 from cyclicdist.core.likelihood.loss import Likelihood
-from cyclicdist.core.solution import Solution, most_iterations
+from cyclicdist.core.solution import Solution
 from cyclicdist.core.solvers.newton import newton_cost, newton_direction
-from cyclicdist.core.solvers.pace import Pace
+from cyclicdist.core.solvers.pace import Pace, most_iterations
 from cyclicdist.core.solvers.pair_step import Ball, proximal_step, secant, violation
 
 TOLERANCE = 1e-5
