@@ -27,23 +27,24 @@ class Data:
     """
 
     has_moments = True  # whether each experiment's covariance is there without more work
-    raw_counts = False
+    raw_counts = False  # whether the values look like counts that were not transformed
 
     def __init__(self, moments: Moments, folds: Sequence[Moments] = (), truth: Floats | None = None) -> None:
         """Tuning by "cv" needs `folds`, and tuning by "oracle" needs `truth`."""
-        self._given, self._truth = (moments, folds), truth
-        # Why the samples give no covariance for each experiment, if so.
+        self._moments, self._folds, self._truth = moments, folds, truth
+        # A sentence on why the samples give no covariance for each experiment, or "" if they do.
         self.unfit_for_likelihood = "" if moments.pooled is None else SEVERAL_GUIDES
 
     @property
     def moments(self) -> Moments:
+        """For a likelihood: (E, p, p) covariances, of the experiments whose targets are all measured."""
         if self.unfit_for_likelihood:
             raise InputError(f"{self.unfit_for_likelihood} Use the estimator auto or robust.")
-        return self._given[0]
+        return self._moments
 
     @property
     def folds(self) -> Sequence[Moments]:
-        return self._given[1]
+        return self._folds
 
     @property
     def truth(self) -> Floats:
@@ -52,13 +53,13 @@ class Data:
 
     @property
     def intervened(self) -> Bools:
-        """(E, p)."""
-        return self._given[0].intervened
+        """(E, p): whether each experiment of `moments` sets each variable."""
+        return self._moments.intervened
 
     @property
     def counts(self) -> Ints:
-        """(E,)."""
-        return self._given[0].counts
+        """(E,): the number of rows in each experiment of `moments`."""
+        return self._moments.counts
 
     @property
     def p(self) -> int:
@@ -66,19 +67,20 @@ class Data:
 
     @property
     def screen(self) -> Moments | None:
-        """Of all the experiments, perhaps with a pooled covariance. None if only shifts are known."""
-        return self._given[0]
+        """For `robust`: the moments of all the experiments, perhaps pooled. None for a table of responses."""
+        return self._moments
 
     @cached_property
     def shifts(self) -> Shifts:
-        return measure_shifts(self._given[0], Library(self.intervened, self.p))
+        """Each experiment's means less the baseline, (E, p), with their errors."""
+        return measure_shifts(self._moments, Library(self.intervened, self.p))
 
     @cached_property
     def covariance_equations(self) -> CovarianceEquations | None:
         return None if self.screen is None else covariance_equations(self.shifts, self.screen)
 
     def check_variation(self) -> None:
-        """Refuse data from which nothing can be learned under free noise. A study's own need no check."""
+        """Refuse no interventions, and constant or collinear variables. Simulated data are not checked."""
 
     def map_tasks(self, task: Callable[[Any, int], T], shared: Any, count: int) -> Sequence[T]:
         """`task(shared, k)` for each k below `count`."""

@@ -32,11 +32,10 @@ class Estimate:
     radius: float = np.nan
     lam_at_end: bool = False
     scores: Mapping[float, float] = field(default_factory=dict)  # by λ
-    radius_scores: Mapping[float, float] = field(default_factory=dict)
+    radius_scores: Mapping[float, float] = field(default_factory=dict)  # by radius
     inclusion: Floats | None = None
     reason: str = ""  # why this estimator was used, if another chose it
     checks: Sequence[tuple[str, str]] = ()  # behind that choice: each one's outcome and finding
-    state: Any = None  # whatever else its estimator needs to describe it
     description: "Description | None" = None  # if it has been made already
 
     def describe(self) -> "Description":
@@ -59,7 +58,7 @@ class Description:
     warnings: Sequence[str] = ()  # reasons not to believe the fit, which are raised as well as kept
     cautions: Sequence[str] = ()  # limits of the fit, which are only kept
     extra: Mapping[str, Any] = field(default_factory=dict)  # further variables of the fit, by name
-    claims: "Sequence[Claim] | None" = None  # over the unmeasured targets too, if it has them
+    claims: "Sequence[Claim] | None" = None  # the rows of `pathways`, if it weighs unmeasured targets
 
 
 class Estimator(ABC):

@@ -113,6 +113,7 @@ class PenalisedEstimator(Estimator):
             yield solution
 
     def report(self, choice: Choice) -> Estimate:
+        """The chosen solution, in the data's units."""
         solution = choice.solution
         return Estimate(
             self,
@@ -177,15 +178,15 @@ class PenalisedEstimator(Estimator):
         return self.typical_lam
 
     def sketch(self, lam: float, warm: Solution | None) -> Solution:
-        """Like `solve`, but B need only be accurate beside its statistical error."""
+        """Like `solve`, but it may stop once its error in B is small beside the statistical error."""
         return self.solve(lam, warm)
 
     def complete(self, lam: float, sketch: Solution) -> Solution:
-        """The solution that a sketch stands for."""
+        """The solution to full accuracy, going on from a `sketch` at the same λ."""
         return sketch
 
     def deviance(self, B: Floats) -> float:
-        """The lack of fit, on the scale of a χ² statistic."""
+        """L(B)·n/E, which is −2 × the log-likelihood. B is (p, p) and standardised."""
         return self.loss(B)[0] * self.loss.moments.n / self.loss.moments.E
 
     def held_out_deviance(self, B: Floats, test: Data) -> float:
@@ -225,7 +226,7 @@ class PenalisedEstimator(Estimator):
         return self._standardised(llc.estimate().B)
 
     def undetermined(self) -> Bools:
-        """The rows of B with a possible cause that is never intervened on while they are left alone."""
+        """(p, p): the rows of B with a possible cause that is never set while they are left alone."""
         allowed, separated = self.knowledge.allowed, separations(self.data.intervened[self.data.counts > 0])
         return ((separated == 0) & allowed).any(axis=1, keepdims=True) & allowed
 

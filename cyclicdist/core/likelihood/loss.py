@@ -5,6 +5,9 @@
 W_i is the weight of the experiments that leave variable i alone, and s_i is the mean square of its residual
 in them. A noise model is a subclass. It says what the intercepts and the variances σ_i² are, and these
 nuisance parameters are always at their best for B.
+
+With m_i for row i of I − B, s_i = m_iᵀ S_i m_i / W_i. S_i is the (p, p) weighted sum, over the same
+experiments, of the second moments of X, taken about their mean if there are intercepts.
 """
 
 import math
@@ -29,7 +32,7 @@ class Residuals(NamedTuple):
 
     products: Floats  # (p, p): row i is S_i m_i
     intercepts: Floats  # (p,)
-    mean_squares: Floats  # (p,), about the intercepts
+    mean_squares: Floats  # (p,): the s_i
 
 
 class Likelihood(ABC):
@@ -42,9 +45,9 @@ class Likelihood(ABC):
         self.moments, self.shards = moments, shards
         self._identity = np.eye(moments.p)
         self._alone = np.ascontiguousarray((~moments.intervened).T * moments.weights)  # (p, E)
-        self.row_weights: Floats = self._alone.sum(axis=1)
-        self.row_samples: Floats = self.row_weights * moments.n / moments.E
-        self.divisors = np.where(self.row_weights > 0, self.row_weights, 1.0)
+        self.row_weights: Floats = self._alone.sum(axis=1)  # (p,) the W_i
+        self.row_samples: Floats = self.row_weights * moments.n / moments.E  # (p,) samples that leave i alone
+        self.divisors = np.where(self.row_weights > 0, self.row_weights, 1.0)  # W_i, but never zero
         self.kappa = moments.n / (2 * moments.E)  # κL is the negative log-likelihood
 
         self.origin, self.scale = self._origin_and_scale()
@@ -192,7 +195,10 @@ class Likelihood(ABC):
 def _finish(
     products: Floats, inverses: Floats, weights: Floats, mean_squares: Floats, variances: Floats
 ) -> float:
-    """Turn `products` into the gradient, and return the first sum of L."""
+    """Return Σ_i W_i (s_i/σ_i² + log σ_i²), and overwrite `products` with the gradient.
+
+    Row i of the gradient is 2·(column i of `inverses` − S_i m_i / σ_i²), with a zero on the diagonal.
+    """
     misfit = 0.0
     for i in range(len(products)):
         precision = 1 / variances[i]

@@ -12,10 +12,13 @@ from cyclicdist.core.arrays import Bools, Floats, Ints
 
 
 class Pooled(NamedTuple):
-    """What is kept of each experiment when they share one covariance: E·p numbers in place of E·p²."""
+    """What is kept of each experiment when they share one covariance: E·p numbers in place of E·p².
 
-    rows: Floats  # (E, 1), or (E, p) if values are missing. A row with k guides counts 1/k for each.
-    sizes: Floats  # likewise: a mean is as precise as that of so many cells
+    `rows` and `sizes` are (E, 1), or (E, p) if values are missing.
+    """
+
+    rows: Floats  # the number of rows, where one with k guides counts 1/k for each
+    sizes: Floats  # the effective number of cells: Var(means[e, j]) = Σ_jj / sizes[e, j]
     variances: Floats  # (E, p), with divisor `rows`
     target_cov: Floats  # (targets, p): each target's covariances in its experiment, ordered as np.nonzero
     level: Floats  # (p,): the regression's intercept
@@ -50,7 +53,7 @@ class Moments:
 
     @cached_property
     def each(self) -> Pooled:
-        """The same facts about each experiment, whether or not the covariances were pooled."""
+        """`pooled` if there is one, and otherwise the same arrays, read from the (E, p, p) covariances."""
         if self.pooled is not None:
             return self.pooled
         rows, variances = self.counts[:, None].astype(float), np.einsum("ejj->ej", self.cov)
@@ -58,7 +61,7 @@ class Moments:
 
     @cached_property
     def degrees_of_freedom(self) -> Floats:
-        """(p,) of each variable's variance within the experiments that leave it alone."""
+        """(p,) Σ_e (n_e − 1), over the experiments that leave each variable alone."""
         rows = self.each.rows
         return np.maximum(((rows - (rows > 0)) * ~self.intervened).sum(axis=0), 0)
 
@@ -70,7 +73,7 @@ class Moments:
 
     @cached_property
     def within_cov(self) -> Floats:
-        """(p, p) covariance within all the experiments."""
+        """(p, p) Σ_e n_e·cov[e] / Σ_e (n_e − 1), over all the experiments."""
         scatter = np.tensordot(self.counts, self.cov, 1) if self.pooled is None else self.n * self.cov[0]
         return scatter / max(self.n - int(np.count_nonzero(self.counts)), 1)
 
@@ -90,7 +93,7 @@ class Moments:
 
 
 def times(effects: Floats, matrix: Floats) -> Floats:
-    """`effects @ matrix`, which is quicker if nearly all the effects are zero."""
+    """`effects @ matrix`, as a sparse product if `effects` is large and nearly all zero."""
     mostly_zero = effects.shape[1] > 150 and np.count_nonzero(effects) < 0.03 * effects.size
     return sparse.csr_array(effects) @ matrix if mostly_zero else effects @ matrix
 

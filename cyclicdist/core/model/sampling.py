@@ -77,7 +77,7 @@ class Sampler:
 
     @property
     def slots(self) -> int:
-        """How many further guides a cell may carry: twice the average."""
+        """How many guides a cell may carry beyond its first: ⌈2·(moi − 1)⌉, which is twice the average."""
         return int(np.ceil(2 * (self._departures.moi - 1))) if self._departures else 0
 
     def further_experiments(self, rows: range) -> Ints:
@@ -86,6 +86,7 @@ class Sampler:
         rng = np.random.default_rng(derive_seed(self.seed, "guides", rows.start))
         drawn = rng.integers(len(self.intervened), size=(len(rows), self.slots))
         drawn[rng.random(drawn.shape) >= (self._departures.moi - 1) / self.slots] = -1
+        # A cell carries no guide twice. Sorting downwards brings repeats together, and the padding last.
         drawn = -np.sort(-drawn)
         drawn[(np.diff(drawn, prepend=-2) == 0) | (drawn == self.experiments(rows)[:, None])] = -1
         return (-np.sort(-drawn)).astype(np.int32)

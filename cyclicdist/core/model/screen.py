@@ -71,7 +71,7 @@ class Screen:
         return (self.guide(e).plate + np.searchsorted(ends, positions, side="right")) % len(ends)
 
     def add_guides(self, X: Floats, further: Ints, rng: np.random.Generator) -> None:
-        """Let the cells `X` carry the `further` guides (cells, slots) too, each acting on what it finds."""
+        """Apply the `further` guides (cells, slots) to `X` (cells, p) in place, one after another."""
         rows, slots = np.nonzero(further >= 0)
         carried = further[rows, slots]
         for e in np.unique(carried).tolist():

@@ -32,7 +32,7 @@ _SETTLED_STEPS, _SETTLED_GAIN = 50, 1e-6  # so many steps that gain so little lo
 
 
 class Beliefs(NamedTuple):
-    """The solution before small entries are set to zero. All are (p, p)."""
+    """The posterior's means, probabilities of an edge, and ∂mean/∂observation. All are dense and (p, p)."""
 
     B: Floats
     inclusion: Floats
@@ -40,12 +40,12 @@ class Beliefs(NamedTuple):
 
 
 class _Point(NamedTuple):
-    natural: Floats  # η/κ
+    natural: Floats  # (pairs, 2): η/κ
     posterior: Posterior
     B: Floats
     value: float
     gradient: Floats  # of L
-    residual: Floats  # how far `natural` is from what the likelihood observes
+    residual: Floats  # (pairs, 2): PB/κ − ∇L − η/κ, which is zero at the minimum
 
 
 def fit_mean_field(loss: Likelihood, knowledge: Knowledge, pilot: Floats) -> "MeanField":
@@ -168,7 +168,7 @@ class _FreeEnergy:
         raise AssertionError("unreachable")
 
     def summary(self, point: _Point) -> tuple[Floats, Beliefs]:
-        """The sparse B to report, and all that is believed."""
+        """The (p, p) means with the unlikely and the tiny set to zero, and the posterior before that."""
         pairs, fitted = self.pairs, point.posterior
         # How far each posterior mean follows its own observation.
         products = self.kappa * fitted.covariances * pairs.hessian

@@ -20,9 +20,9 @@ from cyclicdist.core.solvers.quasi_newton import Curvature
 
 _FIRST_RHO, _RHO_GROWTH = 4.0, 1.3
 # A large ρ settles the multipliers fast, but shortens the steps until B only seems to have converged. So ρ
-# rises past the first of these only while B keeps up, and never again past the second once B has not.
+# exceeds the first of these only while lag ≤ 1. Once lag > 1 above the second, that becomes the largest ρ.
 _SAFE_RHO, _CAUTIOUS_RHO, _LARGEST_RHO = 10.0, 30.0, 2000.0
-_KEEPING_UP = 1e-3  # the mean square, in standard errors, of the step that the gradient still calls for
+_KEEPING_UP = 1e-3  # the mean square of Newton's step, in standard errors, at which lag = 1
 _MAX_STEPS = 10_000
 _LENGTHS = 0.3 ** np.arange(25)
 _STEPS_A_ROUND, _MAX_STEPS_A_ROUND = 2, 200
@@ -30,9 +30,11 @@ _FAR = 0.02  # while steps are longer than this, B is too far out to update the 
 
 
 class Multipliers(NamedTuple):
+    """The state for a warm start."""
+
     lam: float
-    duals: Held
-    rho: float  # from which a solve at the same λ goes on
+    duals: Held  # `precision_penalty.Duals` on each shard
+    rho: float  # a solve at the same λ resumes from this ρ
 
 
 class _Augmented(NamedTuple):
@@ -48,7 +50,7 @@ class _Augmented(NamedTuple):
 
 
 def tolerance_at(lam: float, E: int) -> float:
-    """The accuracy asked of B and of the Θ^e. It follows λ, which follows the statistical error."""
+    """The accuracy asked of the entries of B and the Θ^e: λ/500, since λ scales as the statistical error."""
     return float(np.clip(2e-3 * lam, 5e-7, 1e-4 * min(1, 4 / np.sqrt(E))))
 
 
@@ -63,7 +65,7 @@ def solve_init(
 ) -> Solution:
     """A stationary point, with the `forbidden` entries left as they are in `start`.
 
-    With `slack`, it stops on the same course once it is within so many times the tolerance.
+    B is (p, p). The iterates do not depend on `slack`: it stops once within `slack` × the tolerance.
     """
     shards, held = loss.shards, np.flatnonzero(forbidden)
     if warm is None or warm.lam == 0:
@@ -91,6 +93,7 @@ def solve_init(
         before = point.B
         point, steps, reach = _descend(at, point, curvature)
         iterations, wanted = iterations + steps, newton_step(point.gradient)
+        # How far B is from the minimum at these multipliers: Newton's step over the looser of two limits.
         lag = loss.kappa * np.vdot(wanted, point.gradient) / (_KEEPING_UP * wanted.size)
         lag = float(min(lag, np.abs(wanted).max() / tolerance))
         if pace.hopeless(iterations, lag):

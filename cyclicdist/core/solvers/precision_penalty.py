@@ -27,10 +27,15 @@ _NO_DUALS = np.empty((0, 0, 0), dtype=np.float32)
 
 
 class DistinctExperiments(NamedTuple):
-    weights: Floats
-    intervened: Bools
+    """With M = I − B and J_e the diagonal mask of the targets, Θ^e = M[others]ᵀM[others] + J_e.
+
+    An experiment is `small` if it is cheaper to form that as MᵀM − M[targets]ᵀM[targets] + J_e.
+    """
+
+    weights: Floats  # (E,), summed over the experiments with the same targets
+    intervened: Bools  # (E, p)
     exempt: Ints  # (m, 2): the (effect, cause) of each required edge
-    small: Bools  # Θ^e is MᵀM less the targets' rows' part if these are the fewer, or else the others' part
+    small: Bools  # (E,)
 
 
 class Duals(NamedTuple):
@@ -118,6 +123,11 @@ def _precisions(experiments: DistinctExperiments, B: Floats) -> Iterator[tuple[f
 def _sweep(
     experiments: DistinctExperiments, Y: Singles, new_Y: Singles, B: Floats, settings: tuple[float, ...]
 ) -> tuple[float, Floats, int]:
+    """The smoothed penalty, its (p, p) gradient, and the number of unsettled entries.
+
+    `settings` is (λ, ρ, next ρ, tolerance). Unless `new_Y` is empty, it first receives W_e at ρ, and the
+    penalty is then evaluated with those multipliers.
+    """
     p, any_small = len(B), experiments.small.any()
     M, gradient = np.negative(B, dtype=np.float32), np.zeros(B.shape)
     M.flat[:: p + 1] = 1

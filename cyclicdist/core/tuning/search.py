@@ -18,7 +18,8 @@ def search(
 ) -> Choice:
     """The λ of least score, not below `floor`. A walk ends after `patience` failures in a row.
 
-    With `sketches`, for a score that is smooth in B, only the best λ is solved in full.
+    With `sketches`, each λ is scored at `estimator.sketch` and only the best is solved in full. That needs a
+    score that is continuous in B, which one that counts edges is not.
     """
     solve = estimator.sketch if sketches else estimator.solve
     first = estimator.search_from * estimator.typical_lam
