@@ -13,9 +13,10 @@ from cyclicdist.analysis.figures import new_figure
 from cyclicdist.analysis.labels import plain
 from cyclicdist.analysis.layout import Drawing, draw_network
 from cyclicdist.analysis.matrix_plot import MOST_NAMED
-from cyclicdist.analysis.response_map import RESPONSE_FDR, response_map
+from cyclicdist.analysis.response_map import response_map
 from cyclicdist.errors import InputError, nearest
 from cyclicdist.fitting.graph import check_rate, edges
+from cyclicdist.fitting.responses import RESPONSE_FDR
 from cyclicdist.fitting.variables import aligned
 
 RAISES, LOWERS, LOOP = "#b2182b", "#2166ac", "#ffe9b8"

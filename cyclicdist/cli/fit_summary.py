@@ -8,7 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from cyclicdist.analysis.labels import shorten
-from cyclicdist.report.answers import Answer, Answers, count
+from cyclicdist.readers.options import counted
+from cyclicdist.report.answers import Answer, Answers, first_few
 from cyclicdist.report.outline import Outline
 from cyclicdist.report.response_file import MOST_RESPONSES
 
@@ -21,6 +22,7 @@ def print_fit_summary(fit: xr.Dataset, out: str, fdr: float | None) -> None:
     answers = Answers(fit, fdr)
     click.echo(f"Fitted {fit.attrs['estimator']} to {answers.size}.")
     checks = [f"{word}: {text}" for outcome, word in _CHECKS.items() for text in answers.checks(outcome)]
+    # The reason for the choice quotes one of them already.
     checks = [line for line in checks if line.partition(": ")[2] not in fit.attrs.get("reason", "")]
     _print(answers.belief(), [*checks, *(f"Note: {text}" for text in fit.attrs["warnings"])])
     _print(answers.interventions(), filter(None, [fit.attrs.get("controls")]))
@@ -31,7 +33,7 @@ def print_fit_summary(fit: xr.Dataset, out: str, fdr: float | None) -> None:
     if len(answers.listed):
         _print_edges(answers.listed.head(_SHOWN))
 
-    written = count(len(answers.listed if fdr else answers.edges), "edge")
+    written = counted(len(answers.listed if fdr else answers.edges), "edge")
     files = {
         "report.html": "all this and more, to explore in a browser",
         "edges.csv": f"{written}, "
@@ -60,18 +62,13 @@ def _print_pathways(outline: Outline) -> None:
     """The targets' network, and then each cause's readouts on one line."""
     core = [f"{shorten(r.cause, 40)} {r.verb} {shorten(r.effect, 40)}" for r in outline.core.itertuples()]
     readouts = [
-        f"{shorten(cause, 40)} ({len(links):,}): {_first(links['effect'].tolist())}"
+        f"{shorten(cause, 40)} ({len(links):,}): {first_few(links['effect'].tolist(), _SHOWN, 20)}"
         for cause, links in outline.readouts.items()
     ]
     for title, lines, most in (("Among the targets:", core, 3 * _SHOWN), ("Readouts:", readouts, _SHOWN)):
         if lines:
             more = [f"and {len(lines) - most:,} more"] * (len(lines) > most)
             click.echo("\n    ".join([f"\n  {title}", *lines[:most], *more]))
-
-
-def _first(names: list[str]) -> str:
-    more = f" and {len(names) - _SHOWN:,} more" * (len(names) > _SHOWN)
-    return ", ".join(shorten(name, 20) for name in names[:_SHOWN]) + more
 
 
 def _print_edges(rows: pd.DataFrame) -> None:

@@ -15,14 +15,14 @@ from cyclicdist.readers.options import listing, option
 _COLLINEAR = 1e-8
 
 
-def check_interventions(library: Library, measured: bool = False) -> None:
-    """Refuse data with no interventions or, if they must be `measured`, with none on a variable."""
+def check_interventions(library: Library, needs_measured: bool = False) -> None:
+    """Refuse data with no interventions. With `needs_measured`, some target must also be a variable."""
     if library.controls.all():
         raise InputError(
             "The data has no interventions, and without them cause cannot be told from effect. "
             f"Check that {option('targets')} names the variables that were intervened on."
         )
-    if measured and not library.intervened.any():
+    if needs_measured and not library.intervened.any():
         raise InputError(
             "No target is among the variables, so this estimator has no network to fit. Use auto or robust, "
             "and then cyclicdist.pathways."
@@ -35,13 +35,13 @@ def check_statistics(moments: Moments, names: Sequence[Any]) -> None:
     Knockouts are constant, and few rows are collinear, by their nature. Neither is refused.
     """
     labels = np.array([str(name) for name in names], dtype=object)
-    left_alone = moments.counts[:, None] * ~moments.intervened
+    ever_left_alone = (moments.counts @ ~moments.intervened) > 0
     if (constant := _constant(moments)).any():
         raise InputError(
             f"These columns are constant: {listing(labels[constant].tolist())}. "
             f"Leave them out with {option('drop')}."
         )
-    if collinear := labels[_collinear(moments, left_alone.sum(axis=0) > 0)].tolist():
+    if collinear := labels[_collinear(moments, ever_left_alone)].tolist():
         raise InputError(
             f"These columns are collinear, so their effects cannot be told apart: {listing(collinear)}. "
             f"Leave one of them out with {option('drop')}."
@@ -54,8 +54,8 @@ def _constant(moments: Moments) -> np.ndarray:
     return ~moments.each.variances.any(axis=0) & level & (moments.n > 1)
 
 
-def _collinear(moments: Moments, measured: np.ndarray) -> list[int]:
-    """Variables that are tied by a linear relation, among the `measured` (p,)."""
+def _collinear(moments: Moments, among: np.ndarray) -> list[int]:
+    """Variables that are tied by a linear relation, `among` (p,) those that are marked."""
     n, shares = moments.n, moments.counts / moments.counts.sum()
     degrees = n - int(np.count_nonzero(moments.counts))
     cov: Floats = moments.within_cov * degrees / n
@@ -63,7 +63,7 @@ def _collinear(moments: Moments, measured: np.ndarray) -> list[int]:
     if degrees <= 2 * moments.p:
         gaps = moments.means - shares @ moments.means
         cov, degrees = cov + (shares * gaps.T) @ gaps, n - 1
-    tested = np.flatnonzero(measured & (cov.diagonal() > 0))
+    tested = np.flatnonzero(among & (cov.diagonal() > 0))
     spread = np.sqrt(cov.diagonal()[tested])
     correlation = cov[np.ix_(tested, tested)] / np.outer(spread, spread)
     if degrees <= 2 * moments.p:

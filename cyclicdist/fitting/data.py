@@ -21,6 +21,7 @@ from cyclicdist.errors import InputError
 from cyclicdist.fitting.checks import check_interventions, check_statistics
 from cyclicdist.fitting.distributed import DaskShards, as_tasks
 from cyclicdist.progress import dask_progress
+from cyclicdist.readers.options import when
 from cyclicdist.samples.statistics import (
     experiment_labels,
     has_unmeasured_target,
@@ -41,7 +42,7 @@ from cyclicdist.samples.summarize import (
 if TYPE_CHECKING:
     from distributed import Client
 
-Source = xr.Dataset | str | PathLike[str]
+FitInput = xr.Dataset | str | PathLike[str]
 
 T = TypeVar("T")
 
@@ -57,25 +58,28 @@ _UNFIT_FOR_LIKELIHOOD = {
 
 
 class UserData(Data):
-    """Making one reads no samples. They are reduced when an estimator asks for statistics."""
+    """Samples, statistics or a table of responses. Samples are reduced only when statistics are asked for.
 
-    def __init__(self, source: Source, folded: bool = False, client: "Client | None" = None) -> None:
+    `screen`, `shifts` and `library` cover every experiment. A likelihood would take one with an unmeasured
+    target for a control, so `moments`, `intervened` and `counts` cover only those that are `measured`.
+    """
+
+    def __init__(self, source: FitInput, folded: bool = False, client: "Client | None" = None) -> None:
         if isinstance(source, str | PathLike):
             source = SampleStore(source).open()
         if not isinstance(source, xr.Dataset):
             raise InputError("Expected statistics from summarize or from_covariances, or samples from read.")
-        if "cov" not in source and "shift" not in source:
+        self.has_moments, self._is_table = "cov" in source, "shift" in source
+        if not (self.has_moments or self._is_table):
             sample_arrays(source)  # refuses anything but samples
         elif "experiment" not in source.dims:
             raise InputError("The statistics have lost their experiment dimension: select with a list.")
-        self.whole, self.client, self._folded = source, client, folded
-        self.has_moments, self.raw_counts = "cov" in source, bool(source.attrs.get("raw_counts"))
+        self.source, self.client, self._folded = source, client, folded
+        self.raw_counts = bool(source.attrs.get("raw_counts"))
         self.labels: np.ndarray = variable_labels(source["variable"].values, source.sizes["variable"])
         self._reduced: tuple[Moments, list[Moments]] | None = None
-        self.measured: Bools = ~has_unmeasured_target(source)
-        obstacles = (
-            {"shift"} if "shift" in source else set() if self.has_moments else needs_regression(source)
-        )
+        self.measured: Bools = ~has_unmeasured_target(source)  # (E,): whether all its targets are variables
+        obstacles = {"shift"} if self._is_table else set() if self.has_moments else needs_regression(source)
         self.unfit_for_likelihood = " ".join(_UNFIT_FOR_LIKELIHOOD[key] for key in sorted(obstacles))
         unmeasured, targets = unmeasured_targets(source)
         self.nodes: list[Any] = [*self.labels.tolist(), *unmeasured]
@@ -83,15 +87,16 @@ class UserData(Data):
 
     @cached_property
     def screen(self) -> Moments | None:  # type: ignore[override]
-        if "shift" in self.whole:
+        if self._is_table:
             return None
         E, p = self.library.intervened.shape
         small = self.library.groups.max() < _MOST_TARGET_SETS and E * p * p <= _MOST_COVARIANCES
         if self.unfit_for_likelihood or not (small or self.has_moments or self._reduced):
-            return pooled_moments(self.whole, self.client)
+            return pooled_moments(self.source, self.client)
         if self.measured.all():
             return self.moments
-        statistics = self.whole if self.has_moments else summarize(self.whole)
+        statistics = self.source if self.has_moments else summarize(self.source)
+        # Without these labels no target looks unmeasured, so `to_moments` keeps every experiment.
         every = statistics.drop_vars(["unmeasured", "target_count"], errors="ignore")
         return to_moments(every, scheduler=self.client)[0]
 
@@ -99,12 +104,12 @@ class UserData(Data):
     def shifts(self) -> Shifts:
         if self.screen is None:
             shifts, errors = (
-                self.whole[key].transpose("experiment", ...).values for key in ("shift", "standard_error")
+                self.source[key].transpose("experiment", ...).values for key in ("shift", "standard_error")
             )
             return given_shifts(shifts, errors, self.library)
         if not self.screen.counts.any():
             raise InputError("There are no samples: the selection is empty.")
-        adjustments, attrs = experiment_labels(self.whole).get("adjustment_variance"), self.whole.attrs
+        adjustments, attrs = experiment_labels(self.source).get("adjustment_variance"), self.source.attrs
         return measure_shifts(
             self.screen, self.library, adjustments, attrs.get("slopes", 0), attrs.get("log_counts", False)
         )
@@ -116,11 +121,11 @@ class UserData(Data):
     @cached_property
     def statistics(self) -> xr.Dataset:
         """Of the experiments that a likelihood describes: those with no unmeasured target."""
-        if "shift" in self.whole:
+        if self._is_table:
             raise InputError(f"{self.unfit_for_likelihood} Use the estimator auto or robust.")
         if self.has_moments:
-            return measured_only(self.whole)
-        return summarize(measured_only(self.whole), folds=FOLDS if self._folded else None)
+            return measured_only(self.source)
+        return summarize(measured_only(self.source), folds=FOLDS if self._folded else None)
 
     def _reduce(self) -> tuple[Moments, list[Moments]]:
         if self._reduced is None:
@@ -149,15 +154,15 @@ class UserData(Data):
     @property
     def notes(self) -> list[str]:
         """What the reader had to tell, and what a likelihood had to leave out."""
-        left_out = self._reduced is not None and "further_experiments" in self.whole.variables
-        return [SINGLE_GUIDES_NOTE] * left_out + list(self.whole.attrs.get("notes", ()))
+        left_out = self._reduced is not None and "further_experiments" in self.source.variables
+        return [*when(left_out, SINGLE_GUIDES_NOTE), *self.source.attrs.get("notes", ())]
 
     @property
     def experiment_labels(self) -> dict[str, xr.Variable]:
         """Every coordinate along `experiment`, in memory and without the source's storage settings."""
         return {
             str(name): xr.Variable("experiment", _storable(coord.values[self.measured]), coord.attrs)
-            for name, coord in self.whole.coords.items()
+            for name, coord in self.source.coords.items()
             if coord.dims == ("experiment",)
         }
 
@@ -172,7 +177,7 @@ class UserData(Data):
     def _likelihood(self, model: type[Likelihood]) -> Likelihood:
         moments = self.moments
         if model.needs_variation:
-            check_interventions(self.library, measured=True)
+            check_interventions(self.library, needs_measured=True)
             self.shared("checked", lambda: check_statistics(moments, self.labels.tolist()))
         return model(moments, self._shards())
 

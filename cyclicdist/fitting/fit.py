@@ -15,7 +15,7 @@ from cyclicdist.core.model.graphs import bad_start
 from cyclicdist.core.registry import DATA_TUNINGS, TUNINGS
 from cyclicdist.core.resources import one_blas_thread, require_memory
 from cyclicdist.errors import InputError, check_choice, check_integer
-from cyclicdist.fitting.data import Source, UserData
+from cyclicdist.fitting.data import FitInput, UserData
 from cyclicdist.fitting.describe import describe, solver_values
 from cyclicdist.fitting.pathways import pathway_values
 from cyclicdist.fitting.responses import doubts_about_interventions, response_dataset
@@ -31,7 +31,7 @@ _THREADS_PAY_FROM = 400  # below this p, waking BLAS's threads costs more than t
 
 
 def fit(
-    stats: Source,
+    stats: FitInput,
     estimator: str = "auto",
     *,
     lam: float | None = None,
@@ -144,7 +144,7 @@ def settle_estimator(estimator: str, noise: str, **given: object) -> str:
 
 
 def fit_path(
-    stats: Source,
+    stats: FitInput,
     estimator: str,
     lams: ArrayLike,
     *,

@@ -11,7 +11,7 @@ from cyclicdist.core.inference.completion import complete_covariance
 from cyclicdist.core.model.moments import steady_state, system
 from cyclicdist.core.registry import ESTIMATORS
 from cyclicdist.errors import InputError, nearest
-from cyclicdist.fitting.data import Source, UserData
+from cyclicdist.fitting.data import FitInput, UserData
 from cyclicdist.fitting.variables import aligned, is_refused
 from cyclicdist.samples.statistics import to_moments
 
@@ -112,7 +112,7 @@ def predict(
     )
 
 
-def log_likelihood(fit: xr.Dataset, stats: Source) -> xr.DataArray:
+def log_likelihood(fit: xr.Dataset, stats: FitInput) -> xr.DataArray:
     """How well a fit predicts data, such as experiments that were held out.
 
     The noise is taken as independent and Gaussian.
@@ -158,7 +158,7 @@ def log_likelihood(fit: xr.Dataset, stats: Source) -> xr.DataArray:
 
 
 def _moved(fit: xr.Dataset) -> np.ndarray:
-    """(p,). The likelihood also learns the effects of what never moved, from covariance."""
+    """(p,): whose effects are known. Only `robust` needs a cause to have moved: the others use covariance."""
     by_robust = fit.attrs.get("estimator") == "robust" and "moved" in fit
     return fit["moved"].values if by_robust else np.ones(fit.sizes["effect"], bool)
 

@@ -9,9 +9,9 @@ import xarray as xr
 
 from cyclicdist.core.screen.covariance_equations import leak
 from cyclicdist.core.screen.responses import guide_checks
-from cyclicdist.core.screen.responses import responses as measure
+from cyclicdist.core.screen.responses import responses as measure_responses
 from cyclicdist.errors import InputError
-from cyclicdist.fitting.data import Source, UserData
+from cyclicdist.fitting.data import FitInput, UserData
 from cyclicdist.fitting.variables import fit_dataset
 from cyclicdist.readers.options import listing
 from cyclicdist.samples.statistics import DIRECTIONS
@@ -28,7 +28,7 @@ _ODD_CONTROLS = (
 )
 
 
-def responses(samples: Source) -> pd.DataFrame:
+def responses(samples: FitInput) -> pd.DataFrame:
     """What each intervention did to the mean of each variable, by any path.
 
     This needs no model of the network, and covers targets that were not measured. Shifts are from the
@@ -83,10 +83,14 @@ def responses(samples: Source) -> pd.DataFrame:
 
 def response_dataset(data: UserData) -> xr.Dataset:
     """The variables of a fit that tell what the interventions did, and whether they worked."""
-    found = measure(data.shifts, data.whole.attrs.get("candidates"))
-    values: dict[str, Any] = dict(zip(_COLUMNS.values(), found[1:], strict=True))
-    values["response_is_own"] = data.library.intervened[found.experiments]
-    values["spread"] = data.shifts.scale
+    found = measure_responses(data.shifts, data.source.attrs.get("candidates"))
+    values: dict[str, Any] = {
+        "response": found.shifts,
+        "response_error": found.standard_errors,
+        "response_q_value": found.q_values,
+        "response_is_own": data.library.intervened[found.experiments],
+        "spread": data.shifts.scale,
+    }
     for name, known in guide_checks(data.shifts)._asdict().items():
         values[name] = known[data.measured]
     return fit_dataset(data.labels, values).assign_coords(intervention=_target_names(data, found.experiments))
@@ -105,7 +109,7 @@ def doubts_about_interventions(data: UserData, found: xr.Dataset) -> tuple[list[
 
     warnings, cautions = [_ODD_CONTROLS] if shifts.controls_differ else [], []
     moves = (found["response_is_own"] & (found["response_q_value"] <= RESPONSE_FDR)).values.any(axis=0)
-    seen = intervened @ moves
+    seen = intervened @ moves  # (E,): whether one of its targets has a clear response of its own
     if (unseen := shifts.acts_unseen & ~seen).any():
         warnings.append(
             f"These targets do not move, or hardly, though their interventions shift other variables: "
@@ -123,6 +127,7 @@ def doubts_about_interventions(data: UserData, found: xr.Dataset) -> tuple[list[
 
 
 def _may_be_cut(data: UserData) -> bool:
+    """Whether the covariances allow that the interventions cut their targets from their causes."""
     if data.screen is None or data.covariance_equations is None or not data.shifts.has_spread:
         return False
     found = leak(data.shifts, data.screen, data.covariance_equations)

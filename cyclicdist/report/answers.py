@@ -9,10 +9,12 @@ import pandas as pd
 import xarray as xr
 
 from cyclicdist.analysis.labels import shorten
-from cyclicdist.analysis.response_map import RESPONSE_FDR, intervention_targets
+from cyclicdist.analysis.response_map import intervention_targets
 from cyclicdist.fitting.graph import edges, loops
 from cyclicdist.fitting.pathways import pathways
+from cyclicdist.fitting.responses import RESPONSE_FDR
 from cyclicdist.fitting.variables import aligned
+from cyclicdist.readers.options import counted
 from cyclicdist.report.guides import guide_table, target_table
 from cyclicdist.report.outline import Outline, outline
 
@@ -34,6 +36,8 @@ class Answer(NamedTuple):
 
 
 class Answers:
+    """`edges` are all that the fit has. `listed` are the edges found at `rate`, and `links` the pathways."""
+
     def __init__(self, fit: xr.Dataset, fdr: float | None) -> None:
         self.fit, self.fdr, self.rate = aligned(fit), fdr, fdr or USUAL_FDR
         self.edges = edges(self.fit)
@@ -66,17 +70,15 @@ class Answers:
     @property
     def size(self) -> str:
         sizes, attrs = self.fit.sizes, self.fit.attrs
-        samples, variables = (
-            attrs.get("rows", int(self.fit["counts"].sum())),
-            count(sizes["effect"], "variable"),
-        )
+        samples = attrs.get("rows", int(self.fit["counts"].sum()))
+        variables = counted(sizes["effect"], "variable")
         experiments = attrs.get("experiments", sizes["experiment"])
         design = (
-            f"with {count(experiments, 'guide')}"
+            f"with {counted(experiments, 'guide')}"
             if "guide" in self.fit.coords
-            else f"in {count(experiments, 'experiment')}"
+            else f"in {counted(experiments, 'experiment')}"
         )
-        return f"{count(samples, 'sample') if samples else 'the responses'} of {variables}, {design}"
+        return f"{counted(samples, 'sample') if samples else 'the responses'} of {variables}, {design}"
 
     def checks(self, outcome: str) -> list[str]:
         return list(self.fit.attrs.get(f"checks_{outcome}", []))
@@ -112,14 +114,16 @@ class Answers:
             return Answer(question, headline, sentences)
         guides = self.guides[self.guides["target"].isin(moved.index[moved])]
         if len(weak := guides.loc[~guides["clear"] & guides["target"].duplicated(keep=False), "guide"]):
-            sentences.insert(0, f"Weak, though their target shifted on the whole: {_some(weak.tolist())}.")
+            sentences.insert(
+                0, f"Weak, though their target shifted on the whole: {first_few(weak.tolist())}."
+            )
         if not moved.all():
             sentences.insert(
                 0,
-                f"No clear shift: {_some(moved.index[~moved])}. Such an intervention is weak, has too few "
-                "samples, or changes something other than its target's mean.",
+                f"No clear shift: {first_few(moved.index[~moved])}. Such an intervention is weak, has too "
+                "few samples, or changes something other than its target's mean.",
             )
-        headline = f"{moved.sum():,} of {count(len(moved), 'target')} clearly shifted."
+        headline = f"{moved.sum():,} of {counted(len(moved), 'target')} clearly shifted."
         return Answer(question, headline, sentences, "good" if moved.mean() >= 0.8 else "caution")
 
     def responses(self) -> Answer:
@@ -132,25 +136,26 @@ class Answers:
             return Answer(question, "No other variable's mean clearly shifted.", [f"That is {rate}."])
         widest = [e for e in np.argsort(-reach, kind="stable")[:_MOST_LISTED] if reach[e]]
         named = ", ".join(f"{shorten(self.fit['intervention'].values[e], 40)} ({reach[e]:,})" for e in widest)
-        headline = f"{(reach > 0).sum():,} of {count(len(reach), 'intervention')} shifted other variables."
-        sentence = f"{count(clear.sum(), 'clear response')}, {rate}. The widest reach: {named}."
+        headline = f"{(reach > 0).sum():,} of {counted(len(reach), 'intervention')} shifted other variables."
+        sentence = f"{counted(clear.sum(), 'clear response')}, {rate}. The widest reach: {named}."
         return Answer(question, headline, [sentence])
 
     def network(self) -> Answer:
         question = "What is the network?"
         if self.refused:
             return Answer(question, "No edge is listed: the data cannot tell direct effects.", tone="stop")
-        headline = f"{count(len(self.listed), 'edge')} at a false discovery rate of {self.rate:g}."
+        headline = f"{counted(len(self.listed), 'edge')} at a false discovery rate of {self.rate:g}."
         sentences = []
         if doubtful := len(self.edges) - len(self.listed):
             sentences.append(f"The fit has {doubtful:,} more, which are less certain.")
         if beyond := len(_pairs(self.links) - _pairs(self.listed)):
             sentences.append(
-                f"The pathways have {count(len(self.links), 'link')} at that rate. They allow for unmeasured "
-                f"targets, and for sets that cannot be told apart, so {beyond:,} are not among the edges."
+                f"The pathways have {counted(len(self.links), 'link')} at that rate. They allow for "
+                f"unmeasured targets, and for sets that cannot be told apart, so {beyond:,} are not among "
+                "the edges."
             )
         if groups := loops(self.fit, self.rate):
-            joined = f"{sum(map(len, groups)):,} variables, in {count(len(groups), 'group')}"
+            joined = f"{sum(map(len, groups)):,} variables, in {counted(len(groups), 'group')}"
             settles = "stable" if self.fit["stable"] else "not stable"
             sentences.append(f"Feedback loops join {joined}. The system is {settles}.")
         elif len(self.listed):
@@ -174,19 +179,16 @@ class Answers:
             odd = group[group["odd"]].sort_values("disagreement", ascending=False)["guide"]
             sentence = f"{len(group) - len(odd):,} of {len(group):,} {who} agree with {whom}"
             sentences.append(
-                f"{sentence}. Out of line: {_some(odd.tolist())}." if len(odd) else f"{sentence}."
+                f"{sentence}. Out of line: {first_few(odd.tolist())}." if len(odd) else f"{sentence}."
             )
         return sentences
-
-
-def count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * int(number != 1)}"
 
 
 def _pairs(table: pd.DataFrame) -> set[tuple[str, str]]:
     return set(zip(table["cause"].astype(str), table["effect"].astype(str), strict=True))
 
 
-def _some(names: Sequence[object]) -> str:
-    shown = ", ".join(shorten(name, 40) for name in names[:_MOST_LISTED])
-    return f"{shown} and {len(names) - _MOST_LISTED:,} more" if len(names) > _MOST_LISTED else shown
+def first_few(names: Sequence[object], most: int = _MOST_LISTED, width: int = 40) -> str:
+    """Such as "A, B and 3 more", with each name cut to `width`."""
+    shown = ", ".join(shorten(name, width) for name in names[:most])
+    return f"{shown} and {len(names) - most:,} more" if len(names) > most else shown

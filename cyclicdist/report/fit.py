@@ -20,15 +20,14 @@ from cyclicdist.report.response_file import responses_csv
 from cyclicdist.storage.folder import Folder
 
 STORE = "fit.zarr"
+_FILES = {"edges.csv", "pathways.csv", "responses.csv", "graph.graphml", "report.html"}
 
 
 def check_output_folder(folder: str | PathLike[str]) -> None:
     """Refuse to overwrite files of our names, unless an earlier fit wrote them."""
     opened = Folder(folder)
     check_replaceable(opened.locate(STORE))
-    taken = {"edges.csv", "pathways.csv", "responses.csv", "graph.graphml", "report.html"}.intersection(
-        opened.names()
-    )
+    taken = _FILES.intersection(opened.names())
     if taken and not opened.names(STORE):
         raise InputError(
             f"{folder} already has a {min(taken)} that is not from a fit. Choose another folder."

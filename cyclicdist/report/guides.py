@@ -5,7 +5,8 @@ import pandas as pd
 import xarray as xr
 from scipy.special import chdtri
 
-from cyclicdist.analysis.response_map import RESPONSE_FDR, experiment_targets, intervention_targets
+from cyclicdist.analysis.response_map import experiment_targets, intervention_targets
+from cyclicdist.fitting.responses import RESPONSE_FDR
 
 CLEAR_FROM = 3  # standard errors
 _FALSE_ALARMS = 0.01  # in the whole screen

@@ -7,7 +7,7 @@ import xarray as xr
 
 from cyclicdist.samples.statistics import DIRECTIONS
 
-_ARROWS = {1: "raises", -1: "lowers", 0: "changes"}
+_VERBS = {1: "raises", -1: "lowers", 0: "changes"}
 
 
 class Outline(NamedTuple):
@@ -19,14 +19,14 @@ class Outline(NamedTuple):
 
 def outline(fit: xr.Dataset, links: pd.DataFrame) -> Outline:
     targets = target_names(fit)
-    links = links.assign(verb=links["sign"].map(_ARROWS))
+    links = links.assign(verb=links["sign"].map(_VERBS))
     into_target = links["effect"].map(lambda end: bool(targets & {end, *end.split("|")})).astype(bool)
     readouts = {str(cause): rows for cause, rows in links[~into_target].groupby("cause", sort=False)}
     return Outline(links[into_target], dict(sorted(readouts.items(), key=lambda item: -len(item[1]))))
 
 
 def target_names(fit: xr.Dataset) -> set[str]:
-    """Measured or not."""
+    """The names of the fit's targets, measured or not, alone and as they were combined."""
     measured = fit["variable"].values[fit["intervened"].values.any(axis=0)]
     labels = fit["intervention"].values if "intervention" in fit.coords else ()
     names = (str(label).removesuffix(DIRECTIONS[0]).removesuffix(DIRECTIONS[1]) for label in labels)

@@ -11,8 +11,9 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from cyclicdist.analysis.layout import draw_network
-from cyclicdist.analysis.response_map import RESPONSE_FDR, intervention_targets, response_map
+from cyclicdist.analysis.response_map import intervention_targets, response_map
 from cyclicdist.core.arrays import Ints
+from cyclicdist.fitting.responses import RESPONSE_FDR
 from cyclicdist.report.answers import Answers
 
 MOST_EDGES = 20_000

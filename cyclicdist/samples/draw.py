@@ -64,9 +64,8 @@ class Source:
     def _stored_chunk(self, store: SampleStore, rows: range) -> Floats:
         # Looking only now spares the chunks that a worker wrote before it died.
         with suppress(InputError):  # missing or damaged
-            for key in store.layout.row_arrays[1:]:
-                store.read_rows(key, rows)
-            if np.isfinite(X := store.read_rows("X", rows)).all():
+            X, *_ = (store.read_rows(key, rows) for key in store.layout.row_arrays)  # each is checked
+            if np.isfinite(X).all():
                 return X
         return write_chunk(self.sampler, store, rows)
 
@@ -110,13 +109,13 @@ def write_chunk(sampler: Sampler, store: SampleStore, rows: range) -> Floats:
 
 
 def claim_store(store: SampleStore, sampler: Sampler, names: Sequence[Any] | None = None) -> None:
-    """Start or take up the store of these samples."""
+    """Start or resume the store of these samples."""
     attributes = {"fingerprint": sampler.fingerprint, "seed": sampler.seed, "scenario": sampler.scenario}
-    labels, further = guide_labels(sampler, names), {"further_experiments": (sampler.slots,)}
-    store.claim(
-        sampler.n, sampler.intervened, attributes, names, labels, None, further if sampler.slots else None
-    )
+    labels = guide_labels(sampler, names)
+    further = {"further_experiments": (sampler.slots,)} if sampler.slots else None
+    store.claim(sampler.n, sampler.intervened, attributes, names=names, labels=labels, row_labels=further)
 
 
 def _labels(sampler: Sampler, rows: range) -> list[np.ndarray]:
+    """`sample_experiment` of `rows`, and `further_experiments` if cells carry several guides."""
     return [sampler.experiments(rows), *([sampler.further_experiments(rows)] if sampler.slots else [])]

@@ -3,7 +3,7 @@
 Chunks are raw little-endian bytes, since compression gains a few percent on Gaussian samples and costs
 more than the reduction itself. That makes the format simple enough to write directly, in a small part of
 the time that the zarr package takes to create a store, and a chunk's size shows whether it is whole.
-From format 3 each chunk ends in its CRC-32C, which shows whether it is unchanged.
+From our format version 3, each chunk ends in its CRC-32C, which shows whether it is unchanged.
 """
 
 import json
@@ -40,6 +40,7 @@ class Layout:
         self.document = document
         self.attributes: dict[str, Any] = document["attributes"]
         self.arrays: dict[str, Any] = document["consolidated_metadata"]["metadata"]
+        # Those with a value for each sample, `X` and `sample_experiment` first.
         self.row_arrays = [
             key for key, dims in ALL_DIMENSIONS.items() if "sample" in dims and key in self.arrays
         ]
@@ -56,7 +57,7 @@ class Layout:
         attributes: Mapping[str, Any],
         row_labels: Mapping[str, tuple[int, ...]],
     ) -> "Layout":
-        """For n samples, beside the one-chunk arrays `small`. `row_labels` are as for `claim`."""
+        """For n samples, beside the one-chunk arrays `small`. `row_labels`: see `SampleStore.claim`."""
         p = small["intervened"].shape[1]
         size = len(chunk_rows(n, p)[0])
         of_a_row = {"X": (p,), "sample_experiment": (), **row_labels}
@@ -100,10 +101,8 @@ class Layout:
 
     def chunk_bytes(self, key: str) -> int:
         """The size of each chunk of the numeric array `key`."""
-        return (
-            int(np.prod(self._chunk_shape(key))) * self._dtype(key).itemsize
-            + _CHECKSUM_BYTES * self._checksums
-        )
+        size = int(np.prod(self._chunk_shape(key))) * self._dtype(key).itemsize
+        return size + _CHECKSUM_BYTES if self._checksums else size
 
     def encode(self, key: str, values: np.ndarray) -> bytes:
         """The bytes of one chunk."""
@@ -148,6 +147,9 @@ def _describe(
         "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": chunk}},
         "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
         "fill_value": fill_value,
-        "codecs": [{"name": codec, "configuration": configuration}, *[{"name": "crc32c"}] * checksum],
+        "codecs": [
+            {"name": codec, "configuration": configuration},
+            *([{"name": "crc32c"}] if checksum else []),
+        ],
         "dimension_names": ALL_DIMENSIONS[key],
     }

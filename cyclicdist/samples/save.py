@@ -25,6 +25,7 @@ def save_samples(
     arrays = row_arrays(samples)
 
     def for_chunks(function: Callable[..., Any], chunks: list[range], description: str) -> tuple[Any, ...]:
+        """`function(rows, *that chunk of each array)` for each of `chunks`, as Dask tasks."""
         size = store.layout.chunk_size
         blocks = [array.rechunk({0: size}).to_delayed().ravel() for array in arrays.values()]
         tasks = [
@@ -38,10 +39,10 @@ def save_samples(
         samples.sizes["sample"],
         samples["intervened"].values,
         {"fingerprint": fingerprint, **kept},
-        samples["variable"].values.tolist(),
-        experiment_labels(samples),
-        lambda whole: all(for_chunks(partial(_is_stored, store), whole, "Comparing")),
-        {key: array.shape[1:] for key, array in arrays.items() if key in ROW_LABELS},
+        names=samples["variable"].values.tolist(),
+        labels=experiment_labels(samples),
+        holds_them=lambda whole: all(for_chunks(partial(_is_stored, store), whole, "Comparing")),
+        row_labels={key: array.shape[1:] for key, array in arrays.items() if key in ROW_LABELS},
     )
     chunks = store.layout.chunks
     held = dask.compute(*map(dask.delayed(store.has_rows), chunks), scheduler=scheduler)

@@ -40,6 +40,7 @@ _LABEL_TYPES = {"target_count": np.int64, "adjustment_variance": np.float64}
 DIRECTIONS = (" (down)", " (up)")  # end the name of a target that is pushed both ways
 
 KEPT_ATTRIBUTES = ("notes", "raw_counts", "log_counts", "candidates", "keep_missing", "slopes")
+"""Attributes of samples from `read` that pass to their store and their statistics."""
 
 
 def experiment_labels(dataset: xr.Dataset) -> dict[str, np.ndarray]:
@@ -53,7 +54,11 @@ def experiment_labels(dataset: xr.Dataset) -> dict[str, np.ndarray]:
 
 
 def count_targets(intervened: Bools, labels: Mapping[str, np.ndarray]) -> Ints:
-    """(E,): as the `labels` record it, since a selection of the variables hides targets from `intervened`."""
+    """(E,) each experiment's number of targets, measured or not.
+
+    `intervened` (E, p) shows only those among the variables. The rest come from the `labels`:
+    `target_count`, or in stores before format version 3, `unmeasured`.
+    """
     if "target_count" in labels:
         return np.maximum(labels["target_count"], intervened.sum(axis=1))
     unmeasured = [len(text.split("+")) if text else 0 for text in labels.get("unmeasured", ())]
@@ -61,7 +66,7 @@ def count_targets(intervened: Bools, labels: Mapping[str, np.ndarray]) -> Ints:
 
 
 def has_unmeasured_target(dataset: xr.Dataset) -> Bools:
-    """(E,)."""
+    """(E,): whether an experiment has a target that is not among the variables."""
     intervened = as_intervened(dataset["intervened"].transpose("experiment", "variable"))
     return count_targets(intervened, experiment_labels(dataset)) > intervened.sum(axis=1)
 
@@ -70,8 +75,10 @@ def unmeasured_targets(dataset: xr.Dataset) -> tuple[list[str], Bools]:
     """The names of the targets that are not variables, and the (E, p + those) mask of all the targets."""
     intervened = as_intervened(dataset["intervened"].transpose("experiment", "variable"))
     labels, variables = experiment_labels(dataset), dataset["variable"].values.astype(str)
-    lacking, members = count_targets(intervened, labels) - intervened.sum(axis=1), dict[str, list[int]]()
+    lacking = count_targets(intervened, labels) - intervened.sum(axis=1)
+    members: dict[str, list[int]] = {}  # the experiments of each unmeasured target
     for e in np.flatnonzero(lacking).tolist():
+        # Strike the measured targets from a label such as "A+B+C". A lone name that is left may hold a +.
         text = f"+{labels['target'][e]}+" if "target" in labels else ""
         for name in variables[intervened[e]]:
             text = text.replace(f"+{name}+", "+", 1)

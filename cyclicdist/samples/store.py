@@ -12,7 +12,7 @@ import xarray as xr
 from cyclicdist.core.arrays import Bools
 from cyclicdist.core.model.designs import as_intervened
 from cyclicdist.errors import InputError
-from cyclicdist.samples.dataset import lazy_rows, samples_dataset
+from cyclicdist.samples.dataset import ROW_LABELS, lazy_rows, samples_dataset
 from cyclicdist.samples.layout import Layout
 from cyclicdist.samples.statistics import EXPERIMENT_LABELS, count_targets, variable_labels
 from cyclicdist.storage.folder import PARTIAL, Folder, Location, Unreachable
@@ -33,12 +33,13 @@ class SampleStore:
         n: int,
         intervened: Bools,
         attributes: Mapping[str, Any],
+        *,
         names: Sequence[Any] | None = None,
         labels: Mapping[str, np.ndarray] | None = None,
         holds_them: Callable[[list[range]], bool] | None = None,
         row_labels: Mapping[str, tuple[int, ...]] | None = None,
     ) -> None:
-        """Start or take up the store of the samples with that "fingerprint".
+        """Start the store of the samples with `attributes["fingerprint"]`, or resume it. Refuse any other.
 
         `labels` are coordinates along `experiment`. If the fingerprint differs but the design does not,
         `holds_them` is asked whether the whole chunks are those samples all the same. `row_labels` gives
@@ -57,7 +58,7 @@ class SampleStore:
         else:
             self._load_layout(" It was left as it is: choose another location.")
             same = self.layout.attributes.get("fingerprint") == attributes["fingerprint"]
-            alike = self.layout.row_arrays[2:] == list(row_labels or ())
+            alike = [key for key in self.layout.row_arrays if key in ROW_LABELS] == list(row_labels or ())
             if not same and holds_them is not None and alike and self._has_design(n, small):
                 whole = [rows for rows in self.layout.chunks if not self._damaged_file(rows, sizes)]
                 same = bool(whole) and holds_them(whole)
