@@ -1,7 +1,7 @@
 """Run the shipped experiments, and remake their figures and tables in docs/.
 
-`python -m benchmarks.paper RUNS [NETWORK ...]` keeps the runs in RUNS, and resumes them. Each NETWORK is the
-file of a real network, for the semi-synthetic experiment, and is named after its folder.
+`python -m benchmarks.paper RUNS [NETWORK ...]` keeps the runs in RUNS, and resumes them. A NETWORK is the
+file of a real network, named after its folder. Given any, it runs just the semi-synthetic experiment on them.
 """
 
 import sys
@@ -24,19 +24,14 @@ AXES = {"vary_p": "p", "vary_E": "E", "semi_synthetic": "E"}
 
 
 def main(runs: Path, networks: list[Path]) -> None:
-    specs: dict[str, Any] = {name: name for name in shipped_experiments() if name not in RUN_ELSEWHERE}
-    stand_in = load_spec("semi_synthetic").as_given()
-    for network in networks:
-        real = {
-            "network": network,
-            "graph": None,
-            "p": None,
-            "d": None,
-            "k": [2, 3, 4, 6, 10],
-            "description": "",
-        }
-        specs[f"network_{network.parent.name}"] = stand_in | real
-    _draw_truths()
+    specs: dict[str, Any]
+    if networks:
+        changes = {"graph": None, "p": None, "d": None, "k": [2, 3, 4, 6, 10], "description": ""}
+        real = load_spec("semi_synthetic").as_given() | changes
+        specs = {f"network_{network.parent.name}": real | {"network": network} for network in networks}
+    else:
+        specs = {name: name for name in shipped_experiments() if name not in RUN_ELSEWHERE}
+        _draw_truths()
     with connect() as client:
         for name, spec in specs.items():
             print(f"\n{name}", flush=True)
