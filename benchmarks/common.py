@@ -65,10 +65,10 @@ def in_fresh_process(function: Callable[..., Any], *args: Any) -> Any:
 
 
 @contextmanager
-def earlier_release() -> Iterator[Path]:
-    """A folder that holds the package as it was at `RELEASE`. It needs the repository's history."""
+def earlier_release(commit: str = RELEASE) -> Iterator[Path]:
+    """A folder that holds the package and its manual as they were at `commit`. It needs the git history."""
     with tempfile.TemporaryDirectory() as folder:
-        command = ["git", "-C", ROOT, "archive", RELEASE, "cyclicdist", "experiments"]
+        command = ["git", "-C", ROOT, "archive", commit, "cyclicdist", "experiments", "docs", "README.md"]
         subprocess.run(["tar", "-x", "-C", folder], input=subprocess.check_output(command), check=True)
         yield Path(folder)
 

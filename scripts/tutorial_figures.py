@@ -24,8 +24,8 @@ QUIET = (
 )
 
 
-def follow(page: Path) -> None:
-    """Run the page's Python and shell blocks in order, and save the files that it tells its reader to."""
+def follow(page: Path, shell: bool = True) -> None:
+    """Run the page's Python blocks in order, with its `shell` ones, and save the files that it names."""
     names = {"__name__": "example"}
     environment = os.environ | {
         "PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
@@ -33,10 +33,10 @@ def follow(page: Path) -> None:
     for language, text in re.findall(r"^```(\w+)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S):
         if language == "python":
             exec(compile(text, str(page), "exec"), names)
-        elif language == "sh":
+        elif language == "sh" and shell:
             subprocess.run(["sh", "-ec", text], check=True, env=environment)
-        elif language == "toml":
-            Path(text.split()[1]).write_text(text, "utf-8")
+        elif language == "toml" and (named := re.match(r"# (\w+\.toml)", text)):
+            Path(named[1]).write_text(text, "utf-8")
 
 
 def photograph(report: Path, chromium: str, out: Path) -> None:
@@ -71,6 +71,10 @@ def main(out: Path) -> None:
         readme_picture("result/fit.zarr").savefig(out / "readme.png", dpi=130)
         if chromium := shutil.which("chromium"):
             photograph(Path("result/report.html"), chromium, out)
+        else:
+            print(
+                "Chromium is not on the PATH, so the pictures of the page were not remade.", file=sys.stderr
+            )
 
 
 if __name__ == "__main__":

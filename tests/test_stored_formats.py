@@ -9,12 +9,24 @@ import pytest
 import xarray as xr
 
 import cyclicdist as cd
+from cyclicdist.storage.formats import FORMAT_VERSIONS
 from cyclicdist.study.results import open_results
 
 pytestmark = pytest.mark.filterwarnings("error")
 
 V1 = Path(__file__).parent / "stores/v1"
 EXPECTED = json.loads((V1 / "expected.json").read_text())
+
+
+@pytest.mark.parametrize(("kind", "latest"), FORMAT_VERSIONS.items())
+def test_every_format_has_its_store(kind, latest):
+    name = {"run": "run/run.json", "results": "run/results.zarr/zarr.json"}.get(
+        kind, f"{kind}.zarr/zarr.json"
+    )
+    for version in range(1, latest + 1):
+        root = json.loads((V1.with_name(f"v{version}") / name).read_text())
+        mark = root.get("attributes", root)
+        assert (mark["cyclicdist"], mark["format_version"]) == (kind, version)
 
 
 def test_samples():
