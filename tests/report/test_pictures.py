@@ -10,7 +10,8 @@ from cyclicdist.analysis.layout import MOST_EDGES, MOST_NODES, draw_network
 from cyclicdist.analysis.pictures import LOOP, LOWERS, RAISES
 from cyclicdist.analysis.response_map import response_map
 
-pytestmark = pytest.mark.filterwarnings("error")
+# The session's Dask cluster draws from `random` in its threads, which Hypothesis blames on the strategies.
+pytestmark = pytest.mark.filterwarnings("error", "ignore:Do not use the `random` module")
 
 
 def edge_table(B):
