@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import cyclicdist as cd
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:Do not use the `random` module")  # Dask's threads do
 
 
 def text(frame, **options):

@@ -11,7 +11,7 @@ from cyclicdist.samples.draw import draw_moments
 from cyclicdist.samples.statistics import to_moments
 from cyclicdist.samples.summarize import pooled_moments
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:Do not use the `random` module")  # Dask's threads do
 
 
 def rows(seed, n=240, E=6, p=3, further=2, weighted=False, missing=0.0):
