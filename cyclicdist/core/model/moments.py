@@ -1,4 +1,4 @@
-"""Sufficient statistics: all that an estimator sees of the data."""
+"""Means and covariances: those of samples, which are all that an estimator sees, and those of the model."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,10 +12,13 @@ from cyclicdist.core.arrays import Bools, Floats, Ints
 
 
 class Pooled(NamedTuple):
-    """What is kept of each experiment when they share one covariance: E·p numbers in place of E·p²."""
+    """What is kept of each experiment when they share one covariance: E·p numbers in place of E·p².
 
-    rows: Floats  # (E, 1), or (E, p) if values are missing. A row with k guides counts 1/k for each.
-    sizes: Floats  # likewise: a mean is as precise as that of so many cells
+    `rows` and `sizes` are (E, 1), or (E, p) if values are missing.
+    """
+
+    rows: Floats  # the number of rows, where one with k guides counts 1/k for each
+    sizes: Floats  # the effective number of cells: Var(means[e, j]) = Σ_jj / sizes[e, j]
     variances: Floats  # (E, p), with divisor `rows`
     target_cov: Floats  # (targets, p): each target's covariances in its experiment, ordered as np.nonzero
     level: Floats  # (p,): the regression's intercept
@@ -48,13 +51,9 @@ class Moments:
         """(E,) weights n_e·E/n, which are all one in the paper."""
         return self.counts * (self.E / self.n)
 
-    def second_moment(self, e: int) -> Floats:
-        """The paper's Σ̂^e, which is taken about zero."""
-        return self.cov[e] + np.outer(self.means[e], self.means[e])
-
     @cached_property
     def each(self) -> Pooled:
-        """The same facts about each experiment, whether or not the covariances were pooled."""
+        """`pooled` if there is one, and otherwise the same arrays, read from the (E, p, p) covariances."""
         if self.pooled is not None:
             return self.pooled
         rows, variances = self.counts[:, None].astype(float), np.einsum("ejj->ej", self.cov)
@@ -62,7 +61,7 @@ class Moments:
 
     @cached_property
     def degrees_of_freedom(self) -> Floats:
-        """(p,) of each variable's variance within the experiments that leave it alone."""
+        """(p,) Σ_e (n_e − 1), over the experiments that leave each variable alone."""
         rows = self.each.rows
         return np.maximum(((rows - (rows > 0)) * ~self.intervened).sum(axis=0), 0)
 
@@ -74,7 +73,7 @@ class Moments:
 
     @cached_property
     def within_cov(self) -> Floats:
-        """(p, p) covariance within all the experiments."""
+        """(p, p) Σ_e n_e·cov[e] / Σ_e (n_e − 1), over all the experiments."""
         scatter = np.tensordot(self.counts, self.cov, 1) if self.pooled is None else self.n * self.cov[0]
         return scatter / max(self.n - int(np.count_nonzero(self.counts)), 1)
 
@@ -94,7 +93,7 @@ class Moments:
 
 
 def times(effects: Floats, matrix: Floats) -> Floats:
-    """`effects @ matrix`, which is quicker if nearly all the effects are zero."""
+    """`effects @ matrix`, as a sparse product if `effects` is large and nearly all zero."""
     mostly_zero = effects.shape[1] > 150 and np.count_nonzero(effects) < 0.03 * effects.size
     return sparse.csr_array(effects) @ matrix if mostly_zero else effects @ matrix
 
@@ -135,3 +134,19 @@ def covariance(B: Floats, targets: Bools) -> Floats:
     """Σ^e(B), the inverse of Θ^e(B)."""
     A = np.linalg.inv(system(B, targets))
     return A @ A.T
+
+
+class SteadyState(NamedTuple):
+    mean: Floats  # (p,)
+    cov: Floats  # (p, p)
+    response: Floats  # (p, p): (I − U_e B)⁻¹
+
+
+def steady_state(
+    B: Floats, intercepts: Floats, noise_cov: Floats, targets: Bools, set_mean: Floats, set_cov: Floats
+) -> SteadyState:
+    """The distribution of X when X[targets] is given the mean `set_mean` and the covariance `set_cov`."""
+    inputs_mean, inputs_cov = intercepts.copy(), noise_cov * np.outer(~targets, ~targets)
+    inputs_mean[targets], inputs_cov[np.ix_(targets, targets)] = set_mean, set_cov
+    response = np.linalg.inv(system(B, targets))
+    return SteadyState(response @ inputs_mean, response @ inputs_cov @ response.T, response)

@@ -4,9 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cyclicdist.core.estimation.penalised import PenalisedEstimator
+from cyclicdist.core.estimation.penalised import Choice, PenalisedEstimator
 from cyclicdist.core.solution import Solution
-from cyclicdist.core.tuning.rule import Choice
 
 RATIO = 0.75  # between neighbouring λ
 REACH = 1e3  # how far from the typical λ a search may go
@@ -19,7 +18,8 @@ def search(
 ) -> Choice:
     """The λ of least score, not below `floor`. A walk ends after `patience` failures in a row.
 
-    With `sketches`, for a score that is smooth in B, only the best λ is solved in full.
+    With `sketches`, each λ is scored at `estimator.sketch` and only the best is solved in full. That needs a
+    score that is continuous in B, which one that counts edges is not.
     """
     solve = estimator.sketch if sketches else estimator.solve
     first = estimator.search_from * estimator.typical_lam
