@@ -94,7 +94,9 @@ class Auto(Estimator):
             return
         shifts, search = self.data.shifts, self._robust.search
         sketch, targeted = search.sketch(), search.profiles.pushed[: self.data.p]
-        yield assumptions.hidden_causes(shifts, self._moments, sketch.B, np.sqrt(sketch.variances), targeted)
+        yield from assumptions.hidden_causes(
+            shifts, self._moments, sketch.B, np.sqrt(sketch.variances), targeted
+        )
         yield assumptions.covariance_is_testable(shifts, self._moments, sketch.inclusion > 0.5)
         if search.noise.batches[0].size:
             yield Check("failed", "A target's guides differ along shared patterns, as batches would.")

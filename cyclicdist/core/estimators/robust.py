@@ -167,7 +167,7 @@ class Robust(Estimator):
             found.append(f"Set aside {hits} shift(s) that a guide's replicates did not share.")
         if shifts.count_power:
             found.append(
-                f"Effects add up best on counts to the power {shifts.count_power:g}, and not on their log. "
+                "Effects add up best on the counts themselves, and not on their log. "
                 "The network is fitted on that scale, and a weight is the slope at the baseline."
             )
         if doubted:

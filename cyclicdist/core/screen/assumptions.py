@@ -17,6 +17,7 @@ _LEAST_ROWS = 5  # in the typical intervention
 _MOST_DRIFT = 0.5  # over the sampling variance, before there is a graph to sharpen the test
 _MOST_ADJUSTMENT = 0.2  # the variance that adjusting for covariates adds, over the sampling variance
 _FEW_HITS = 2  # off-target ones, which the later tests can weigh
+_FEW_PAIRS = 20  # of targets, among which a few covariances could be most
 _LINKED = 5.0  # standard errors of a partial correlation
 _MOST_LINKS = 8  # for each edge. An edge makes one, and each pair of an effect's causes another.
 
@@ -61,7 +62,9 @@ def before_fitting(shifts: Shifts, moments: Moments, covariances: CovarianceEqua
         )
 
 
-def hidden_causes(shifts: Shifts, moments: Moments, B: Floats, errors: Floats, targeted: Bools) -> Check:
+def hidden_causes(
+    shifts: Shifts, moments: Moments, B: Floats, errors: Floats, targeted: Bools
+) -> Iterator[Check]:
     """A coarse test at a sketch of the standardised B, which spares the likelihood a long and futile fit."""
     cov = moments.residual_cov(B * shifts.units) / np.outer(shifts.scale, shifts.scale)
     variances, among = cov.diagonal()[targeted], np.ix_(targeted, targeted)
@@ -70,9 +73,11 @@ def hidden_causes(shifts: Shifts, moments: Moments, B: Floats, errors: Floats, t
     allowed += allowed.T + np.outer(variances, variances) / moments.degrees_of_freedom.min()
     ratios = (cov[among] ** 2 / allowed)[~np.eye(len(variances), dtype=bool)]
     ratios = ratios[np.isfinite(ratios)]
+    if len(ratios) <= _FEW_PAIRS:
+        return
     # The sketch's own mistakes leave a few large covariances, and hidden causes leave many.
-    return check(
-        len(ratios) > 20 and np.quantile(ratios, 0.35) > 1,
+    yield check(
+        np.quantile(ratios, 0.35) > 1,
         "Variables covary in ways that effects do not explain, as under hidden causes or measurement noise.",
         "There is no widespread covariance that the interventions leave unexplained.",
     )

@@ -1,7 +1,7 @@
 """The scale on which the effects of counts add up.
 
-Counts are averaged as x = log(1 + count), but the network may be linear in the log of the mean count, in the
-count itself, or in a power between. Each shift δ is taken to that scale, keeping its slope at the baseline:
+Counts are averaged as x = log(1 + count), but the network may be linear in the log of the mean count (power
+0) or in that count itself (power 1). Each shift δ is taken to that scale, keeping its slope at the baseline:
 
     g(δ) = (exp(κ δ) − 1) / κ,    κ = 1 + (power − 1) / (1 − exp(−baseline))
 
