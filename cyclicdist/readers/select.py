@@ -69,7 +69,7 @@ def select_columns(sources: Sequence[LabelledTable], options: ReadOptions) -> Co
     if options.row_sizes is None and (sizes := list(filter(ROW_SIZES.fullmatch, sources[0].offered))):
         notes.append(
             f"If {sizes[0]!r} is the number of cells that each row averages, give it to "
-            f"{option('row_sizes')}. Otherwise the noise of small rows passes for effects."
+            f"{option('row_sizes')}. Otherwise each row's noise has to be guessed from its values."
         )
     variables, positions = _matched(tables, columns, [*drop, *bookkeeping])
     if options.file.names is not None and not set(variables) <= set(options.file.names):
