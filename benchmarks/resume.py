@@ -18,7 +18,7 @@ from cyclicdist.core.resources import format_bytes
 from cyclicdist.storage.folder import Folder
 from cyclicdist.study import records
 from cyclicdist.study.catalogue import Catalogue
-from cyclicdist.study.run import PACK_CELLS
+from cyclicdist.study.packing import PACK_CELLS
 
 SCRIPT = """
 import json, sys, time

@@ -25,7 +25,7 @@ from cyclicdist.core.resources import one_blas_thread
 from cyclicdist.samples.draw import draw_moments
 from cyclicdist.storage.folder import Folder
 from cyclicdist.study import records
-from cyclicdist.study.catalogue import PACK_BYTES, Catalogue
+from cyclicdist.study.packing import PACK_BYTES, pack
 from cyclicdist.study.spec import load_spec
 
 TINY = {"n": 100, "p": 3, "d": 1, "estimators": ["llc"], "tuning": "theory", "samples": "wishart"}
@@ -80,19 +80,19 @@ def tiny_cells(cells: int) -> Iterator[Row]:
 
 
 def packing(specs: dict[str, dict[str, Any]]) -> Iterator[Row]:
-    """Reading, checking, packing and indexing copies of real records, as the driver does for each cell."""
+    """Reading, checking, packing and indexing copies of real records, as a worker does for each cell."""
     with connect(1) as client:
         for name, spec in specs.items():
             with tempfile.TemporaryDirectory() as out:
                 cd.run(spec | {"repetitions": 1}, out, client, progress=False)
-                catalogue = Catalogue(Folder(out), mend=True)
-                real = list(records.lines(catalogue.folder))
+                folder = Folder(out)
+                real = list(records.lines(folder))
                 lines = real * (PACK_BYTES // sum(map(len, real)))
-                catalogue.folder.write("cells/copies.rec", records.join(lines))
+                folder.write("cells/copies.rec", records.join(lines))
                 started = time.process_time()
-                catalogue.pack(["cells/copies.rec"])
+                pack(folder, ["cells/copies.rec"])
                 each = (time.process_time() - started) / len(lines)
-            yield f"{name}: the driver's CPU time to pack a cell's record", f"{1e6 * each:.0f} µs", ""
+            yield f"{name}: a worker's CPU time to pack a cell's record", f"{1e6 * each:.0f} µs", ""
 
 
 def published_panel(spec: dict[str, Any]) -> Iterator[Row]:

@@ -29,11 +29,15 @@ WORKER_CONFIG = {
 }
 # At Dask's own rates, these checks take as much of the driver's time as all its tasks do.
 QUIET_CONFIG = {
-    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.tick.interval": "10s",
     "distributed.admin.tick.cycle": "10s",
     "distributed.admin.system-monitor.interval": "10s",
     "distributed.admin.system-monitor.disk": False,
     "distributed.scheduler.active-memory-manager.interval": "10s",
+    "distributed.scheduler.dashboard.bokeh-application.check_unused_sessions_milliseconds": 15_000,
+    "distributed.scheduler.dashboard.bokeh-application.keep_alive_milliseconds": 15_000,
+    "distributed.client.heartbeat": "60s",
+    "distributed.client.scheduler-info-interval": "60s",
 }
 _CONFIG = {
     **WORKER_CONFIG,

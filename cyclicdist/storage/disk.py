@@ -73,7 +73,8 @@ def replace_folder(path: str, contents: Iterable[tuple[str, bytes]]) -> None:
     new, old = _partial(path), _partial(path)
     try:
         for name, content in contents:
-            write(f"{new}/{name}", content)
+            with _created(f"{new}/{name}") as file:
+                file.write(content)
         with suppress(FileNotFoundError):
             os.rename(path, old)
         os.rename(new, path)

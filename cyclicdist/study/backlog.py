@@ -1,7 +1,7 @@
 """The cells that a run has yet to compute, what they will cost, and how they are cut into batches.
 
-Every setting is tried once, to learn what it costs. The rest then go costliest first, so that no long cell
-starts late and runs alone.
+Every setting is tried once, to learn what it costs, and threads that have no trial start on batches sized by
+a guess. The rest then go costliest first, so that no long cell starts late and runs alone.
 """
 
 from collections import deque
@@ -25,7 +25,9 @@ from cyclicdist.study.spec import Spec
 BATCH_SECONDS = 1.8
 BATCHES_A_SECOND = 15  # the most that the driver is asked to handle. On a larger cluster batches are longer
 # Near the end, so that the workers finish together, batches shrink to this share of their length, or time.
-SHORTEST_SHARE, SHORTEST_SECONDS = 1 / 8, 0.5
+SHORTEST_SHARE, SHORTEST_SECONDS = 1 / 6, 0.5
+MARGIN = 1.5  # a batch could take this many times as long as expected, and yet not be the last to end
+GUESSED_SHARE = 1 / 4  # the most that a batch takes of its thread's part of a setting, before any is timed
 
 _LEAST_SECONDS = 2e-3
 _SECONDS_A_SAMPLED_NUMBER = 2.5e-8
@@ -147,7 +149,7 @@ class Backlog:
         A repetition for which `alone(series, seconds)` holds makes a batch of its own, which comes with True.
         """
         expected, timed = self._expected(), self._timed()
-        any_timed = self.any_timed
+        any_timed, threads = self.any_timed, max(threads, 1)
         longest = max(BATCH_SECONDS, threads / BATCHES_A_SECOND)
         shortest = min(max(SHORTEST_SHARE * longest, SHORTEST_SECONDS), longest)
         unsent = float(np.vdot(self._unsent, expected))
@@ -158,17 +160,20 @@ class Backlog:
                 seconds = max(float(expected[number, self._places(queue[0])].sum()), 1e-4)
                 is_split = alone(queue[0], seconds)
                 # A trial is sized from other settings' times. One that is not back yet may be long.
-                single = is_split or not (timed[number] or (is_trial and any_timed))
-                if taken and (single or seconds > room):
+                is_guess = not (timed[number] or (is_trial and any_timed))
+                if taken and (is_split or is_guess or seconds > room):
                     yield make_batch(taken, patience), False
                     taken = []
                 if not taken:
-                    room = min(max(unsent / (2 * max(threads, 1)), shortest), longest)
+                    room = min(max(unsent / (MARGIN * threads), shortest), longest)
                     patience = 2 * max(room, BATCH_SECONDS)
-                series = self._take(number, 1 if single or is_trial else max(1, int(room / seconds)))
+                count = 1 if is_split or is_trial or (is_guess and any_timed) else round(room / seconds)
+                if is_guess:  # however long these prove, the other threads must not run out
+                    count = min(count, int(GUESSED_SHARE * self._unsent[number].max() / threads))
+                series = self._take(number, max(count, 1))
                 room, unsent = room - len(series.reps) * seconds, unsent - len(series.reps) * seconds
-                if single:
-                    yield make_batch([series]), is_split
+                if is_split or is_guess:
+                    yield make_batch([series], patience), is_split
                 else:
                     taken.append(series)
                 if is_trial:

@@ -1,12 +1,11 @@
-"""A folder's files of records, read as tables, and kept whole and few.
+"""A folder's files of records, read as tables, and kept whole.
 
 Each pack has its table beside it, in `index/`, so that it need be parsed only once. An index is believed
 only if it was made from the very bytes that its pack now has.
 """
 
-import uuid
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from cyclicdist.storage.folder import Folder
@@ -14,15 +13,18 @@ from cyclicdist.study import records
 from cyclicdist.study.records import RecordTable, from_bytes, tabulate, to_bytes
 
 INDEX = "index"
-PACK_BYTES = 16_000_000
 
 
-class _Entry(NamedTuple):
+class Entry(NamedTuple):
     """What is remembered of a file."""
 
     reps: range  # from its least repetition to its greatest
-    checksum: int
     table: RecordTable | None  # None if its index has it
+    checksum: int = 0  # of a pack, which ties it to its index
+
+    @classmethod
+    def of(cls, table: RecordTable) -> "Entry":
+        return cls(range(table.rep.min(), table.rep.max() + 1), table)
 
 
 class Catalogue:
@@ -33,7 +35,8 @@ class Catalogue:
         self.settings: set[str] = set()  # the keys of those with records
         self.estimators: set[str] = set()
         self.damaged = 0  # files
-        self._entries: dict[str, _Entry] = {}
+        self._entries: dict[str, Entry] = {}
+        self._open: set[str] = set()  # the files that were read, and may have grown or gone since
         self.refresh()
 
     @property
@@ -42,13 +45,13 @@ class Catalogue:
 
     @property
     def loose(self) -> list[str]:
-        """The files that were not in a pack at the last look."""
-        return [name for name in self._entries if not name.startswith(records.PACK)]
+        """The files that the last look found outside a pack."""
+        return sorted(self._open)
 
     def refresh(self) -> None:
-        """Look at the folder again. A pack never changes, so only the new ones are read."""
-        for name in self.loose:
-            del self._entries[name]
+        """Look at the folder again. Packs and the files that were added never change, and are not read."""
+        while self._open:
+            del self._entries[self._open.pop()]
         for name, content in records.files(self.folder, known=self._entries.__contains__):
             self._enter(name, content)
 
@@ -58,26 +61,20 @@ class Catalogue:
             if reps is None or (entry.reps.start < reps.stop and reps.start < entry.reps.stop):
                 yield entry.table or self._indexed(name, entry.checksum) or self._reread(name)
 
-    def pack(self, files: list[str]) -> None:
-        """Join files that no task will write again. They are removed once their pack is on the disk."""
-        taken, lines, size = [], [], 0
-        for count, (name, content) in enumerate(zip(files, self.folder.read_many(files), strict=True), 1):
-            if content is not None:  # a network file system may show it only later, and it must then stay
-                taken.append(name)
-                lines += records.whole_lines(content)
-                size += len(content)
-            if lines and (size >= PACK_BYTES or count == len(files)):
-                pack, joined = f"{records.PACK}{uuid.uuid4().hex[:12]}{records.SUFFIX}", records.join(lines)
-                self.folder.write(pack, joined, durable=True)
-                self.folder.remove(taken)
-                self._parse(pack, zlib.crc32(joined), lines)
-                taken, lines, size = [], [], 0
+    def add(self, name: str, entry: Entry, replaced: Iterable[str] = ()) -> None:
+        """Take a worker's word for a file that is complete, and for those whose records it now holds."""
+        for old in (name, *replaced):
+            self._entries.pop(old, None)
+            self._open.discard(old)
+        self._entries[name] = entry
+        if entry.table:
+            self._note(entry.table)
 
     def _enter(self, name: str, content: bytes) -> None:
         is_pack = name.startswith(records.PACK)
-        checksum = zlib.crc32(content) if is_pack else 0  # which ties a pack to its index
-        if is_pack and (table := self._indexed(name, checksum)):
-            self._remember(name, checksum, table, is_indexed=True)
+        if is_pack and (table := self._indexed(name, checksum := zlib.crc32(content))):
+            self._entries[name] = Entry(Entry.of(table).reps, None, checksum)
+            self._note(table)
             return
         lines = records.whole_lines(content)
         if self._mend and not lines:
@@ -85,22 +82,19 @@ class Catalogue:
             self.folder.remove([name])
         elif self._mend and (whole := records.join(lines)) != content:
             self.damaged += 1
-            self.folder.write(name, whole, durable=True)
-            checksum = zlib.crc32(whole)
+            self.folder.write(name, content := whole, durable=True)
         if lines:
-            self._parse(name, checksum, lines)
+            self._note(table := tabulate(map(records.parse, lines)))
+            if is_pack and self._mend:
+                self._entries[name] = write_index(self.folder, name, zlib.crc32(content), table)
+            else:
+                self._entries[name] = Entry.of(table)
+            if not is_pack:
+                self._open.add(name)
 
-    def _parse(self, name: str, checksum: int, lines: list[bytes]) -> None:
-        table, is_indexed = tabulate(map(records.parse, lines)), self._mend and name.startswith(records.PACK)
-        if is_indexed:
-            self.folder.write(_index_of(name), to_bytes(table, checksum))
-        self._remember(name, checksum, table, is_indexed)
-
-    def _remember(self, name: str, checksum: int, table: RecordTable, is_indexed: bool) -> None:
+    def _note(self, table: RecordTable) -> None:
         self.settings.update(label.setting for label in table.labels)
         self.estimators.update(label.estimator for label in table.labels)
-        reps = range(table.rep.min(), table.rep.max() + 1)
-        self._entries[name] = _Entry(reps, checksum, None if is_indexed else table)
 
     def _reread(self, pack: str) -> RecordTable:
         """For one whose index has been lost since the last look."""
@@ -108,6 +102,12 @@ class Catalogue:
 
     def _indexed(self, pack: str, checksum: int) -> RecordTable | None:
         return from_bytes(self.folder.read(_index_of(pack)) or b"", checksum)
+
+
+def write_index(folder: Folder, pack: str, checksum: int, table: RecordTable) -> Entry:
+    """`checksum` is the CRC-32 of the pack, and `table` its records."""
+    folder.write(_index_of(pack), to_bytes(table, checksum))
+    return Entry(Entry.of(table).reps, None, checksum)
 
 
 def _index_of(pack: str) -> str:

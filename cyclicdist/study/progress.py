@@ -11,7 +11,6 @@ from rich.progress import BarColumn, Progress, TimeElapsedColumn
 
 from cyclicdist.cluster.allocation import allocation_of
 from cyclicdist.study.backlog import Backlog
-from cyclicdist.study.schedule import News
 
 SHOW_SECONDS = 0.5
 LOG_SECONDS = 30
@@ -22,8 +21,8 @@ def plain_console(stderr: bool = False, quiet: bool = False) -> Console:
     return Console(stderr=stderr, quiet=quiet, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
 
-def show_progress(console: Console, client: Client, backlog: Backlog, events: Iterable[News]) -> None:
-    """Consume `events`, and show how far they have come."""
+def show_progress(console: Console, client: Client, backlog: Backlog, events: Iterable[int]) -> None:
+    """Consume `events`, each the number of the cluster's threads, and show how far the backlog has come."""
     console.print(f"Dashboard: {client.dashboard_link if find_spec('bokeh') else 'none (pip install bokeh)'}")
     live = bool(find_spec("ipywidgets") if console.is_jupyter else console.is_terminal) and not console.quiet
     allocation, fault = allocation_of(client), None
@@ -31,23 +30,19 @@ def show_progress(console: Console, client: Client, backlog: Backlog, events: It
     columns = (BarColumn(), TimeElapsedColumn(), "{task.description}")
     with Progress(*columns, console=console, disable=not live, auto_refresh=False) as progress:
         bar = progress.add_task("", total=None)
-        for news in events:
-            if allocation and news.threads and allocation.fault not in (None, fault):
+        for threads in events:
+            if allocation and threads and allocation.fault not in (None, fault):
                 fault = allocation.fault
                 console.print(f"{fault}\nThe run goes on for as long as it has workers.")
             if time.monotonic() - shown < (SHOW_SECONDS if live else LOG_SECONDS):
                 continue
-            shown, spent, left = (
-                time.monotonic(),
-                backlog.ledger.seconds.sum() - before,
-                backlog.seconds_left(),
-            )
-            text = _counts(backlog)
-            if not news.threads:
+            shown, text = time.monotonic(), _counts(backlog)
+            spent, left = backlog.ledger.seconds.sum() - before, backlog.seconds_left()
+            if not threads:
                 text += ", waiting for workers"
             elif spent and left:
                 about = "about" if backlog.ledger.target is None else "at least"
-                text += f", {about} {timedelta(seconds=round(left / news.threads))} left"
+                text += f", {about} {timedelta(seconds=round(left / threads))} left"
             if live:
                 progress.update(bar, completed=spent, total=spent + left, description=text, refresh=True)
             else:

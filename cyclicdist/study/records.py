@@ -1,7 +1,7 @@
 """One record for each cell: a line of text with a checksum, so that damage costs only the lines it touches.
 
-A worker saves a batch's records as one file. The driver joins such files into packs, to keep files few, and
-handles records as tables, so that it runs no Python for each cell.
+A worker saves a batch's records as one file, and such files are later joined into packs. The driver handles
+records as tables, so that it runs no Python for each cell.
 """
 
 import base64
@@ -63,7 +63,7 @@ def parse(line: bytes) -> Record:
     text = line.split(b"\t", 2)[1]
     try:
         head = from_json(text)
-    except ValueError:  # an error's message may quote a file name that is not Unicode, as Zarr's text must be
+    except ValueError:  # earlier releases kept reasons that are not Unicode, as Zarr's text must be
         head = json.loads(text)
         head["reason"] = head["reason"].encode(errors="backslashreplace").decode()
     cell = Cell(head["setting"], head["rep"], head["estimator"])

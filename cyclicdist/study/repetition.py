@@ -12,6 +12,7 @@ from cyclicdist.core.inference.calibration import calibration
 from cyclicdist.core.model.graphs import bad_start
 from cyclicdist.core.registry import ESTIMATORS
 from cyclicdist.core.seeds import derive_seed
+from cyclicdist.samples.implied import model_errors
 from cyclicdist.study.drawing import Drawn
 from cyclicdist.study.extensions import FIT_DETAILS
 from cyclicdist.study.settings import Context, Setting
@@ -36,9 +37,12 @@ def first_step(estimator: str, spec: Spec) -> str:
 class Repetition:
     """Estimators share the data and a first step, and nothing else, so none is timed at another's expense."""
 
-    def __init__(self, context: Context, setting: Setting, rep: int, drawn: Drawn) -> None:
+    def __init__(
+        self, context: Context, setting: Setting, rep: int, drawn: Drawn, in_full: bool = True
+    ) -> None:
+        """Unless `in_full`, the errors in each experiment are left to other tasks."""
         self.extensions, self.spec = context.extensions, context.spec
-        self.setting, self.rep, self.drawn = setting, rep, drawn
+        self.setting, self.rep, self.drawn, self.in_full = setting, rep, drawn, in_full
         self._first_steps: dict[str, _Solved] = {}
 
     def forget_fits(self) -> None:
@@ -62,6 +66,8 @@ class Repetition:
                 values |= calibration(estimate, drawn.truth)
         with in_turn(self.setting):
             values |= accuracy(B, support, evidence, drawn.truth) | drawn.values
+            if self.in_full:
+                values |= mean_errors(model_errors(B, drawn.truth, drawn.moments.intervened))
         return B, {name: float(value) for name, value in values.items()}
 
     def _estimate(self, estimator: str) -> _Solved:

@@ -30,11 +30,10 @@ from cyclicdist.study.plan import Plan, check_study, make_plan
 from cyclicdist.study.progress import plain_console, show_progress
 from cyclicdist.study.records import CELLS
 from cyclicdist.study.results import RESULTS, Results
-from cyclicdist.study.schedule import News, execute
+from cyclicdist.study.schedule import execute
 from cyclicdist.study.settings import Context, Setting, digest
 from cyclicdist.study.spec import Spec, SpecSource, load_spec
 
-PACK_FILES, PACK_CELLS = 200, 20_000  # either of which is enough for a pack
 REFRESH_SECONDS = 60
 
 Connector = Callable[[], AbstractContextManager[Client]]  # not called if nothing is missing
@@ -234,29 +233,19 @@ def _begin(
 def _compute(
     context: Context, plan: Plan, lease: Lease, catalogue: Catalogue, connector: Connector, console: Console
 ) -> None:
-    with connector() as client, closing(execute(client, context, plan, lease.name)) as events:
-        show_progress(console, client, plan.backlog, _tidying(lease, catalogue, plan, events))
+    with connector() as client, closing(execute(client, context, plan, catalogue, lease.name)) as events:
+        show_progress(console, client, plan.backlog, _publishing(lease, catalogue, plan, events))
 
 
-def _tidying(lease: Lease, catalogue: Catalogue, plan: Plan, events: Iterable[News]) -> Iterator[News]:
-    """Pass the events on, while packing their records and keeping a whole run's results.zarr recent.
-
-    A shard packs only its own files, since those of another may still be growing.
-    """
-    is_whole, due = plan.share.is_whole, time.monotonic() + REFRESH_SECONDS
-    loose, packed = catalogue.loose if is_whole else [], 0
-    for news in events:
+def _publishing(lease: Lease, catalogue: Catalogue, plan: Plan, events: Iterable[int]) -> Iterator[int]:
+    """Pass the events on for as long as the lease holds, and keep a whole run's results.zarr recent."""
+    due = time.monotonic() + REFRESH_SECONDS
+    for threads in events:
         lease.confirm()
-        loose += news.files
-        if len(loose) >= PACK_FILES or plan.backlog.computed - packed >= PACK_CELLS:
-            catalogue.pack(loose)
-            loose, packed = [], plan.backlog.computed
-        if is_whole and (now := time.monotonic()) > due:
+        if plan.share.is_whole and (now := time.monotonic()) > due:
             _publish(lease, catalogue, plan)
             due = now + max(REFRESH_SECONDS, 100 * (time.monotonic() - now))  # 1% of the driver's time
-        yield news
-    if not is_whole:
-        catalogue.pack(loose)
+        yield threads
 
 
 def _publish(lease: Lease, catalogue: Catalogue, plan: Plan) -> Ending:

@@ -1,6 +1,6 @@
 """Running a plan on a cluster, a window of batches at a time, and telling which cell kills its worker."""
 
-import operator
+import pickle
 import time
 import uuid
 from collections.abc import Generator, Iterable, Iterator
@@ -8,7 +8,6 @@ from concurrent.futures import CancelledError
 from contextlib import suppress
 from functools import partial
 from queue import Empty, SimpleQueue
-from typing import NamedTuple
 
 import cloudpickle
 import numpy as np
@@ -17,10 +16,11 @@ from distributed.comm import CommClosedError
 
 from cyclicdist.cluster.allocation import allocation_of, whole_memory
 from cyclicdist.cluster.checks import Requirements, check_worker, check_workers
-from cyclicdist.core.model.designs import Design
 from cyclicdist.errors import InputError
 from cyclicdist.study.batch import Batch, BatchFile, Outcome, Series, make_batch
+from cyclicdist.study.catalogue import Catalogue
 from cyclicdist.study.graph import is_fused, most_pieces, repetition_graph
+from cyclicdist.study.packing import Packer
 from cyclicdist.study.plan import Plan
 from cyclicdist.study.settings import Context, Setting
 from cyclicdist.study.task import StepFailed, run_batch
@@ -32,13 +32,6 @@ LEAST_GRAPHS = 4
 GRAPHS_PER_THREAD = 2
 GATHER_SECONDS = 3  # the most by which the progress that is shown lags
 COUNT_SECONDS = 3  # between looks at the cluster's size
-
-
-class News(NamedTuple):
-    """What has happened since the last."""
-
-    files: list[str]  # of records, which no task will write again
-    threads: int  # that the cluster has
 
 
 class Window:
@@ -76,18 +69,21 @@ class Window:
                 self._submit_graph(batch.series[0])
             else:
                 fused.append(batch)
-        # A thread's worth at a time, so that the workers need not wait for the scheduler to take in all.
-        for start in range(0, len(fused), step := max(LEAST_WINDOW, self.threads)):
-            self.submit(fused[start : start + step])
+            # One for each thread at a time, so that the workers need not wait until all are cut and taken in.
+            if len(fused) == max(LEAST_WINDOW, self.threads):
+                self.submit(fused)
+                fused = []
+        self.submit(fused)
 
     def submit(self, batches: list[Batch]) -> None:
         """Each as one task."""
         if batches:
             keys = [f"batch-{uuid.uuid4().hex}" for _ in batches]
             designs = ({one.setting: self.plan.designs[one.setting] for one in b.series} for b in batches)
-            calls = [partial(_fused, self.requirements, *pair) for pair in zip(batches, designs, strict=True)]
+            work = [pickle.dumps(pair) for pair in zip(batches, designs, strict=True)]
+            task, priority = partial(_run_pickled, self.requirements), self._priority()
             # Pure calls would be hashed, at more cost than all the rest of their submission.
-            futures = self.client.map(operator.call, calls, key=keys, pure=False, priority=self._priority())
+            futures = self.client.map(task, work, key=keys, pure=False, priority=priority)
             self._watch(futures, batches)
 
     def collect(self) -> list[tuple[Batch, Outcome | None]]:
@@ -114,7 +110,7 @@ class Window:
 
     @property
     def _size(self) -> int:
-        """Until something has been timed, batches are single repetitions, and so only enough to start."""
+        """Until something has been timed, batches are sized by a guess, and so only enough to start."""
         return max(LEAST_WINDOW, (BATCHES_PER_THREAD if self.plan.backlog.any_timed else 1) * self.threads)
 
     def _has_room(self, running: int) -> bool:
@@ -148,7 +144,8 @@ class Window:
 
     def _gather(self, futures: list[Future]) -> list[Outcome | None]:
         try:
-            return list(self.client.gather(futures))
+            ends = self.client.gather(futures)
+            return [pickle.loads(end) if isinstance(end, bytes) else end for end in ends]
         except (KilledWorker, StepFailed) as error:
             if len(futures) > 1:
                 return [self._gather([future])[0] for future in futures]
@@ -160,24 +157,34 @@ class Window:
             return [file.close()]
 
 
-def execute(client: Client, context: Context, plan: Plan, lease: str) -> Generator[News, None, None]:
-    """Work off the plan's backlog. Yields at least once a second."""
+def execute(
+    client: Client, context: Context, plan: Plan, catalogue: Catalogue, lease: str
+) -> Generator[int, None, None]:
+    """Work off the plan's backlog. Yields the number of the cluster's threads, at least once a second."""
     window = Window(client, context, Requirements(context.folder.locate(lease), _pickled(context)), plan)
+    # A shard packs only its own files, since those of another may still be growing.
+    packer = Packer(client, catalogue, catalogue.loose if plan.share.is_whole else [])
     try:
         window.look()
         for _ in check_workers(client, window.requirements):
-            yield News([], 0)
+            yield 0
         # Dask blames every task on a worker that dies. Only a cell that also kills one alone is to blame.
         while plan.backlog:
-            if suspects := (yield from _run_together(window)):
+            if suspects := (yield from _run_together(window, packer)):
                 with whole_memory(client) as reason:
-                    yield from _run_alone(window, suspects, reason)
+                    yield from _run_alone(window, packer, suspects, reason)
+        packer.submit(however_few=not plan.share.is_whole)  # or each shard would leave many files
+        while packer.running and window.threads:  # packing is not worth the wait for a new job
+            packer.collect(wait=True)
+            window.look()
+            yield window.threads
     except Exception as error:
         if isinstance(error, CancelledError | CommClosedError) or client.status != "running":
             raise ConnectionError("The scheduler was lost, or it cancelled the study's tasks.") from error
         raise
     finally:
         window.cancel()
+        packer.cancel()
 
 
 def _pickled(context: Context) -> bytes:
@@ -191,16 +198,18 @@ def _pickled(context: Context) -> bytes:
         ) from None
 
 
-def _run_together(window: Window) -> Generator[News, None, list[Series]]:
+def _run_together(window: Window, packer: Packer) -> Generator[int, None, list[Series]]:
     """Returns the repetitions whose workers died even when each had a task to itself."""
     backlog, suspects = window.plan.backlog, []
     while backlog or window.running:
         window.look()
         window.fill()
-        ended = _collect(window)
-        for batch, outcome in ended:
+        packer.submit()
+        packer.collect()
+        for batch, outcome in _collect(window):
             table, rest = outcome or _salvage(window, batch)
             backlog.settle(table)
+            packer.add(batch.file, table)
             if outcome:
                 for series in rest:
                     backlog.put(series)
@@ -208,21 +217,23 @@ def _run_together(window: Window) -> Generator[News, None, list[Series]]:
                 window.submit([make_batch([one]) for series in rest for one in series.singly()])
             else:
                 suspects += rest
-        yield News([batch.file for batch, _ in ended], window.threads)
+        yield window.threads
     return suspects
 
 
-def _run_alone(window: Window, suspects: list[Series], reason: str) -> Iterator[News]:
+def _run_alone(window: Window, packer: Packer, suspects: list[Series], reason: str) -> Iterator[int]:
     """A cell at a time. `reason` is recorded for one that kills its worker again."""
     for series in suspects:
         for place in range(len(series.estimators) or 1):
             window.submit([make_batch([series._replace(estimators=series.estimators[place : place + 1])])])
             while not (ended := _collect(window)):
                 window.look()
-                yield News([], window.threads)
+                yield window.threads
             [(batch, outcome)] = ended
-            window.plan.backlog.settle((outcome or _salvage(window, batch, reason)).table)
-            yield News([batch.file], window.threads)
+            table, _ = outcome or _salvage(window, batch, reason)
+            window.plan.backlog.settle(table)
+            packer.add(batch.file, table)
+            yield window.threads
 
 
 def _collect(window: Window) -> list[tuple[Batch, Outcome | None]]:
@@ -240,5 +251,6 @@ def _salvage(window: Window, batch: Batch, reason: str | None = None) -> Outcome
     return file.close(file.lacking(batch.series))
 
 
-def _fused(requirements: Requirements, batch: Batch, designs: dict[Setting, Design]) -> Outcome:
-    return run_batch(check_worker(requirements), batch, designs)
+def _run_pickled(requirements: Requirements, work: bytes) -> bytes:
+    """A batch and its outcome travel as bytes. Dask would walk through, weigh and repickle their parts."""
+    return pickle.dumps(run_batch(check_worker(requirements), *pickle.loads(work)))

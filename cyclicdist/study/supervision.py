@@ -9,7 +9,7 @@ import ctypes
 import threading
 import time
 from collections.abc import Callable, Generator
-from concurrent.futures import Future, wait
+from concurrent.futures import Future
 from contextlib import suppress
 from functools import partial
 from queue import Empty, SimpleQueue
@@ -61,7 +61,7 @@ class _UnderWay(NamedTuple):
 def supervise(steps: Steps[T]) -> T:
     """Carry out `steps`, on a worker, and give what they return."""
     runner, watched, attempt = _Runner(steps), None, None
-    while not wait([runner.outcome], POLL_SECONDS).done:
+    while not runner.unfinished.acquire(timeout=POLL_SECONDS):
         if (current := runner.current) is None:
             continue
         if attempt is None or current is not watched:
@@ -82,6 +82,8 @@ def supervise(steps: Steps[T]) -> T:
 class _Runner:
     def __init__(self, steps: Steps[Any]) -> None:
         self.steps, self.outcome = steps, Future[Any]()
+        self.unfinished = threading.Lock()  # held until the end. It is the cheapest thing to wait for
+        self.unfinished.acquire()
         self.start(None)
 
     def start(self, error: BaseException | None) -> None:
@@ -108,6 +110,7 @@ class _Runner:
             self.outcome.set_result(end.value)
         except BaseException as raised:
             self.outcome.set_exception(raised)
+        self.unfinished.release()
         return None
 
 

@@ -3,9 +3,10 @@
 import time
 import traceback
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -14,22 +15,23 @@ from distributed import Reschedule
 from cyclicdist.core.arrays import Floats
 from cyclicdist.core.model.designs import Design, make_design
 from cyclicdist.core.resources import one_blas_thread
-from cyclicdist.samples.implied import model_errors
 from cyclicdist.study.batch import Batch, BatchFile, Outcome, Series
 from cyclicdist.study.drawing import Drawn, StorageError, draw_data
 from cyclicdist.study.extensions import Extensions
 from cyclicdist.study.records import WORK, Record
-from cyclicdist.study.repetition import Repetition, mean_errors
+from cyclicdist.study.repetition import Repetition
 from cyclicdist.study.settings import Context, Setting
 from cyclicdist.study.stopwatch import timed
 from cyclicdist.study.supervision import CellTimeout, Step, Steps, supervise
-from cyclicdist.study.turns import in_turn
 
 T = TypeVar("T")
 
 DRAWING = "drawing the data: "
 # Tiny repetitions take a sixth less time if the same code runs many times over, and so stays in the cache.
-DRAW_AHEAD_SECONDS = 0.02
+# So several are drawn, and then fitted. Where the fits are slow it is only a few, or else the threads of a
+# worker would spend the start of their batches in waiting for one another's draws.
+ROUND_SECONDS, LEAST_AHEAD = 0.1, 3
+DRAW_AHEAD_SECONDS = 0.02  # of sampling, which bounds the memory too
 
 _warmed_up: set[str] = set()
 
@@ -67,9 +69,9 @@ def fit_cells(
     context: Context, series: Series, data: Drawn, keep: Callable[[Fitted], None], in_full: bool = True
 ) -> Steps[None]:
     """Fit one repetition's estimators, and `keep` each. `in_full` includes their errors by experiment."""
-    repetition = Repetition(context, series.setting, series.reps[0], data)
+    repetition = Repetition(context, series.setting, series.reps[0], data, in_full)
     for cell in series.cells():
-        fit = partial(_fit_in_full if in_full else Repetition.fit, repetition, cell.estimator)
+        fit = partial(repetition.fit, cell.estimator)
         drawing, started = data.seconds / len(series.estimators), time.monotonic()
         try:
             (B, values), seconds = yield from _step(partial(timed, fit), context.spec.timeout, str(cell))
@@ -96,12 +98,15 @@ def warm_up(context: Context) -> None:
 
 def _batch_steps(context: Context, batch: Batch, designs: dict[Setting, Design]) -> Steps[Outcome]:
     file, deadline = BatchFile(context.folder, batch.file), time.monotonic() + batch.patience
-    waiting = deque(one for series in file.lacking(batch.series) for one in series.singly())
-    drawn: deque[Drawn | _NotDrawn] = deque()
+    lacking = file.lacking(batch.series)
+    waiting = deque(one for series in lacking for one in series.singly())
+    drawn, started, count = deque[Drawn | _NotDrawn](), time.monotonic(), 0
     try:
         while waiting:
-            drawn = drawn or (yield from _draw_ahead(context, waiting, designs))
-            series, data = waiting.popleft(), drawn.popleft()
+            if not drawn:
+                ahead = int(count * ROUND_SECONDS / max(time.monotonic() - started, 1e-3))
+                drawn = yield from _draw_ahead(context, islice(waiting, max(ahead, LEAST_AHEAD)), designs)
+            series, data, count = waiting.popleft(), drawn.popleft(), count + 1
             if isinstance(data, _NotDrawn):
                 file.fail([series], *data)
             else:
@@ -112,7 +117,15 @@ def _batch_steps(context: Context, batch: Batch, designs: dict[Setting, Design])
         with suppress(OSError):
             file.save()
         raise
-    return file.close(list(waiting))
+    return file.close(list(_after(lacking, count)))
+
+
+def _after(whole: list[Series], count: int) -> Iterator[Series]:
+    """All but the first `count` repetitions. They stay together, or the driver would handle each."""
+    for series in whole:
+        if reps := series.reps[count:]:
+            yield series._replace(reps=reps)
+        count = max(count - len(series.reps), 0)
 
 
 def _draw_ahead(
@@ -152,15 +165,9 @@ def _fit_toy(context: Context, estimators: list[str]) -> None:
             repetition.fit(estimator)
 
 
-def _fit_in_full(repetition: Repetition, estimator: str) -> tuple[Floats, dict[str, float]]:
-    B, values = repetition.fit(estimator)
-    with in_turn(repetition.setting):
-        errors = model_errors(B, repetition.drawn.truth, repetition.drawn.moments.intervened)
-        return B, values | mean_errors(errors)
-
-
 def _explain(error: BaseException) -> str:
     if isinstance(error, CellTimeout):
         return str(error)
     frame = traceback.extract_tb(error.__traceback__)[-1]
-    return f"{type(error).__name__}: {str(error)[:1000]} ({Path(frame.filename).name}, line {frame.lineno})"
+    text = f"{type(error).__name__}: {str(error)[:1000]} ({Path(frame.filename).name}, line {frame.lineno})"
+    return text.encode(errors="backslashreplace").decode()  # a file's name need not be Unicode

@@ -11,7 +11,7 @@ import xarray as xr
 import cyclicdist as cd
 from cyclicdist.storage import remote
 from cyclicdist.storage.folder import Folder
-from cyclicdist.study import lock, records
+from cyclicdist.study import lock, packing, records
 from cyclicdist.study.catalogue import Catalogue
 
 SPEC = {"n": 400, "p": [4, 6], "d": 2, "repetitions": 2, "estimators": ["llc"]}
@@ -94,8 +94,8 @@ def test_packing_reads_many_records_at_once_and_deletes_them_in_one_request(inte
         waiting.pop()
 
     intercept(count)
-    catalogue.pack(catalogue.loose)
-    assert [method for method, _ in requests] == 20 * ["get_object"] + ["put_object", "delete_objects"]
+    packing.pack(folder, catalogue.loose)
+    assert [method for method, _ in requests] == 20 * ["get_object"] + 2 * ["put_object"] + ["delete_objects"]
     assert max(at_once for _, at_once in requests) >= 8
     assert not Catalogue(folder).loose
     assert sorted(saved_records(folder.url), key=lambda record: record.cell) == saved

@@ -8,15 +8,17 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import xarray as xr
-from distributed import Reschedule
+from distributed import KilledWorker, Reschedule
 
-from cyclicdist.study import backlog, batch, schedule, turns
+from cyclicdist.storage import disk
+from cyclicdist.study import backlog, batch, packing, schedule, task, turns
 from cyclicdist.study.backlog import Share
 from cyclicdist.study.catalogue import Catalogue
 from cyclicdist.study.extensions import Extensions
 from cyclicdist.study.plan import check_study, make_plan
 from cyclicdist.study.records import WORK, Record, tabulate
 from cyclicdist.study.repetition import Repetition
+from cyclicdist.study.results import open_results
 from cyclicdist.study.run import make_context
 from cyclicdist.study.settings import expand
 from cyclicdist.study.spec import load_spec
@@ -81,6 +83,18 @@ def test_on_a_large_cluster_batches_are_longer_so_that_the_driver_keeps_up(backl
     assert 1000 / (0.5 * len(series.reps)) == pytest.approx(15, rel=0.01)  # batches a second
 
 
+def test_a_large_cluster_starts_on_whole_batches_and_each_thread_needs_few(backlog_of):
+    lengths, end = play(backlog_of(p=4, repetitions=60 * 256), 256, {4: 1})
+    assert lengths[0] == 1 and lengths[1:256].min() > 10
+    assert len(lengths) < 7 * 256 and end <= 63
+
+
+def test_a_guess_never_gives_one_thread_what_others_could_do(backlog_of):
+    """These would all fit in one batch, if the guess were right."""
+    _, end = play(backlog_of(p=4, repetitions=64, estimators=["llc"]), 8, {4: 100})
+    assert end == 800
+
+
 def test_the_first_guess_knows_the_estimators(backlog_of, out):
     work = backlog_of(p=[16, 18], estimators=["llc", "init"], design=["single", "binary"])
     order = [one.setting for taken, _ in work.batches(2, lambda *_: False) for one in taken.series]
@@ -100,11 +114,37 @@ def test_batches_change_no_number_and_the_window_and_the_files_stay_few(run, out
     assert len(list((out / "cells").iterdir())) < 24
     monkeypatch.setattr(backlog, "BATCH_SECONDS", 0)
     monkeypatch.setattr(backlog, "BATCHES_A_SECOND", np.inf)
-    monkeypatch.setattr("cyclicdist.study.run.PACK_FILES", 8)
+    monkeypatch.setattr(packing, "PACK_FILES", 8)
     singly = run(tmp_path / "singly", repetitions=16)
     assert max(sizes) == 8
     assert 2 < len(list((tmp_path / "singly/cells").iterdir())) < 16
     xr.testing.assert_equal(batched.drop_vars("seconds"), singly.drop_vars("seconds"))
+
+
+@pytest.mark.parametrize("shard", [None, (1, 2)])
+def test_the_driver_reads_none_of_the_records_that_its_run_saves(run, out, monkeypatch, shard):
+    def noting(path):
+        if path.endswith(".rec"):
+            readers.add(threading.current_thread())
+        return read(path)
+
+    readers, read = set(), disk.read
+    monkeypatch.setattr(disk, "read", noting)
+    monkeypatch.setattr(packing, "PACK_FILES", 3)
+    results = run(repetitions=8, shard=shard)
+    assert readers and threading.current_thread() not in readers
+    assert list(out.glob("cells/pack-*")) and not (shard and list(out.glob("cells/batch-*")))
+    xr.testing.assert_identical(results, open_results(out))
+
+
+def test_a_pack_whose_worker_dies_costs_no_cell(run, out, monkeypatch):
+    def dying(folder, name, checksum, table):
+        raise KilledWorker("pack", SimpleNamespace(address="somewhere"), 1)
+
+    monkeypatch.setattr(packing, "PACK_FILES", 3)
+    monkeypatch.setattr(packing, "write_index", dying)
+    assert int((run(repetitions=8).status == "done").sum()) == 16
+    assert list(out.glob("cells/pack-*")) and int((open_results(out).status == "done").sum()) == 16
 
 
 @pytest.fixture
@@ -180,6 +220,21 @@ def test_a_batch_that_is_cancelled_saves_what_it_has_finished(
     assert [record.cell.rep for record in saved_records(out)] == [0, 1, 2]
 
 
+@pytest.mark.parametrize(("seconds", "most"), [(1e6, 9), (0, task.LEAST_AHEAD)], ids=["quick", "slow"])
+def test_only_quick_repetitions_are_drawn_far_ahead(run, one_batch, computed, monkeypatch, seconds, most):
+    def counting(*arguments):
+        leads.append(len(leads) + 1 - len(computed))
+        return draw(*arguments)
+
+    leads, draw = [], task.draw_data
+    monkeypatch.setattr(task, "draw_data", counting)
+    monkeypatch.setattr(task, "ROUND_SECONDS", seconds)
+    monkeypatch.setattr(task, "DRAW_AHEAD_SECONDS", np.inf)
+    one_batch()
+    run(p=4, repetitions=12)
+    assert max(leads) == most
+
+
 def test_small_work_takes_turns_but_waits_only_once_for_a_thread_that_is_stuck(monkeypatch):
     [small, large] = expand(load_spec({"n": 100, "p": [4, 64], "d": 1}), None, Extensions())
     monkeypatch.setattr(turns, "PATIENCE_SECONDS", 0.01)
@@ -209,7 +264,10 @@ def test_a_long_line_for_turns_that_moves_is_not_given_up(monkeypatch):
     assert turns._wait_for_turn() is line
 
 
-def test_a_batch_that_overruns_hands_back_the_rest(run, out, one_batch, computed):
+def test_a_batch_that_overruns_hands_back_the_rest_in_one_piece(run, out, one_batch, computed, monkeypatch):
+    queued, put = [], backlog.Backlog.put
+    monkeypatch.setattr(backlog.Backlog, "put", lambda self, one: queued.append(one.reps) or put(self, one))
     one_batch(patience=0)
     assert (run(p=4, repetitions=3).status == "done").all()
     assert len(computed) == len(list((out / "cells").iterdir())) == 3
+    assert queued == [range(3), range(1, 3), range(2, 3)]

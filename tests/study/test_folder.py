@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import cyclicdist as cd
 from cyclicdist.storage import disk
 from cyclicdist.storage.folder import Folder
-from cyclicdist.study import records
+from cyclicdist.study import packing, records
 from cyclicdist.study.backlog import Share
 from cyclicdist.study.catalogue import Catalogue
 from cyclicdist.study.extensions import Extensions
@@ -85,8 +85,7 @@ def write_records(folder, count):
 
 
 def pack(folder):
-    catalogue = Catalogue(folder, mend=True)
-    catalogue.pack(catalogue.loose)
+    packing.pack(folder, Catalogue(folder).loose)
 
 
 def errors(folder):
@@ -121,13 +120,13 @@ def test_a_pack_is_parsed_once(tmp_path, monkeypatch):
     assert errors(folder) == saved
 
 
-def test_a_file_that_the_driver_cannot_see_yet_outlives_the_packing(tmp_path, monkeypatch):
+def test_a_file_that_a_worker_cannot_see_yet_outlives_the_packing(tmp_path, monkeypatch):
     folder, read = Folder(tmp_path), disk.read
     saved = write_records(folder, 3)
     catalogue = Catalogue(folder, mend=True)
     with monkeypatch.context() as lagging:
         lagging.setattr(disk, "read", lambda path: None if path.endswith("/1.rec") else read(path))
-        catalogue.pack(catalogue.loose)
+        packing.pack(folder, catalogue.loose)
     assert errors(folder) == saved
 
 
