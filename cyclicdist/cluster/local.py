@@ -36,8 +36,9 @@ QUIET_CONFIG = {
     "distributed.scheduler.active-memory-manager.interval": "10s",
     "distributed.scheduler.dashboard.bokeh-application.check_unused_sessions_milliseconds": 15_000,
     "distributed.scheduler.dashboard.bokeh-application.keep_alive_milliseconds": 15_000,
-    "distributed.client.heartbeat": "60s",
-    "distributed.client.scheduler-info-interval": "60s",
+    # The scheduler is in the client's process, and would answer a heartbeat by asking for many more.
+    "distributed.client.heartbeat": "3650d",
+    "distributed.client.scheduler-info-interval": "3650d",
 }
 _CONFIG = {
     **WORKER_CONFIG,

@@ -30,7 +30,7 @@ BATCHES_PER_THREAD = 4
 # A graph keeps its moments on the workers until its last fit ends, so fewer of them may be under way.
 LEAST_GRAPHS = 4
 GRAPHS_PER_THREAD = 2
-GATHER_SECONDS = 3  # the most by which the progress that is shown lags
+GATHER_SECONDS = 5  # the most by which the progress that is shown lags
 COUNT_SECONDS = 3  # between looks at the cluster's size
 
 
@@ -120,7 +120,9 @@ class Window:
     def _is_due(self) -> bool:
         """While the workers have plenty to do, what has ended waits for company."""
         is_late = time.monotonic() - self._gathered_at > GATHER_SECONDS
-        return bool(self._held) and (is_late or self._has_room(len(self.running) - len(self._held)))
+        running = len(self.running) - len(self._held)
+        is_short = self._has_room(running) if self.plan.backlog else running < max(self.threads, 1)
+        return bool(self._held) and (is_late or is_short)
 
     def _is_split(self, series: Series, seconds: float) -> bool:
         return not is_fused(self.context.spec, series, seconds, self.threads, self.plan.backlog.repetitions)
