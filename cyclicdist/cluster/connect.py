@@ -9,7 +9,7 @@ from distributed import Client
 from distributed.utils import silence_logging_cmgr
 
 from cyclicdist.cluster.cluster_file import read_cluster_file
-from cyclicdist.cluster.jobqueue import job_cluster
+from cyclicdist.cluster.job_cluster import job_cluster
 from cyclicdist.cluster.local import local_cluster
 from cyclicdist.errors import InputError
 

@@ -16,7 +16,7 @@ from distributed import Scheduler
 
 from cyclicdist.cluster.allocation import Allocation
 from cyclicdist.cluster.cluster_file import LATEST_LEAVING
-from cyclicdist.cluster.jobs import EVICTED, JobQueue, Refused
+from cyclicdist.cluster.job_queue import EVICTED, JobQueue, Refused
 
 TICK_SECONDS = 0.5
 IDLE_SECONDS = 30  # a job is released when it has had no task for this long

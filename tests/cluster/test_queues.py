@@ -15,7 +15,7 @@ import cyclicdist as cd
 from cyclicdist.cluster import scaling
 from cyclicdist.cluster.allocation import allocation_of
 from cyclicdist.cluster.connect import connect
-from cyclicdist.cluster.jobs import JobQueue
+from cyclicdist.cluster.job_queue import JobQueue
 from cyclicdist.study import schedule
 from cyclicdist.study.repetition import Repetition
 

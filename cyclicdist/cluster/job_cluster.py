@@ -13,7 +13,7 @@ from distributed import Security, SpecCluster
 
 from cyclicdist.cluster.allocation import Allocation
 from cyclicdist.cluster.cluster_file import ClusterFile
-from cyclicdist.cluster.jobs import JobQueue, Refused
+from cyclicdist.cluster.job_queue import JobQueue, Refused
 from cyclicdist.cluster.local import DASHBOARD, QUIET_CONFIG, interrupts_held, quieten
 from cyclicdist.cluster.scaling import JobScaler
 from cyclicdist.errors import InputError
