@@ -6,8 +6,8 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
+import cloudpickle
 from distributed import Client, Worker, WorkerPlugin
-from distributed.protocol.pickle import dumps
 
 from cyclicdist.core.resources import format_bytes
 
@@ -86,4 +86,4 @@ async def _set_limit(worker: Worker, limit: int | None) -> None:
         dask_worker.memory_manager.memory_limit = limit
 
     worker.memory_manager.memory_limit = limit
-    await worker.rpc(worker.nanny).run(function=dumps(on_nanny))
+    await worker.rpc(worker.nanny).run(function=cloudpickle.dumps(on_nanny))

@@ -60,6 +60,11 @@ class ClusterFile(Keys):
     def cluster_class(self) -> Any:
         return getattr(_dask_jobqueue(), f"{self.kind.upper()}Cluster")
 
+    @property
+    def job_class(self) -> Any:
+        """It writes the scripts, and names the queue's commands."""
+        return self.cluster_class.job_cls
+
     def job_options(self) -> dict[str, Any]:
         own = {"kind", "max_jobs", "host", "tls", "parallel_environment", "shared_temp_directory"}
         options = self.model_dump(exclude=own, exclude_none=True)
@@ -88,7 +93,7 @@ class ClusterFile(Keys):
 
     def setting(self, key: str) -> Any:
         """The file's value, or else that in Dask's own configuration, as dask-jobqueue would choose."""
-        configured = f"jobqueue.{self.cluster_class.job_cls.config_name}.{key}"
+        configured = f"jobqueue.{self.job_class.config_name}.{key}"
         return dask.config.get(configured, None) if getattr(self, key) is None else getattr(self, key)
 
     def _sge_directives(self) -> list[str]:
@@ -137,7 +142,5 @@ def job_script(file: ClusterFile) -> str:
         options["security"] = Security(tls_ca_file="CA_FILE", tls_worker_key="KEY", tls_worker_cert="CERT")
     with tempfile.TemporaryDirectory() as scratch:  # because a job makes its log directory at once
         logs = scratch if file.log_directory else None
-        job = file.cluster_class.job_cls(
-            f"{options['protocol']}SCHEDULER", "NAME", **options | {"log_directory": logs}
-        )
+        job = file.job_class(f"{options['protocol']}SCHEDULER", "NAME", **options | {"log_directory": logs})
         return str(job.job_script()).replace(scratch, file.log_directory or "")

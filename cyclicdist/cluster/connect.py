@@ -6,7 +6,6 @@ from contextlib import ExitStack, contextmanager
 from os import PathLike
 
 from distributed import Client
-from distributed.utils import silence_logging_cmgr
 
 from cyclicdist.cluster.cluster_file import read_cluster_file
 from cyclicdist.cluster.job_cluster import job_cluster
@@ -25,7 +24,10 @@ def connect(
     check_one_choice(workers, scheduler, cluster_file)
     with ExitStack() as stack:
         # Deaths and lost connections are reported in our own words.
-        stack.enter_context(silence_logging_cmgr(logging.CRITICAL))
+        for handler in logging.getLogger("distributed").handlers:
+            if isinstance(handler, logging.StreamHandler):
+                stack.callback(handler.setLevel, handler.level)
+                handler.setLevel(logging.CRITICAL)
         if scheduler is not None:
             client = _join(scheduler)
         elif cluster_file is not None:

@@ -22,7 +22,7 @@ from cyclicdist.errors import InputError
 @contextmanager
 def job_cluster(file: ClusterFile) -> Iterator[SpecCluster]:
     """Between one and `max_jobs` jobs, as the work demands. All are cancelled on leaving."""
-    submit = file.cluster_class.job_cls.submit_command.split()[0]
+    submit = file.job_class.submit_command.split()[0]
     if shutil.which(submit) is None:
         raise InputError(f"{submit} is not found. Run this where {file.kind} jobs can be submitted.")
     with ExitStack() as stack:

@@ -32,8 +32,7 @@ class JobQueue:
     """Submits jobs whose workers join the scheduler at `address`."""
 
     def __init__(self, file: ClusterFile, address: str, security: Security | None) -> None:
-        self.file, self._job_class = file, file.cluster_class.job_cls
-        self._address = address
+        self.file, self._address = file, address
         self._options = file.job_options() | (
             {"security": security, "protocol": "tls://"} if security else {}
         )
@@ -41,7 +40,7 @@ class JobQueue:
 
     async def submit(self, name: str) -> str:
         """Submit a job whose workers are called after `name`, and give the queue's number for it."""
-        job = self._job_class(self._address, name, **self._options)
+        job = self.file.job_class(self._address, name, **self._options)
         command = shlex.split(job.submit_command)
         with job.job_file() as path, open(path) as script:
             if getattr(job, "use_stdin", False):  # only so does LSF read the script's options
@@ -54,7 +53,7 @@ class JobQueue:
 
     async def cancel(self, number: str) -> None:
         with suppress(Refused):  # the job has ended already
-            await _run([*shlex.split(self._job_class.cancel_command), number])
+            await _run([*shlex.split(self.file.job_class.cancel_command), number])
 
     async def ended(self) -> dict[str, str]:
         """The states of the user's jobs that have lately ended, by number. Only Slurm is asked."""

@@ -83,9 +83,9 @@ async def quieten(scheduler: Scheduler) -> None:
     Should Dask rename any of this, only the saving is lost.
     """
 
-    def less_often(**report: Any) -> dict[str, Any]:
+    def less_often(**report: Any) -> Any:
         reply = scheduler.heartbeat_worker(**report)
-        if "heartbeat-interval" in reply:
+        if isinstance(reply, dict) and "heartbeat-interval" in reply:
             reply["heartbeat-interval"] = max(reply["heartbeat-interval"], HEARTBEAT_SECONDS)
         return reply
 

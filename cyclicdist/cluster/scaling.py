@@ -152,8 +152,10 @@ class JobScaler:
         return not self._workers(job)
 
     async def _cancel(self, job: str) -> None:
-        for worker in self._workers(job):  # so that their tasks are not blamed for their end
-            await self.scheduler.remove_worker(worker.address, expected=True, stimulus_id=f"cancel-{job}")
+        # This spares the workers' tasks the blame. It is private to Dask, and the job must go if it fails.
+        with suppress(Exception):
+            for worker in self._workers(job):
+                await self.scheduler.remove_worker(worker.address, expected=True, stimulus_id=f"cancel-{job}")
         await self.queue.cancel(self.jobs[job])
         self.jobs.pop(job, None)
         self.running.pop(job, None)

@@ -27,7 +27,7 @@ class Attempt:
     """This worker's attempt at the step `name` of its current task."""
 
     def __init__(self, worker: Worker, name: str, started: float) -> None:
-        self.worker, self.lifetime = worker, worker.lifetime
+        self.worker, self.lifetime = worker, _lifetime(worker)
         self.keys = ["cyclicdist-attempts", str(worker.get_current_task()), name]
         self.started = self.noted = started
 
@@ -60,7 +60,7 @@ def start_piece(whole: str, piece: int) -> str | None:
     Each piece may be short, and yet the finished ones be lost with their workers before the last is done.
     """
     worker = get_worker()
-    if not worker.lifetime:
+    if not (lifetime := _lifetime(worker)):
         return None
     keys = ["cyclicdist-starts", whole, str(piece)]
     starts = _ask(worker, "get_metadata", keys=keys, default=0) or 0
@@ -69,22 +69,27 @@ def start_piece(whole: str, piece: int) -> str | None:
         return None
     forget_pieces(whole)  # a later run on this scheduler starts afresh
     return (
-        f"workers leave before it can finish: their lifetime is about {worker.lifetime:.0f} seconds, and its "
+        f"workers leave before it can finish: their lifetime is about {lifetime:.0f} seconds, and its "
         f"finished pieces were lost {starts} times. {REMEDY}"
     )
 
 
 def forget_pieces(whole: str) -> None:
     """All the pieces of `whole` have come together."""
-    if (worker := get_worker()).lifetime:
+    if _lifetime(worker := get_worker()):
         _ask(worker, "set_metadata", keys=["cyclicdist-starts", whole], value={})
+
+
+def _lifetime(worker: Worker) -> float | None:
+    """Should Dask rename this, or what `_ask` uses, a hopeless step merely goes on being tried."""
+    return getattr(worker, "lifetime", None)
 
 
 def _ask(worker: Worker, operation: str, **arguments: Any) -> Any:
     async def ask() -> Any:
         return await getattr(worker.scheduler, operation)(**arguments)
 
-    with suppress(OSError, RuntimeError):  # the worker is closing, or the scheduler is too busy to answer
+    with suppress(OSError, RuntimeError, AttributeError):  # the worker may be closing, or the scheduler busy
         loop = worker.loop.asyncio_loop  # type: ignore[attr-defined]
         return asyncio.run_coroutine_threadsafe(ask(), loop).result(PATIENCE_SECONDS)
     return None

@@ -15,8 +15,7 @@ from functools import partial
 from queue import Empty, SimpleQueue
 from typing import Any, NamedTuple, TypeVar
 
-from distributed import Reschedule, get_worker
-from distributed.core import Status
+from distributed import Reschedule, Status, get_worker
 
 from cyclicdist.study.lifetime import Attempt
 

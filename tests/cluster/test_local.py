@@ -2,16 +2,17 @@
 
 import asyncio
 import os
+import time
 from types import SimpleNamespace
 
+import dask.config
 import pytest
-from distributed import Scheduler, Worker
-from distributed.core import Status
+from distributed import Scheduler, Status, Worker
 
 from cyclicdist.cluster import allocation, local
 from cyclicdist.cluster.allocation import whole_memory
 from cyclicdist.cluster.connect import connect
-from cyclicdist.study import supervision
+from cyclicdist.study import lifetime, supervision
 from cyclicdist.study.results import open_results
 
 
@@ -86,6 +87,25 @@ def test_workers_are_asked_for_few_heartbeats_and_a_dask_that_differs_is_left_as
 
     assert asyncio.run(intervals()) == 1000 * local.HEARTBEAT_SECONDS
     asyncio.run(local.quieten(SimpleNamespace(handlers={})))
+    other = SimpleNamespace(heartbeat_worker=lambda: 5)
+    other.handlers = {"heartbeat_worker": other.heartbeat_worker}
+    asyncio.run(local.quieten(other))
+    assert other.handlers["heartbeat_worker"]() == 5
+
+
+def test_dask_knows_each_setting_that_is_given_to_it():
+    """One that it has renamed would silently do nothing."""
+    for key in local._CONFIG:
+        dask.config.get(key.removesuffix(".VECLIB_MAXIMUM_THREADS"))
+
+
+@pytest.mark.parametrize("known", [{}, {"lifetime": 100}], ids=["no lifetime", "no scheduler"])
+def test_a_dask_that_hides_its_workers_lifetimes_costs_only_the_giving_up_of_long_steps(monkeypatch, known):
+    worker = SimpleNamespace(id="a", get_current_task=lambda: "task", **known)
+    monkeypatch.setattr(lifetime, "get_worker", lambda: worker)
+    assert lifetime.Attempt(worker, "fit", time.monotonic() - 2).hopeless() is None
+    assert lifetime.start_piece("samples", 0) is None
+    lifetime.forget_pieces("samples")
 
 
 def test_a_dask_that_hides_its_tasks_states_costs_only_the_stopping_of_cancelled_ones(monkeypatch):

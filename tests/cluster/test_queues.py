@@ -7,9 +7,11 @@ import threading
 import time
 from contextlib import suppress
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from distributed import Worker
+from distributed.scheduler import ALL_TASK_STATES
 
 import cyclicdist as cd
 from cyclicdist.cluster import scaling
@@ -109,6 +111,17 @@ def test_jobs_for_all_that_the_plan_can_use_are_asked_for_before_any_starts(
     with pytest.raises(KeyboardInterrupt):
         cd.run(SPEC | {"repetitions": repetitions}, "run", cluster=slurm_file, progress=False)
     assert len(lines("jobs")) == len(set(lines("cancelled"))) == jobs
+
+
+def test_the_states_that_ask_for_workers_are_dasks():
+    """Were one renamed, a fit's tasks would get too few jobs. A study states its demand itself."""
+    assert set(scaling._READY) <= ALL_TASK_STATES
+
+
+def test_jobs_are_cancelled_even_if_dask_cannot_be_told_that_their_workers_go(slurm_file, monkeypatch):
+    with monkeypatch.context() as patch, connect(cluster_file=slurm_file):
+        patch.setattr(scaling.JobScaler, "_workers", lambda self, job: [SimpleNamespace()])  # with no address
+    assert lines("cancelled") == ["1"]
 
 
 def test_a_job_that_is_preempted_before_it_joins_is_replaced_and_not_blamed(slurm_file, until):
