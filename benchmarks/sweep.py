@@ -5,6 +5,7 @@ Workers are started and warmed before any timing. A local cluster's scheduler is
 
 import inspect
 import logging
+import pickle
 import tempfile
 import time
 from collections.abc import Iterator
@@ -25,6 +26,9 @@ from cyclicdist.core.resources import one_blas_thread
 from cyclicdist.samples.draw import draw_moments
 from cyclicdist.storage.folder import Folder
 from cyclicdist.study import records
+from cyclicdist.study.catalogue import Catalogue
+from cyclicdist.study.ledger import Ledger
+from cyclicdist.study.manifest import read_manifest
 from cyclicdist.study.packing import PACK_BYTES, pack
 from cyclicdist.study.spec import load_spec
 
@@ -47,6 +51,7 @@ def measure(quick: bool) -> Iterator[Row]:
     yield from upkeep(2 if quick else 20)
     yield from tiny_cells(2000 if quick else 30_000)
     yield from published_panel(spec)
+    yield from longer_panel(spec)
     yield from packing({"tiny cells": TINY, "vary_p": spec})
     yield from many_threads(2 if quick else 60)
     if not quick:
@@ -80,7 +85,7 @@ def tiny_cells(cells: int) -> Iterator[Row]:
 
 
 def packing(specs: dict[str, dict[str, Any]]) -> Iterator[Row]:
-    """Reading, checking, packing and indexing copies of real records, as a worker does for each cell."""
+    """What a worker and the driver do for each cell's record, on copies of real ones."""
     with connect(1) as client:
         for name, spec in specs.items():
             with tempfile.TemporaryDirectory() as out:
@@ -92,7 +97,13 @@ def packing(specs: dict[str, dict[str, Any]]) -> Iterator[Row]:
                 started = time.process_time()
                 pack(folder, ["cells/copies.rec"])
                 each = (time.process_time() - started) / len(lines)
+                ledger = Ledger(read_manifest(folder), Catalogue(folder))
+                sent = pickle.dumps(records.tabulate(map(records.parse, lines)))
+                started = time.process_time()
+                ledger.add(pickle.loads(sent))
+                entered = (time.process_time() - started) / len(lines)
             yield f"{name}: a worker's CPU time to pack a cell's record", f"{1e6 * each:.0f} µs", ""
+            yield f"{name}: the driver's CPU time to enter a cell's record", f"{1e6 * entered:.1f} µs", ""
 
 
 def published_panel(spec: dict[str, Any]) -> Iterator[Row]:
@@ -106,6 +117,16 @@ def published_panel(spec: dict[str, Any]) -> Iterator[Row]:
             yield "vary_p: the driver's CPU time over the workers'", measured, "0.01"
     one, two = times[1].elapsed, times[2].elapsed
     yield "vary_p: two workers against one", f"{one / two:.2f}× ({two:.1f} s and {one:.1f} s)", "1.8×"
+
+
+def longer_panel(spec: dict[str, Any]) -> Iterator[Row]:
+    """In which the costs of starting and ending a study count for less."""
+    repetitions = 4 * spec["repetitions"]
+    with connect(2) as client:
+        time_study(client, spec | {"p": 8, "repetitions": 8})
+        times = Times(*time_study(client, spec | {"repetitions": repetitions}))
+    measured = f"{times.driver / times.workers:.3f} ({times.driver:.2f} s and {times.workers:.1f} s)"
+    yield f"vary_p with {repetitions} repetitions: the driver's CPU time over the workers'", measured, ""
 
 
 def many_threads(cells_each: int, seconds: float = 1) -> Iterator[Row]:

@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -121,6 +122,7 @@ def test_a_bad_plugin_gives_a_message(text, message):
 def test_a_dry_run_prints_the_job_script_and_writes_nothing(tmp_path):
     run = invoke("run", "spec.toml", "--out=out", "--cluster", CLUSTER_FILE, "--dry-run")
     assert "18 cells" in run.output
+    assert re.search(r"Disk needed: about [\d.]+ kB in 248 files", run.output)
     assert "#SBATCH" in run.output
     assert [path.name for path in tmp_path.iterdir()] == ["spec.toml"]
 

@@ -162,6 +162,11 @@ def test_a_reason_that_is_not_unicode_does_not_keep_the_results_from_being_writt
     assert "no file \\udcff" in xr.open_zarr(out / "results.zarr").reason.values.item()
 
 
+def test_such_a_reason_from_an_earlier_release_is_read_as_unicode():
+    record = records.Record(records.Cell("s", 0, "e"), "failed", 1.0, {}, "no file \udcff")
+    assert records.parse(records.encode(record)).reason == "no file \\udcff"
+
+
 def test_the_disk_needed_counts_what_partly_written_stores_lack(run, out, spec):
     def needed():
         context = make_context(load_spec(spec | keys), out, Extensions())
