@@ -29,11 +29,16 @@ WORKER_CONFIG = {
 }
 # At Dask's own rates, these checks take as much of the driver's time as all its tasks do.
 QUIET_CONFIG = {
-    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.tick.interval": "10s",
     "distributed.admin.tick.cycle": "10s",
     "distributed.admin.system-monitor.interval": "10s",
     "distributed.admin.system-monitor.disk": False,
     "distributed.scheduler.active-memory-manager.interval": "10s",
+    "distributed.scheduler.dashboard.bokeh-application.check_unused_sessions_milliseconds": 15_000,
+    "distributed.scheduler.dashboard.bokeh-application.keep_alive_milliseconds": 15_000,
+    # The scheduler is in the client's process, and would answer a heartbeat by asking for many more.
+    "distributed.client.heartbeat": "3650d",
+    "distributed.client.scheduler-info-interval": "3650d",
 }
 _CONFIG = {
     **WORKER_CONFIG,
@@ -78,9 +83,9 @@ async def quieten(scheduler: Scheduler) -> None:
     Should Dask rename any of this, only the saving is lost.
     """
 
-    def less_often(**report: Any) -> dict[str, Any]:
+    def less_often(**report: Any) -> Any:
         reply = scheduler.heartbeat_worker(**report)
-        if "heartbeat-interval" in reply:
+        if isinstance(reply, dict) and "heartbeat-interval" in reply:
             reply["heartbeat-interval"] = max(reply["heartbeat-interval"], HEARTBEAT_SECONDS)
         return reply
 

@@ -16,7 +16,7 @@ from distributed import Scheduler
 
 from cyclicdist.cluster.allocation import Allocation
 from cyclicdist.cluster.cluster_file import LATEST_LEAVING
-from cyclicdist.cluster.jobs import EVICTED, JobQueue, Refused
+from cyclicdist.cluster.job_queue import EVICTED, JobQueue, Refused
 
 TICK_SECONDS = 0.5
 IDLE_SECONDS = 30  # a job is released when it has had no task for this long
@@ -152,8 +152,10 @@ class JobScaler:
         return not self._workers(job)
 
     async def _cancel(self, job: str) -> None:
-        for worker in self._workers(job):  # so that their tasks are not blamed for their end
-            await self.scheduler.remove_worker(worker.address, expected=True, stimulus_id=f"cancel-{job}")
+        # This spares the workers' tasks the blame. It is private to Dask, and the job must go if it fails.
+        with suppress(Exception):
+            for worker in self._workers(job):
+                await self.scheduler.remove_worker(worker.address, expected=True, stimulus_id=f"cancel-{job}")
         await self.queue.cancel(self.jobs[job])
         self.jobs.pop(job, None)
         self.running.pop(job, None)
