@@ -67,6 +67,7 @@ def test_a_missing_extra_says_what_to_install(simulated, monkeypatch):
         cd.to_networkx(cd.fit(simulated(4)[1], "llc"))
 
 
+@pytest.mark.slow
 def test_kernels_compile_once(tmp_path):
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     assert [python(FIT, env=environment).split() for _ in range(2)] == [["1.0", "0"], ["1.0", "1"]]

@@ -151,8 +151,8 @@ class Answers:
         if beyond := len(_pairs(self.links) - _pairs(self.listed)):
             sentences.append(
                 f"The pathways have {counted(len(self.links), 'link')} at that rate. They allow for "
-                f"unmeasured targets, and for sets that cannot be told apart, so {beyond:,} are not among "
-                "the edges."
+                f"unmeasured targets, and for sets that cannot be told apart, so the edges lack "
+                f"{beyond:,} of them."
             )
         if groups := loops(self.fit, self.rate):
             joined = f"{sum(map(len, groups)):,} variables, in {counted(len(groups), 'group')}"

@@ -58,6 +58,7 @@ def test_error_table(results):
     assert error_table(results.sel(p=[4])).shape == (1, 2)
 
 
+@pytest.mark.slow
 def test_failed_pending_and_unconverged_fits_are_counted(results, tmp_path):
     results["status"], results["reason"] = (results[name].astype(object) for name in ("status", "reason"))
     cell = {"p": 4, "E": 4, "estimator": "llc"}

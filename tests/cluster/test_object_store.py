@@ -80,6 +80,7 @@ def test_a_name_is_never_a_pattern(s3, root, name):
     assert len(neighbour.files()) == 3
 
 
+@pytest.mark.slow
 def test_packing_reads_many_records_at_once_and_deletes_them_in_one_request(intercept, saved_records):
     folder, requests, waiting = Folder("s3://bucket/packing"), [], []
     saved = [records.Record(records.Cell("s", rep, "e"), "done", 1.0, {}) for rep in range(20)]

@@ -156,6 +156,7 @@ def test_exact_covariances_give_back_the_truth(kind):
         np.testing.assert_allclose(found.B, B, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_init_reaches_one_point_from_cold_warm_and_bad_starts():
     _, moments = sampled(6)
     shards, zero = LocalShards(moments), np.zeros((6, 6))

@@ -34,6 +34,7 @@ def test_the_answer_is_the_serial_one(simulated, client, estimator, options, wor
     assert sum(work in str(task["key"]) for task in stream.data) >= 2
 
 
+@pytest.mark.slow
 def test_large_arguments_and_long_histories(simulated, client, monkeypatch):
     monkeypatch.setattr(distributed, "_INLINE_BYTES", 100)
     monkeypatch.setattr(distributed, "_LONGEST_HISTORY", 4)

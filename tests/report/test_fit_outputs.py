@@ -156,6 +156,7 @@ def test_a_page_is_bounded_and_says_what_it_leaves_out(made_up, tmp_path, monkey
     assert page.data["network"]["totals"][-1] == len(pd.read_csv(tmp_path / "edges.csv")) == 24
 
 
+@pytest.mark.slow
 def test_writing_a_fit_does_not_wait_for_matplotlib():
     code = (
         "import sys, cyclicdist.report.fit, cyclicdist.cli.fit_summary; sys.exit('matplotlib' in sys.modules)"

@@ -76,6 +76,7 @@ def test_slight_edges_that_no_intervention_can_confirm_are_not_listed(six_genes)
     assert len(cd.edges(cd.fit(samples, "adaptive"), 0.1)) > 3 and cd.edges(cd.fit(samples), 0.1).empty
 
 
+@pytest.mark.slow
 def test_too_few_cells_to_test_the_model_do_not_pass_it(screen):
     fits = (cd.fit(screen("screen+soft+hidden+measured", p=20, cells=6, seed=seed)[1]) for seed in range(4))
     assert {fit.attrs["estimator"] for fit in fits} == {"robust"}

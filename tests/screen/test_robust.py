@@ -99,6 +99,7 @@ def test_prior_knowledge_is_honoured(six_genes):
     assert required["support"] and required["lower"] < 0 < required["upper"] and required["q_value"] > 0.05
 
 
+@pytest.mark.slow
 def test_the_fit_is_the_same_on_threads_and_workers_and_needs_no_covariance_for_each_experiment(
     screen, client, monkeypatch
 ):
@@ -148,6 +149,7 @@ def test_controls_from_another_batch_make_no_edges(screen):
     assert not fit["support"].any() and (fit["response_q_value"] < 0.05).sum() < 28  # 24 are the targets' own
 
 
+@pytest.mark.slow
 def test_drift_among_guides_of_very_unequal_size_makes_no_edges():
     rng, targets = np.random.default_rng(0), [[]] * 4 + [[j] for j in range(16) for _ in range(2)]
     for _ in range(3):
