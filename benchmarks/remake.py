@@ -16,7 +16,6 @@ _TIMINGS = ("solvers", "startup", "scale", "reading", "reduction", "sweep", "res
 PARTS = {
     "tutorial": "scripts/tutorial_figures.py docs/figures",
     "tutorial_study": "-m benchmarks.studies {runs} tutorial",
-    "pilot": "-m benchmarks.studies {runs} pilot",
     "power": "-m benchmarks.studies {runs} power",
     "screen_study": "-m benchmarks.studies {runs} screens",
     "real_data": "-m benchmarks.real_data {data}/data",

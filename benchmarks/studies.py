@@ -1,7 +1,7 @@
 """Remake the figures and tables of the tutorial on studies, and of the studies of screens.
 
 `python -m benchmarks.studies RUNS [tutorial|pilot|screens|power ...]` keeps the runs in RUNS, and resumes
-them. "pilot" makes the shipped fit again, and is done only when it is named.
+them. "pilot" shows how the shipped fit was made. Ship no new one: runs of `power` are tied to it.
 """
 
 import re

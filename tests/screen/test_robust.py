@@ -126,6 +126,15 @@ def test_unnamed_batches_are_taken_out_if_guides_show_them_and_otherwise_nothing
     assert not fit["support"].any()
 
 
+def test_a_mediator_whose_shift_a_batch_hides_leaves_no_sure_shortcut():
+    B = cd.random_graph("regular", 30, 2, eta=0.1, seed=0)
+    design = cd.make_design("single", 30, guides=3, controls=30, missing=15)
+    fit = cd.fit(cd.simulate(B, design, 12_000, seed=0, scenario="screen+plates"), "robust")
+    assert (fit["inclusion"].values[B != 0] > 0.95).sum() > 10 and fit["inclusion"].values[
+        B == 0
+    ].max() < 0.95
+
+
 def test_off_target_hits_on_a_hub_are_not_taken_for_a_batch():
     B = np.zeros((24, 24))
     B[1:16, 0] = 0.6

@@ -16,6 +16,7 @@ from scipy.special import betaln, gammaln
 
 from cyclicdist.core.arrays import Bools, Floats, Ints
 from cyclicdist.core.network.gibbs.state import CURVATURES, SCALE_SHAPE, TAIL_DEGREES, State
+from cyclicdist.core.screen.library import mostly_readouts
 
 _FIRST_SLAB_SCALE = 0.3**2
 _SHAPES = np.array([0.1, 0.2, 0.4, 0.8, 1.6, 4, 12])[:, None]  # α
@@ -89,8 +90,12 @@ class Prior:
         return float((gammaln(edges + degrees) + (gammaln(gaps + 1 - degrees) - gammaln(gaps + 1))).sum())
 
     def admit_untargeted_causes(self) -> None:
-        """Until the targets' network has formed, a readout would stand in for its own cause."""
-        self._rates[0] = self._usual[0]
+        """Until the targets' network has formed, a readout would stand in for its own cause.
+
+        Their rate soon falls if they have no effects, but rises only as fast as they displace the shortcuts
+        that have formed. So it starts at the targets' rate, unless they are mostly readouts.
+        """
+        self._rates[0] = self._usual[0 if mostly_readouts(self._kinds == 1) else 1]
         self._admitted, self.pseudocounts = True, self._pseudocounts()
 
     def draw_rates(self, degrees: Floats) -> None:

@@ -34,8 +34,10 @@ class NetworkSearch:
         self.profiles, self.noise, self._seed, self._p = profiles, noise, seed, len(knowledge.required)
         n = len(profiles.values)
         self._knowledge = np.full((n, n), FREE, np.int8)
-        # What nothing moved can explain no shift.
-        self._knowledge[:, ~profiles.moved & (profiles.anchors < 0)] = FORBIDDEN
+        # A variable that did not clearly move may yet pass an effect on, and ruling it out would make a sure
+        # edge of the shortcut. But among many readouts its odds are slight, and it would only cost time.
+        if mostly_readouts(targeted := profiles.anchors >= 0):
+            self._knowledge[:, ~profiles.moved & ~targeted] = FORBIDDEN
         self._knowledge[: self._p, : self._p][knowledge.forbidden] = FORBIDDEN
         self._knowledge[: self._p, : self._p][knowledge.required] = REQUIRED
         np.fill_diagonal(self._knowledge, FORBIDDEN)
