@@ -63,9 +63,10 @@ def test_the_rates_of_edges_are_learned_from_the_degrees():
 
 def test_an_untargeted_cause_has_the_odds_of_being_picked_against_it():
     few, half = (Prior(np.arange(40) < k, np.ones(40, bool), 0.1, np.random.default_rng(0)) for k in (4, 20))
-    for prior, others, against in ((few, 36, 9), (half, 20, 1)):
+    # Among many readouts their rate starts at a hundredth of the targets', which is two effects each.
+    for prior, others, effects, against in ((few, 36, 0.02, 9), (half, 20, 2, 1)):
         prior.admit_untargeted_causes()
-        rate = 0.01 * 2 / others
+        rate = effects / others
         odds = 0.4 / (0.4 * (1 / rate - 1) + others - 1)
         assert np.exp(prior.log_odds(np.zeros((40, 2)))[-1, -2]) == pytest.approx(odds / against)
 

@@ -67,6 +67,14 @@ def test_targets_that_act_without_moving_are_named_and_give_no_reversed_edge(six
     )
 
 
+def test_the_last_variable_is_found_as_a_cause_beside_several_stronger_ones():
+    B = np.zeros((8, 8))
+    B[0, 1:4], B[0, 7] = 0.6, 0.15
+    design = cd.make_design("single", 8, guides=3, controls=10)
+    fit = cd.fit(cd.simulate(B, design, 200 * design.E, seed=0, scenario="screen"), "robust")
+    np.testing.assert_array_equal(fit["inclusion"] > 0.9, B != 0)
+
+
 def test_one_row_for_each_experiment_is_enough():
     rng, p = np.random.default_rng(0), 30
     B = np.diag(rng.choice([-0.7, 0.7], p - 1), -1)

@@ -183,8 +183,9 @@ def _choose_rivals(row: Floats, knowledge: Ints, candidates: Ints, causes: Ints)
     for k in range(len(row)):
         competes[k] = row[k] != 0 or knowledge[k] == REQUIRED
         size += competes[k]
-    for a in range(min(len(candidates), len(causes) - size)):
-        competes[candidates[a]] |= knowledge[candidates[a]] == FREE
+    for k in candidates:
+        if size < len(causes) and knowledge[k] == FREE and not competes[k]:
+            competes[k], size = 1, size + 1
     for k in range(len(row)):  # in an order that does not depend on which are in, as Gibbs sampling needs
         if competes[k] and count < len(causes):
             causes[count] = k
