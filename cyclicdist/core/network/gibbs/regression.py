@@ -11,7 +11,7 @@ from cyclicdist.core.arrays import Floats, Ints
 from cyclicdist.core.jit import kernel, subkernel
 from cyclicdist.core.network.gibbs.draws import gumbel, normal, uniform
 
-_EXCHANGES = 2  # in a sweep
+_EXCHANGES, _GREEDY_EXCHANGES = 2, 8  # at most, in a sweep. Each takes time cubic in the number that are in.
 
 
 @kernel
@@ -77,7 +77,7 @@ def draw_regression(
                         best, chosen = odds, a
             inside[chosen], vacant = 1, False
         elif not flipped:
-            if exchanged >= (size if greedy else min(size, _EXCHANGES)):
+            if exchanged >= min(size, _GREEDY_EXCHANGES if greedy else _EXCHANGES):
                 break
             inside[members[exchanged if greedy else int(uniform(greedy) * size)]] = 0
             exchanged, vacant = exchanged + 1, True
