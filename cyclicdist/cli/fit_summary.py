@@ -31,7 +31,7 @@ def print_fit_summary(fit: xr.Dataset, out: str, fdr: float | None) -> None:
     if answers.has_pathways:
         _print_pathways(answers.outline)
     if len(answers.listed):
-        _print_edges(answers.listed.head(_SHOWN))
+        _print_edges(answers.listed)
 
     written = counted(len(answers.listed if fdr else answers.edges), "edge")
     files = {
@@ -71,9 +71,12 @@ def _print_pathways(outline: Outline) -> None:
             click.echo("\n    ".join([f"\n  {title}", *lines[:most], *more]))
 
 
-def _print_edges(rows: pd.DataFrame) -> None:
+def _print_edges(edges: pd.DataFrame) -> None:
+    rows = edges.head(_SHOWN)
     arrows = [f"{shorten(row.cause, 30)} -> {shorten(row.effect, 30)}" for row in rows.itertuples()]
     width = max(map(len, [*arrows, "cause -> effect"]))
     click.echo(f"\n  {'cause -> effect':<{width}}  {'weight':>9}  95% interval")
     for arrow, row in zip(arrows, rows.itertuples(), strict=True):
         click.echo(f"  {arrow:<{width}}  {row.weight:>9.3g}  {row.lower:.3g} to {row.upper:.3g}")
+    if len(edges) > _SHOWN:
+        click.echo(f"  and {len(edges) - _SHOWN:,} more")
