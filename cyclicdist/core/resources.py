@@ -27,6 +27,7 @@ def one_blas_thread() -> Iterator[None]:
     with _lock:
         if _holders == 0:
             _limit = _controller().limit(limits=1, user_api="blas")
+            _release_control()
         _holders += 1
     try:
         yield
@@ -35,6 +36,14 @@ def one_blas_thread() -> Iterator[None]:
             _holders -= 1
             if _holders == 0:
                 _limit.restore_original_limits()
+                _release_control()
+
+
+def _release_control() -> None:
+    """From threadpoolctl 3.8, a thread that has set OpenBLAS's limit shuts the others out until it lets go."""
+    for library in _controller().lib_controllers:
+        if hasattr(library, "clear_controlling_thread"):
+            library.clear_controlling_thread()
 
 
 def format_bytes(size: float) -> str:
