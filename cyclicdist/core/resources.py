@@ -40,7 +40,7 @@ def one_blas_thread() -> Iterator[None]:
 
 
 def _release_control() -> None:
-    """From threadpoolctl 3.8, a thread that has set OpenBLAS's limit shuts the others out until it lets go."""
+    """From threadpoolctl 3.8, a thread that has set OpenBLAS's limit shuts others out until it lets go."""
     for library in _controller().lib_controllers:
         if hasattr(library, "clear_controlling_thread"):
             library.clear_controlling_thread()
