@@ -140,7 +140,7 @@ def test_a_gene_that_was_never_detected_is_left_out_and_its_rows_are_not_control
 def test_samples_are_adjusted_for_a_coordinate_of_theirs():
     table = screen(uneven)
     plain = cd.read(table, "target", guides="guide", drop="plate").assign_coords(
-        plate=("sample", table["plate"])
+        plate=("sample", table["plate"].to_numpy())
     )
     expected = cd.read(table, "target", guides="guide", covariates="plate")
     xr.testing.assert_allclose(cd.read(plain.chunk(sample=200), covariates="plate"), expected)
