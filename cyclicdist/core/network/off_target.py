@@ -1,7 +1,7 @@
 """With one guide for a target, only covariance can tell an edge from an off-target hit.
 
-Both explain the shifts equally well, so this weighs them after the sampling. It is the one rule outside the
-model. Without it, every hit of such a guide is listed as an edge.
+Both explain the shifts equally well, so this weighs them after the sampling, outside the model. Without
+it, every hit of such a guide is listed as an edge.
 """
 
 import numpy as np
