@@ -153,9 +153,19 @@ class UserData(Data):
 
     @property
     def notes(self) -> list[str]:
-        """What the reader had to tell, and what a likelihood had to leave out."""
+        """What the reader had to tell, and what became of the rows with several guides."""
         left_out = self._reduced is not None and "further_experiments" in self.source.variables
-        return [*when(left_out, SINGLE_GUIDES_NOTE), *self.source.attrs.get("notes", ())]
+        screen = self.screen if self.unfit_for_likelihood and not left_out else None
+        multiplets = 0 if screen is None else screen.each.multiplets
+        diluted = (
+            f"Rows with several guides show less of each one's effect, as if {multiplets:.0%} of them were "
+            "several cells. That is allowed for, and shifts are those of a guide alone."
+        )
+        return [
+            *when(left_out, SINGLE_GUIDES_NOTE),
+            *when(multiplets, diluted),
+            *self.source.attrs.get("notes", ()),
+        ]
 
     @property
     def experiment_labels(self) -> dict[str, xr.Variable]:

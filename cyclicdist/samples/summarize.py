@@ -26,7 +26,7 @@ from cyclicdist.storage.folder import Location
 from cyclicdist.storage.formats import check_format
 
 SINGLE_GUIDES_NOTE = "Rows with several guides are left out of the covariances. Only robust can use them."
-_MOST_PASSES, _SETTLED = 20, 0.01  # standard errors, by which the means may still change
+_MOST_PASSES, _SETTLED = 50, 0.01  # standard errors, by which the means may still change
 
 
 def summarize(samples: xr.Dataset | Location, *, folds: int | None = None) -> xr.Dataset:
@@ -95,19 +95,23 @@ def pooled_moments(samples: xr.Dataset, scheduler: Any = None) -> Moments:
     # A large mean cancels, and a constant column becomes exactly zero.
     origin, (E, p) = np.ma.median(first, axis=0).filled(0), reduction.intervened.shape
     guess = np.zeros((E + 1, p)) if samples.attrs.get("keep_missing") else None
+    regression = GuideRegression(reduction.intervened, origin, guess)
     for _ in range(_MOST_PASSES):
-        reduction = replace(reduction, regression=GuideRegression(reduction.intervened, origin, guess))
         with dask_progress("Summarizing"):
-            moments = Delayed(*_tree(reduction, rows)).compute(scheduler=scheduler)[0]
+            tree = _tree(replace(reduction, regression=regression), rows)
+            moments = Delayed(*tree).compute(scheduler=scheduler)[0]
         if guess is None:
-            break
+            return moments
         change = (moments.means - origin - guess[:-1] - guess[-1]) ** 2 * moments.each.sizes
         guess = np.vstack([moments.means - moments.each.level, moments.each.level - origin])
-        if (
-            change <= _SETTLED**2 * np.maximum(moments.within_variances, 1e-12 * moments.means.var(axis=0))
-        ).all():
-            break
-    return moments
+        regression = replace(regression, guess=guess, multiplets=moments.each.multiplets)
+        variances = np.maximum(moments.within_variances, 1e-12 * moments.means.var(axis=0))
+        if not (unsettled := (change > _SETTLED**2 * variances).any(axis=0)).any():
+            return moments
+    raise InputError(
+        f"So many values of {samples['variable'].values[unsettled].tolist()[0]!r} are missing that the "
+        "guides which share its rows cannot be told apart. Leave that variable out."
+    )
 
 
 def sample_arrays(samples: xr.Dataset) -> tuple[da.Array, da.Array]:

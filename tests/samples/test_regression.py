@@ -1,11 +1,14 @@
 """The regression on the guides, against dense least squares."""
 
+import sys
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import cyclicdist as cd
+from cyclicdist.fitting.data import UserData
 from cyclicdist.samples.dataset import samples_dataset
 from cyclicdist.samples.draw import draw_moments
 from cyclicdist.samples.statistics import to_moments
@@ -14,12 +17,13 @@ from cyclicdist.samples.summarize import pooled_moments
 pytestmark = pytest.mark.filterwarnings("error", "ignore:Do not use the `random` module")  # Dask's threads do
 
 
-def rows(seed, n=240, E=6, p=3, further=2, weighted=False, missing=0.0):
+def rows(seed, n=240, E=6, p=3, further=2, weighted=False, missing=0.0, multiplets=0.0):
     """Samples, and their design with the level in its last column."""
     rng = np.random.default_rng(seed)
     slots = np.array([rng.permutation(E)[: further + 1] for _ in range(n)])
     slots[:, 1:][rng.random((n, further)) < 0.5] = -1
-    carries = np.c_[(slots[:, :, None] == np.arange(E)).any(axis=1), np.ones(n)]
+    guides = (slots[:, :, None] == np.arange(E)).any(axis=1)
+    carries = np.c_[guides * (1 - multiplets + multiplets / guides.sum(axis=1, keepdims=True)), np.ones(n)]
     X = carries @ rng.normal(size=(E + 1, p)) + rng.normal(size=(n, p)) + 1e4
     X[rng.random(X.shape) < missing] = np.nan
     labels = {"further_experiments": slots[:, 1:]} if further else {}
@@ -37,6 +41,31 @@ def test_means_and_covariance_are_those_of_weighted_least_squares(seed, further,
     assert found.means == pytest.approx(coefficients[:-1] + coefficients[-1], abs=1e-6)
     assert found.within_cov == pytest.approx(residuals.T @ residuals / (len(X) - 6), abs=1e-5)
     assert found.n == len(X) and found.counts.tolist() == carries[:, :-1].sum(axis=0).tolist()
+
+
+@pytest.mark.parametrize(
+    ("multiplets", "weighted", "missing"), [(1, False, 0), (0.5, True, 0), (1, False, 0.2)]
+)
+def test_multiplets_do_not_dilute_the_shifts(multiplets, weighted, missing):
+    samples, X, carries, weights = rows(0, 6000, 12, 20, 2, weighted, missing, multiplets)
+    found = pooled_moments(samples.chunk(sample=2500))
+    assert found.each.multiplets == multiplets
+    for j, seen in enumerate(np.isfinite(X).T):
+        roots = np.sqrt(weights[seen])
+        coefficients = np.linalg.lstsq(carries[seen] * roots[:, None], X[seen, j] * roots)[0]
+        assert found.means[:, j] == pytest.approx(coefficients[:-1] + coefficients[-1], abs=0.002)
+    if not missing:
+        residuals = (X - carries @ np.linalg.lstsq(carries * roots[:, None], X * roots[:, None])[0]) * roots[
+            :, None
+        ]
+        assert found.within_cov == pytest.approx(residuals.T @ residuals / (len(X) - 12), abs=1e-5)
+    assert f"{multiplets:.0%} of them were several cells" in UserData(samples).notes[0]
+
+
+def test_missing_values_that_never_settle_are_refused(monkeypatch):
+    monkeypatch.setattr(sys.modules[pooled_moments.__module__], "_MOST_PASSES", 2)
+    with pytest.raises(cd.InputError, match="So many values of 0 are missing"):
+        pooled_moments(rows(1, missing=0.2)[0])
 
 
 def test_sizes_give_the_variance_of_a_difference_of_shifts():

@@ -22,6 +22,7 @@ class Pooled(NamedTuple):
     variances: Floats  # (E, p), with divisor `rows`
     target_cov: Floats  # (targets, p): each target's covariances in its experiment, ordered as np.nonzero
     level: Floats  # (p,): the regression's intercept
+    multiplets: float = 0  # the share of the rows with several guides that are as many cells
 
 
 @dataclass(frozen=True, eq=False)

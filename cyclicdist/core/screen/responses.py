@@ -45,10 +45,11 @@ def responses(shifts: Shifts, candidates: int | None = None) -> Responses:
     totals = replicates.sum(weights)
     weights /= np.maximum(totals, 1e-300)[replicates.groups]
     means, baseline = replicates.sum(weights * shifts.values), shifts.baseline_variances(variances)
-    # An off-target hit stays in the mean, and widens its error by as much as it moved it.
+    # An off-target hit stays in the mean. Its error grows by as much of that mean as the hit may have made.
     hits = replicates.sum(
         weights * shifts.hit_chances * replicates.contrasts(shifts.values, variances).values
     )
+    hits *= hits * means > 0
     squares = replicates.sum(weights**2 * variances) + baseline + shifts.adjustments[replicates.first, None]
 
     kept = ~library.controls[replicates.first] & totals.any(axis=1)

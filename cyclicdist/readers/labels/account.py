@@ -41,7 +41,7 @@ def _combinations(selection: Selection) -> list[str]:
     if several := int(labels.set_rows(selection.kept) @ (np.diff(assignment.members.indptr) > 1)):
         notes.append(
             f"Guides: {several:,} of {counted(selection.n, 'row')} carry several {noun}s, as if by chance. "
-            f"Each {noun} is an experiment, and their effects are taken to add up."
+            f"Each {noun} is an experiment, and a regression tells their effects apart."
         )
     if assignment.inseparable:
         notes.append(
