@@ -61,14 +61,15 @@ def test_the_rates_of_edges_are_learned_from_the_degrees():
     assert prior.log_odds(degrees)[0, 0] == pytest.approx(odds)
 
 
-def test_an_untargeted_cause_has_the_odds_of_being_picked_against_it():
-    few, half = (Prior(np.arange(40) < k, np.ones(40, bool), 0.1, np.random.default_rng(0)) for k in (4, 20))
-    # Among many readouts their rate starts at a hundredth of the targets', which is two effects each.
-    for prior, others, effects, against in ((few, 36, 0.02, 9), (half, 20, 2, 1)):
-        prior.admit_untargeted_causes()
-        rate = effects / others
-        odds = 0.4 / (0.4 * (1 / rate - 1) + others - 1)
-        assert np.exp(prior.log_odds(np.zeros((40, 2)))[-1, -2]) == pytest.approx(odds / against)
+@pytest.mark.parametrize("targets", [4, 20])
+def test_untargeted_causes_start_with_two_effects_each_however_few_the_targets(targets):
+    prior, others = (
+        Prior(np.arange(40) < targets, np.ones(40, bool), 0.1, np.random.default_rng(0)),
+        40 - targets,
+    )
+    prior.admit_untargeted_causes()
+    odds = 0.4 / (0.4 * (others / 2 - 1) + others - 1)
+    assert np.exp(prior.log_odds(np.zeros((40, 2)))[-1, -2]) == pytest.approx(odds)
 
 
 def test_each_causes_slab_is_learned_from_its_weights():
@@ -86,3 +87,11 @@ def test_covariance_gains_the_odds_by_how_much_likelier_an_edge_is_in_its_grade(
     chain = np.eye(60) - np.diag(np.linspace(0.3, 0.6, 59), -1)
     grades = covariance_grades(np.linalg.inv(chain.T @ chain))
     assert grades.diagonal(1).min() >= 5 >= np.triu(grades, 2).max()
+
+
+def test_the_readouts_of_a_hidden_activity_rank_below_a_slighter_edge_and_below_unrelated_pairs():
+    cov = np.eye(60)
+    cov[:6, :6] += 2  # partial correlations of 2 / 11
+    cov[10, 11] = cov[11, 10] = 0.1
+    grades = covariance_grades(cov)
+    assert grades[10, 11] == 6 and grades[0, 1:6].max() == 1

@@ -17,10 +17,10 @@ from cyclicdist.core.network.profiles import Profiles, pool_profiles
 from cyclicdist.core.network.trial import Trial
 from cyclicdist.core.screen import assumptions
 from cyclicdist.core.screen.assumptions import Check
-from cyclicdist.core.screen.library import mostly_readouts
 
 _MOST_COVARIANCE_BYTES = 2e9  # fixed, and not this machine's memory, so that the choice is the same anywhere
 _QUICK_UP_TO = 8  # variables, with which the likelihood is quick to fit even if it is wrong
+_LEAST_TARGETED = 0.25  # of the variables
 _LISTED_AT = 0.1
 
 
@@ -80,7 +80,7 @@ class Auto(Estimator):
             yield Check("untested", self.data.unfit_for_likelihood)
         elif self.data.raw_counts or self.data.shifts.log_counts is not None:
             yield Check("failed", "The values come from counts, whose sampling is measurement noise.")
-        elif p > _QUICK_UP_TO and mostly_readouts(self.data.intervened.any(axis=0)):
+        elif p > _QUICK_UP_TO and self.data.intervened.any(axis=0).mean() < _LEAST_TARGETED:
             yield Check("untested", "Few of the variables are targets, so most covariance cannot be tested.")
         elif 8 * E * p * p > _MOST_COVARIANCE_BYTES and not self.data.has_moments:
             yield Check("untested", "The screen is too large for a covariance of each experiment.")

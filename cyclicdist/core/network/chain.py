@@ -120,7 +120,10 @@ class Chain:
     @property
     def residuals(self) -> Floats:
         data, state = self.problem.profiles, self.state
-        return data.values - state.M - state.misreadings - np.outer(self._baseline_error, data.offsets)
+        residuals = data.values - state.M
+        residuals -= state.misreadings
+        subtract_product(residuals, self._baseline_error[:, None], data.offsets[None])
+        return residuals
 
     @property
     def reads_whole(self) -> Bools:
@@ -178,12 +181,12 @@ class Chain:
             k = update_nodes(nodes[start : start + _BATCH], seed, problem.profiles, self.state, given, report)
             subtract_product(self.state.Q, report.directions[:k].T, report.changes[:k])
 
-    def save(self, acting: Ints) -> list[np.ndarray]:
+    def save(self, acting: Ints | slice) -> list[np.ndarray]:
         """A copy of the state. Of B and A it has only the columns of the `acting` nodes."""
         B, A, *rest = self.state
-        return [B[:, acting], A[:, acting], *(part.copy() for part in (*rest, self.report.causes))]
+        return [part.copy() for part in (B[:, acting], A[:, acting], *rest, self.report.causes)]
 
-    def restore(self, acting: Ints, saved: list[np.ndarray]) -> None:
+    def restore(self, acting: Ints | slice, saved: list[np.ndarray]) -> None:
         B, A, *rest = self.state
         B[:, acting], A[:, acting] = saved[:2]
         for part, copy in zip((*rest, self.report.causes), saved[2:], strict=True):

@@ -16,15 +16,15 @@ from scipy.special import betaln, gammaln
 
 from cyclicdist.core.arrays import Bools, Floats, Ints
 from cyclicdist.core.network.gibbs.state import CURVATURES, SCALE_SHAPE, TAIL_DEGREES, State
-from cyclicdist.core.screen.library import mostly_readouts
 
-_FIRST_SLAB_SCALE = 0.3**2
+_FIRST_SLAB_SCALE, _FIRST_CURVATURE = 0.3**2, 0.04
 _SHAPES = np.array([0.1, 0.2, 0.4, 0.8, 1.6, 4, 12])[:, None]  # α
 _RATES = np.geomspace(1e-7, 0.3, 44)  # μ
 _SHARES_IN_PART = np.array([0.003, 0.03, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98])
 _DUD_SHARES = np.array([0.01, 0.03, 0.1, 0.2, 0.35])
 _PARTNERS = np.array([16, 8, 4, 2, 1])  # for each variable, on average, that reach a grade
-_GAIN_SHAPE = 1.0
+_EDGES_BEFORE = 2  # made up for each grade, so that a few true edges are enough to make covariance count
+_CLUSTER = 0.5  # λ, which nears one as a hidden activity's readouts grow in number
 _MOST_SHOWN = (0.5, 0.3)  # the mean and spread of a share that is uniform between nothing and all
 _SHOWN_BEFORE = (0.0, 0.5, 1.0)  # made-up targets, which hold the prior where there are few
 # Where most pushes show, a slight one is slight, and not a large one that is hidden. The values alone could
@@ -36,10 +36,15 @@ _SHOWING_PRIORS = {
 
 
 def covariance_grades(cov: Floats) -> np.ndarray:
-    """(p, p): the rank of each pair's partial correlation, in steps from 1 up. 0 stands for no grade."""
+    """(p, p): the rank of each pair's partial correlation ρ, in steps from 1 up. 0 stands for no grade.
+
+    The readouts of one activity all covary, though none acts on another. Their block of ρ is about λuuᵀ, and
+    so that of the matrix ρ² is λρ. An edge has no such common partners. So ρ counts only beyond ρ² / λ.
+    """
     precision = np.linalg.inv(cov)
-    strengths = precision**2 / np.outer(precision.diagonal(), precision.diagonal())
-    np.fill_diagonal(strengths, 0)
+    partial = -precision / np.sqrt(np.outer(precision.diagonal(), precision.diagonal()))
+    np.fill_diagonal(partial, 0)
+    strengths = np.abs(partial) - np.maximum(np.sign(partial) * (partial @ partial), 0) / _CLUSTER
     steps = np.quantile(strengths, np.maximum(1 - _PARTNERS / len(cov), 0))
     return 1 + np.searchsorted(steps, strengths).astype(np.int8)
 
@@ -59,12 +64,9 @@ class Prior:
         """`causes` (nodes,) marks those that may have effects."""
         self._kinds, self._causes, self._rng = targeted.astype(np.int64), causes, rng
         self._admitted, self._effects = False, np.bincount(self._kinds, minlength=2)
-        self.slab_scale, self.showing, self.curvature = (
-            _FIRST_SLAB_SCALE,
-            showing_prior(0.1, share_in_part),
-            0.04,
-        )
-        self.shown, self.log_gains = _MOST_SHOWN, np.zeros(len(_PARTNERS) + 2)
+        self.slab_scale, self.curvature = _FIRST_SLAB_SCALE, _FIRST_CURVATURE
+        self.showing, self.shown = showing_prior(0.1, share_in_part), _MOST_SHOWN
+        self.log_gains = np.zeros(len(_PARTNERS) + 2)
         # By (kind of cause, kind of effect). A target is expected to have about two effects of each kind.
         self._usual = np.minimum(2 / np.maximum(self._effects, 1), 0.15) * np.array([[0.01], [1]])
         self._shapes, self._rates = np.full((2, 2), 0.4), self._usual * np.array([[1e-7], [1]])
@@ -73,11 +75,7 @@ class Prior:
     def _pseudocounts(self) -> tuple[Floats, Floats]:
         """(nodes, 2) each: a and b, for which the odds of an edge are (a + d) / (b − d) given d others."""
         edges = self._shapes[self._kinds]
-        gaps = edges * (1 / self._rates[self._kinds] - 1) + np.maximum(self._effects - 1, 0)
-        # A target's readouts mimic it, so the shifts cannot say which of them has the effects. The targets
-        # were picked as the regulators, and the fewer were picked, the more that counts.
-        others, targets = self._effects
-        return edges, gaps * np.where(self._kinds, 1, max(others / max(targets, 1), 1))[:, None]
+        return edges, edges * (1 / self._rates[self._kinds] - 1) + np.maximum(self._effects - 1, 0)
 
     def log_odds(self, degrees: Floats) -> Floats:
         """(effect, cause), for one more edge."""
@@ -93,9 +91,9 @@ class Prior:
         """Until the targets' network has formed, a readout would stand in for its own cause.
 
         Their rate soon falls if they have no effects, but rises only as fast as they displace the shortcuts
-        that have formed. So it starts at the targets' rate, unless they are mostly readouts.
+        that have formed. So it starts at the targets' rate.
         """
-        self._rates[0] = self._usual[0 if mostly_readouts(self._kinds == 1) else 1]
+        self._rates[0] = self._usual[1]
         self._admitted, self.pseudocounts = True, self._pseudocounts()
 
     def draw_rates(self, degrees: Floats) -> None:
@@ -144,11 +142,10 @@ class Prior:
             self.showing = priors.reshape(-1, 2, 3)[self._choose(fit + np.log(_SHOWING_PRIORS[pushes_show]))]
 
     def draw_gains(self, grades: Ints, entries: Ints) -> None:
-        """From the edges' `grades`, and the number of `entries` that have each grade."""
-        edges = np.bincount(grades, minlength=len(entries))[1:]
-        expected = edges.sum() * entries[1:] / max(entries[1:].sum(), 1)
-        # Each gain is a gamma variable of mean one, and the edges are Poisson.
-        self.log_gains[1:] = np.log(self._rng.gamma(edges + _GAIN_SHAPE) / (expected + _GAIN_SHAPE))
+        """A grade's share of the edges, which have these `grades`, over its share of the `entries`."""
+        if len(used := 1 + np.flatnonzero(entries[1:])):
+            shares = self._rng.dirichlet(np.bincount(grades, minlength=len(entries))[used] + _EDGES_BEFORE)
+            self.log_gains[used] = np.log(shares * entries[used].sum() / entries[used])
 
     def draw_curvature(self, fit: Floats) -> None:
         self.curvature = float(CURVATURES[self._choose(fit - np.arange(len(fit)) / 2)])

@@ -19,6 +19,7 @@ _LEAST_LIKENESS = 0.25
 _FEW = 3  # edges, or units of log posterior, by which two wirings may differ and still be the same
 _LEAST_SHARED = 4  # variables, for two profiles to be proportional by more than accident
 _NEIGHBOURS, _CLIMBS = 3, 3
+_SCATTERED = 0.2  # the share of a matrix's columns that take as long to pick out as all of it takes to copy
 
 
 class Pair(NamedTuple):
@@ -82,7 +83,8 @@ def try_reordering(chain: Chain, j: int, k: int, slope: float, thorough: bool = 
     if not rivals:
         return -np.inf
     # A's column keeps a trace of effects that a node has lost, which a rescaling would blow up.
-    acting = np.union1d(np.flatnonzero((np.count_nonzero(state.A, axis=0) > 1) | B.any(axis=0)), [j, k])
+    acts = (np.count_nonzero(state.A, axis=0) > 1) | B.any(axis=0) | np.isin(range(len(B)), [j, k])
+    acting = slice(None) if acts.mean() > _SCATTERED else np.flatnonzero(acts)
     start, outcomes = chain.save(acting), list[tuple]()
     for upper, lower, rewired in [(j, k, None), *rivals]:
         if rewired is not None:
@@ -131,7 +133,7 @@ def _above(B: Floats, rows: Ints, j: int, k: int, weight: float) -> Floats:
     return new
 
 
-def _rewire(chain: Chain, rows: Ints, acting: Ints, rewired: Floats) -> bool:
+def _rewire(chain: Chain, rows: Ints, acting: Ints | slice, rewired: Floats) -> bool:
     """Set B[rows], with all outside inputs held (Woodbury). False if the feedback runs away."""
     B, A, M, _, Q, _, degrees, _ = chain.state
     causes = np.flatnonzero((rewired != B[rows]).any(axis=0))
@@ -142,7 +144,7 @@ def _rewire(chain: Chain, rows: Ints, acting: Ints, rewired: Floats) -> bool:
     reach = np.linalg.solve(loops.T, direct.T).T
     subtract_product(Q, chain.problem.precision @ reach, M[causes])
     subtract_product(M, -reach, M[causes])
-    A[:, acting] += reach @ A[np.ix_(causes, acting)]
+    A[:, acting] += reach @ A[causes][:, acting]
     gained, kinds = (rewired != 0).astype(float) - (B[rows] != 0), chain.targeted[rows]
     degrees += gained.T @ np.column_stack([~kinds, kinds])
     B[rows] = rewired

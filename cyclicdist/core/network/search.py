@@ -16,7 +16,6 @@ from cyclicdist.core.network.posterior import RIDING, EdgePosterior, edge_poster
 from cyclicdist.core.network.prior import covariance_grades
 from cyclicdist.core.network.profiles import Profiles
 from cyclicdist.core.network.sampler import Draw, Effort, affordable_effort, chance_matrix, run_chain
-from cyclicdist.core.screen.library import mostly_readouts
 from cyclicdist.core.seeds import derive_seed
 
 TaskMap = Callable[[Callable[[Any, int], Any], Any, int], Sequence[Any]]
@@ -34,10 +33,6 @@ class NetworkSearch:
         self.profiles, self.noise, self._seed, self._p = profiles, noise, seed, len(knowledge.required)
         n = len(profiles.values)
         self._knowledge = np.full((n, n), FREE, np.int8)
-        # A variable that did not clearly move may yet pass an effect on, and ruling it out would make a sure
-        # edge of the shortcut. But among many readouts its odds are slight, and it would only cost time.
-        if mostly_readouts(targeted := profiles.anchors >= 0):
-            self._knowledge[:, ~profiles.moved & ~targeted] = FORBIDDEN
         self._knowledge[: self._p, : self._p][knowledge.forbidden] = FORBIDDEN
         self._knowledge[: self._p, : self._p][knowledge.required] = REQUIRED
         np.fill_diagonal(self._knowledge, FORBIDDEN)
@@ -55,8 +50,6 @@ class NetworkSearch:
         grades = np.pad(
             np.zeros((self._p,) * 2, np.int8) if rows is None else covariance_grades(rows), unmeasured
         )
-        if mostly_readouts(targeted := self.profiles.anchors >= 0):
-            grades[:, ~targeted] = 0
         return Problem(self.profiles, precision, root, (root**2).sum(axis=1), least, self._knowledge, grades)
 
     def sketch(self) -> EdgePosterior:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from cyclicdist.core.arrays import Bools, Ints
 
@@ -35,15 +34,6 @@ class Library:
     def groups(self) -> Ints:
         """(E,) numbers from zero, equal for the experiments with the same targets."""
         return number_by_appearance(row.tobytes() for row in np.packbits(self.targets, axis=1))
-
-
-def mostly_readouts(targeted: ArrayLike) -> bool:
-    """Whether under a quarter of the nodes are `targeted`.
-
-    The rest then covary mainly through the targets' activities, which their values show only in part, and
-    through causes that nothing tests. So their covariance is no evidence of edges between them.
-    """
-    return bool(4 * np.count_nonzero(targeted) < np.size(targeted))
 
 
 def number_by_appearance(keys: Iterable[Hashable]) -> Ints:

@@ -20,6 +20,8 @@ from cyclicdist.core.network.gibbs.scale import draw_misreadings, draw_scale
 from cyclicdist.core.network.gibbs.state import NEGLIGIBLE, Conditions, Reading, Report, State
 from cyclicdist.core.network.profiles import Profiles
 
+_SPARSE = 200  # profiles for each that changed, from which a few columns of Q are quicker than BLAS
+
 
 @kernel
 def update_nodes(
@@ -32,7 +34,7 @@ def update_nodes(
     pending: Any = np.int64(0)  # for a literal zero, Numba would compile the callees twice
     value = Reading(np.empty(T), 0.0, np.empty(T))  # unused until one is read
     for j in nodes:
-        evidence, pushed = 0.0, data.anchors[j] >= 0 and given.coldness == 1
+        before, evidence, pushed = pending, 0.0, data.anchors[j] >= 0 and given.coldness == 1
         if given.misread[j] or (given.curvature > 0 and state.degrees[j, 0] + state.degrees[j, 1] > 0):
             for i in range(n):
                 c[i] = i == j
@@ -51,13 +53,31 @@ def update_nodes(
             evidence += draw_pushes(j, activity, value, overlap, data, state, given, report)
         report.evidence[j] = evidence
 
-        changed = False
-        for t in range(T):
-            changed |= activity.changes[t] != 0
-        for i in range(n * changed):
+        for i in range(n):
             for t in range(T * (c[i] != 0)):
                 M[i, t] += c[i] * activity.changes[t]
-        pending += changed
+        pending = _make_sparse_changes(before, pending + 1, state.Q, directions, changes)
+    return pending
+
+
+@subkernel
+def _make_sparse_changes(start: int, stop: int, Q: Floats, directions: Floats, changes: Floats) -> int:
+    """Of these pending changes to Q, make those that touch few profiles. Gives how many are left in all."""
+    (n, T), pending = Q.shape, start
+    for k in range(start, stop):
+        touched = 0
+        for t in range(T):
+            touched += changes[k, t] != 0
+        if touched * _SPARSE <= T:
+            for t in range(T):
+                for i in range(n * (changes[k, t] != 0)):
+                    Q[i, t] -= directions[k, i] * changes[k, t]
+        else:
+            for i in range(n):
+                directions[pending, i] = directions[k, i]
+            for t in range(T):
+                changes[pending, t] = changes[k, t]
+            pending += 1
     return pending
 
 
