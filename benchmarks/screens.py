@@ -36,7 +36,12 @@ def accuracy(fit: xr.Dataset, B: np.ndarray) -> dict[str, float]:
 
 
 def cases(simulator: dict, seeds: int) -> None:
-    for name, case in simulator["CASES"].items():
+    known = simulator["CASES"]
+    few = {
+        f"{name}, with a sixth targeted": known[name] | {"targeted": 1 / 6}
+        for name in ("hidden", "everything")
+    }
+    for name, case in (known | few).items():
         rows = []
         for seed in range(seeds):
             B, table = simulator["screen"](seed, **case)

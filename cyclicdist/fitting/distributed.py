@@ -12,6 +12,7 @@ import dask
 import numpy as np
 from dask.sizeof import sizeof
 
+from cyclicdist.cluster import default_client
 from cyclicdist.core.model.moments import Moments
 from cyclicdist.core.resources import one_blas_thread
 from cyclicdist.core.shards import Shard
@@ -67,12 +68,8 @@ class DaskShards:
         return self._gather(lambda: self._submit(function, args))
 
     def _threads(self) -> list[str]:
-        """A worker's address for each thread in the cluster, going round the workers in turn."""
         self._client.wait_for_workers(1, timeout=_WAIT_FOR_WORKERS)
-        threads = self._client.nthreads()
-        return [
-            worker for turn in range(max(threads.values())) for worker in threads if threads[worker] > turn
-        ]
+        return _thread_addresses(self._client)
 
     def _gather(self, submit: "Callable[[], list[Future]]") -> list[Any]:
         for attempts_left in reversed(range(_ATTEMPTS)):
@@ -141,11 +138,24 @@ def as_tasks(
     """`task(shared, k)` for each k below `count`: on the client, or else on Dask's default scheduler."""
     name = getattr(task, "func", task).__name__.strip("_")
     whole = dask.delayed(_Whole(shared), traverse=False, pure=False)
-    calls = (dask.delayed(partial(_Whole.give, task=task, number=k)) for k in range(count))
-    tasks = [call(whole, dask_key_name=f"{name}-{uuid4().hex}") for call in calls]
+    # Dask would queue most of them where `shared` is, since it cannot know how long they take.
+    cluster, tasks = client or default_client(), []
+    threads = _thread_addresses(cluster) if cluster else []
+    for k in range(count):
+        place = {"workers": [threads[k % len(threads)]], "allow_other_workers": True} if threads else {}
+        with dask.annotate(**place):
+            call = dask.delayed(partial(_Whole.give, task=task, number=k))
+            tasks.append(call(whole, dask_key_name=f"{name}-{uuid4().hex}"))
     # What they share travels in the graph so that a lost worker costs nothing, and its size is expected.
     with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
         return dask.compute(*tasks, scheduler=client)
+
+
+def _thread_addresses(client: "Client") -> list[str]:
+    """A worker's address for each thread in the cluster, going round the workers in turn."""
+    threads = client.nthreads()
+    turns = range(max(threads.values(), default=0))
+    return [worker for turn in turns for worker in threads if threads[worker] > turn]
 
 
 class _Whole:

@@ -8,7 +8,6 @@ import atexit
 import os
 import pickle
 import shutil
-import sys
 import tempfile
 import uuid
 from collections import defaultdict
@@ -21,6 +20,7 @@ from typing import Any
 import numpy as np
 from dask.delayed import Delayed
 
+from cyclicdist.cluster import default_client
 from cyclicdist.errors import InputError
 from cyclicdist.progress import progress
 from cyclicdist.readers.labels.labelled import LABEL, LabelledTable
@@ -121,11 +121,8 @@ def load(sources: Sequence[LabelledTable], positions: Sequence[list[int]], spool
 
 
 def _workers_see(paths: set[Path]) -> bool:
-    try:
-        client = sys.modules["distributed"].default_client()
-    except (KeyError, ValueError):
-        return False
-    return all(client.run(lambda: all(map(os.path.exists, paths))).values())
+    client = default_client()
+    return client is not None and all(client.run(lambda: all(map(os.path.exists, paths))).values())
 
 
 def _while_unchanged(path: Path, read: Callable[[], Any]) -> Callable[[], Any]:

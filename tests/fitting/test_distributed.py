@@ -5,7 +5,7 @@ import signal
 
 import pytest
 import xarray as xr
-from distributed import get_task_stream
+from distributed import get_task_stream, get_worker
 
 import cyclicdist as cd
 from cyclicdist.cluster.connect import connect
@@ -32,6 +32,11 @@ def test_the_answer_is_the_serial_one(simulated, client, estimator, options, wor
         spread = cd.fit(stats, estimator, client=client, **options)
     xr.testing.assert_allclose(spread["B"], cd.fit(stats, estimator, **options)["B"], atol=1e-6)
     assert sum(work in str(task["key"]) for task in stream.data) >= 2
+
+
+def test_tasks_that_share_a_large_value_are_dealt_out_evenly(client):
+    places = distributed.as_tasks(client, lambda *_: get_worker().address, bytes(10**7), 4)
+    assert sorted(places) == sorted(2 * list(client.nthreads()))
 
 
 @pytest.mark.slow

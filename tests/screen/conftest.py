@@ -4,6 +4,7 @@ import pytest
 
 import cyclicdist as cd
 from cyclicdist.core.network.chain import Chain, Problem
+from cyclicdist.core.network.covariance import CovarianceHints
 from cyclicdist.core.network.gibbs.state import FORBIDDEN, FREE
 from cyclicdist.core.network.prior import showing_prior
 from cyclicdist.core.network.profiles import Profiles
@@ -83,7 +84,15 @@ def _chain_for(values, cov, allowed, weights=1.0, measured=None, baseline_weight
     )
     knowledge[tuple(np.transpose(allowed))] = FREE
     precision[block], root[block] = np.linalg.inv(cov[block]), np.linalg.cholesky(cov[block])
-    problem = Problem(profiles, precision, root, (root**2).sum(axis=1), np.zeros(n), knowledge, 0 * knowledge)
+    problem = Problem(
+        profiles,
+        precision,
+        root,
+        (root**2).sum(axis=1),
+        np.zeros(n),
+        knowledge,
+        CovarianceHints(0 * knowledge),
+    )
     chain = Chain(problem, 0, 0 * values)
     chain.prior.curvature, chain.prior.showing = 0.0, showing_prior(1e-30, 1e-30)
     chain.prior.admit_untargeted_causes()

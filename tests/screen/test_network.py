@@ -10,6 +10,7 @@ from cyclicdist.core.network.chain import Chain
 from cyclicdist.core.network.gibbs.regression import draw_regression
 from cyclicdist.core.network.gibbs.state import FREE
 from cyclicdist.core.network.posterior import EdgePosterior, bayesian_q_values, edge_posterior
+from cyclicdist.core.network.prior import showing_prior
 from cyclicdist.core.network.reorder import alike_pairs, implied_pushes, try_reordering
 from cyclicdist.core.network.sampler import Draw
 from cyclicdist.core.network.sets import claims
@@ -90,6 +91,16 @@ def test_the_state_stays_what_its_graph_implies_and_finds_a_loop(chain_for):
     assert state.A == pytest.approx(np.linalg.inv(np.eye(9) - state.B), abs=1e-3)
     assert state.Q == pytest.approx(np.linalg.solve(cov, chain.residuals), rel=1e-6)
     assert state.degrees.tolist() == [[0, 1], [0, 1], [6, 1], *[[0, 0]] * 6]
+
+
+def test_the_state_stays_true_where_a_change_touches_few_of_many_profiles(chain_for):
+    cov = 0.01 * (np.eye(200) + 0.2)
+    values = -2 * np.eye(200) - np.eye(200, k=-1) + np.random.default_rng(0).normal(0, 0.1, (200, 200))
+    chain = chain_for(values, cov, [(j + 1, j) for j in range(0, 199, 2)])
+    chain.prior.showing = showing_prior(0.1, 0.5)
+    for _ in range(3):
+        chain.update(np.arange(200))
+    assert chain.state.Q == pytest.approx(np.linalg.solve(cov, chain.residuals), abs=1e-8)
 
 
 def test_the_baselines_error_has_its_closed_form_posterior(chain_for):

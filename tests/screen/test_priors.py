@@ -7,8 +7,9 @@ import pytest
 from scipy import stats
 
 from cyclicdist.core.model.moments import Moments
+from cyclicdist.core.network.covariance import covariance_hints, pair_strengths, reliability
 from cyclicdist.core.network.noise import GuideNoise
-from cyclicdist.core.network.prior import Prior, covariance_grades
+from cyclicdist.core.network.prior import Prior
 from cyclicdist.core.network.profiles import pool_profiles
 from cyclicdist.core.screen.library import Library
 from cyclicdist.core.screen.shifts import measure_shifts
@@ -80,18 +81,34 @@ def test_each_causes_slab_is_learned_from_its_weights():
     assert np.sqrt(state.slab_scales) == pytest.approx([0.1, 0.5], rel=0.07)
 
 
-def test_covariance_gains_the_odds_by_how_much_likelier_an_edge_is_in_its_grade():
-    prior = prior_for(2)
+@pytest.mark.parametrize(("trust", "factor", "power"), [(0, 1 / 4, 1 / 16), (0.5, 1 / 2, 0.5), (1, 1, 1)])
+def test_covariance_gains_the_odds_by_how_much_likelier_an_edge_is_in_its_grade(trust, factor, power):
+    prior = Prior(np.arange(5) < 1, np.ones(5, bool), 0.1, np.random.default_rng(0), trust)
     prior.draw_gains(np.repeat(np.arange(1, 7), [1000] * 5 + [5000]), np.array([0, 5, 1, 1, 1, 1, 1]) * 10**5)
-    assert np.exp(prior.log_gains) == pytest.approx([1, 0.2, 1, 1, 1, 1, 5], rel=0.12)
-    chain = np.eye(60) - np.diag(np.linspace(0.3, 0.6, 59), -1)
-    grades = covariance_grades(np.linalg.inv(chain.T @ chain))
-    assert grades.diagonal(1).min() >= 5 >= np.triu(grades, 2).max()
+    of_target, of_other = np.exp(prior.log_gains[:2])
+    assert of_target == pytest.approx([1, 0.2, 1, 1, 1, 1, 5], rel=0.12)
+    assert of_other == pytest.approx(factor * of_target**power)
 
 
-def test_the_readouts_of_a_hidden_activity_rank_below_a_slighter_edge_and_below_unrelated_pairs():
+def test_the_readouts_of_a_hidden_activity_rank_below_a_slighter_edge():
     cov = np.eye(60)
     cov[:6, :6] += 2  # partial correlations of 2 / 11
     cov[10, 11] = cov[11, 10] = 0.1
-    grades = covariance_grades(cov)
-    assert grades[10, 11] == 6 and grades[0, 1:6].max() == 1
+    assert pair_strengths(cov)[[10, 0], [11, 1]] == pytest.approx([0.1, 2 / 11 - 2 * 4 * (2 / 11) ** 2])
+
+
+@pytest.mark.parametrize(("passed_on", "star"), [(1, False), (0.1, False), (1, True)])
+def test_covariance_is_trusted_if_variation_is_passed_on_and_readouts_covary(passed_on, star):
+    """Only the first of a chain, or the centre of a star, is a target. The rest of its variance is noise."""
+    B = 0.6 * (np.outer(np.arange(40) > 0, np.arange(40) == 0) if star else np.eye(40, k=-1))
+    total = np.linalg.inv(np.eye(40) - B)
+    cov = total @ total.T + np.diag(np.eye(40)[0] * (1 / passed_on - 1))
+    shifts, moments = guides(np.outer([-3] * 3 + [0] * 9, total[:, 0]), [0] * 3 + [-1] * 9, cov, 10_000)
+    profiles, noise = pool_profiles(shifts, None), GuideNoise(shifts, moments)
+    evidence = profiles, noise.cov().diagonal()
+    others = np.arange(40) != 1
+    slope = np.linalg.solve(cov[np.ix_(others, others)], cov[others, 1])[0]
+    assert reliability(noise.rows_cov(), *evidence) == pytest.approx(slope / 0.6, rel=0.01)
+    hints = covariance_hints(noise.rows_cov(), noise.degrees, *evidence)
+    assert hints.trust == pytest.approx(min(slope / 0.6 / 0.15, 1) * (not star), rel=0.02)
+    assert star or hints.grades.diagonal(1)[1:].min() >= 5 >= np.triu(hints.grades, 2).max()

@@ -36,6 +36,15 @@ def test_a_shift_that_one_guide_alone_shows_is_not_a_response(six_genes):
     assert found.loc[("A", "F"), "q_value"] > 0.1 and found.loc[("A", "B"), "q_value"] < 1e-6
 
 
+def test_a_hit_against_a_response_cannot_have_made_it(six_genes):
+    table = six_genes(guides=4)
+    before = responses(table, guides="guide").loc[("A", "B")]
+    table.loc[table["guide"] == "g7", "B"] += 2.5
+    after = responses(table, guides="guide").loc[("A", "B")]
+    assert after["shift"] == pytest.approx(before["shift"] + 2.5 / 4, abs=0.03)
+    assert after["standard_error"] == pytest.approx(before["standard_error"], rel=0.2)
+
+
 @pytest.mark.parametrize("design", [{}, {"p": 16, "guides": 1, "controls": 1}])
 def test_drift_widens_the_errors(screen, design):
     found = cd.responses(screen("screen+drift=0.3", d=0, **design)[1])

@@ -143,6 +143,17 @@ def test_a_mediator_whose_shift_a_batch_hides_leaves_no_sure_shortcut():
     ].max() < 0.95
 
 
+@pytest.mark.parametrize("seeds", [range(1), pytest.param(range(1, 9), marks=pytest.mark.slow)])
+def test_with_few_targets_no_step_through_another_variable_is_skipped(screen, seeds):
+    false = listed = 0
+    for seed in seeds:
+        B, samples = screen("screen+hidden", p=30, seed=seed, cells=200, missing=24)
+        fit = cd.fit(samples)
+        found = (fit["support"] & (fit["q_value"] <= 0.1)).values
+        false, listed = false + (B[found] == 0).sum(), listed + found.sum()
+    assert false <= 0.12 * listed and listed > 6 * len(seeds)
+
+
 def test_off_target_hits_on_a_hub_are_not_taken_for_a_batch():
     B = np.zeros((24, 24))
     B[1:16, 0] = 0.6

@@ -158,6 +158,16 @@ class Robust(Estimator):
                 f"No experiment clearly moved {(~moved).sum()} of the {len(moved)} variables. "
                 "There is no evidence on their effects, which is not evidence that they have none."
             )
+        readouts = profiles.anchors < 0
+        if (
+            readouts.mean() > 0.5
+            and (readouts & profiles.moved).any()
+            and self.search.problem.hints.trust < 1
+        ):
+            found.append(
+                "Covariance is too weak here to show whether variables that were never targeted pass effects "
+                "on. Few are taken to, so an edge from a target may pass through another of its readouts."
+            )
         if batches := self.search.noise.batches[0].shape[1]:
             found.append(
                 f"Experiments differ along {batches} pattern(s) of shifts, as under batches or cell "

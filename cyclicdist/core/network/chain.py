@@ -7,6 +7,7 @@ from scipy.linalg import blas
 
 from cyclicdist.core.arrays import Bools, Floats, Ints
 from cyclicdist.core.model.moments import times
+from cyclicdist.core.network.covariance import CovarianceHints
 from cyclicdist.core.network.gibbs.nodes import update_nodes
 from cyclicdist.core.network.gibbs.state import (
     CURVATURES,
@@ -39,7 +40,7 @@ class Problem(NamedTuple):
     variances: Floats  # (nodes,): the diagonal of Ω
     least_variances: Floats  # (nodes,), from `GuideNoise`
     knowledge: np.ndarray  # FREE, FORBIDDEN or REQUIRED
-    grades: np.ndarray  # from `covariance_grades`
+    hints: CovarianceHints
 
 
 def _plain(fields: Any) -> Any:
@@ -86,10 +87,12 @@ class Chain:
             data.pushed & self._measured
         ]
         share_in_part = np.clip(2 * unseen.sum() / (len(unseen) + 1), 0.1, 0.98)
-        self.prior = Prior(self.targeted, np.isin(range(n), self._causes), share_in_part, self.rng)
+        # The edges of a variable that nothing moved are drawn from the prior, and can teach it nothing.
+        telling = np.isin(range(n), self._causes) & (data.moved | self.targeted)
+        self.prior = Prior(self.targeted, telling, share_in_part, self.rng, problem.hints.trust)
         self.coldness = 1.0
         self._graded = np.bincount(
-            problem.grades[problem.knowledge == FREE], minlength=len(self.prior.log_gains)
+            problem.hints.grades[problem.knowledge == FREE], minlength=self.prior.log_gains.shape[1]
         )
         self._baseline_error, self._misread = np.zeros(n), self.targeted | data.excess.any(axis=1)
         self.state = State(
@@ -146,7 +149,7 @@ class Chain:
                 self.problem.profiles.pushes_show,
             )
             self.prior.draw_curvature(self.report.curvature_fit)
-            self.prior.draw_gains(self.problem.grades[effects, causes], self._graded)
+            self.prior.draw_gains(self.problem.hints.grades[effects, causes], self._graded)
 
     def edges(self) -> tuple[Ints, Ints]:
         """The present graph's effects and causes."""
@@ -162,7 +165,7 @@ class Chain:
             problem.least_variances,
             self._misread,
             problem.knowledge,
-            problem.grades,
+            problem.hints.grades,
             prior.log_gains,
             self.candidates if candidates is None else candidates,
             *prior.pseudocounts,
@@ -227,7 +230,7 @@ class Chain:
         slabs = np.maximum(self.state.slab_scales[causes], prior.slab_scale)
         variances = 1 / (information + 1 / slabs)
         log_odds = prior.log_odds(self.state.degrees)[:, causes] + np.log(variances / slabs) / 2
-        log_odds += prior.log_gains[self.problem.grades[:, causes]]
+        log_odds += prior.log_gains[causes, self.problem.hints.grades[:, causes]]
         log_odds[self.problem.knowledge[:, causes] != FREE] = -np.inf
         beside, instead = (
             OneAtATime(log_odds + part**2 * variances / 2, part * variances, variances)

@@ -24,8 +24,8 @@ class GuideNoise:
 
     def __init__(self, shifts: Shifts, moments: Moments | None) -> None:
         self._shifts, self._moments, p = shifts, moments if shifts.has_spread else None, shifts.library.p
-        degrees = 0 if self._moments is None else np.median(self._moments.degrees_of_freedom)
-        self._shrinkage = max(p / (p + degrees), _LEAST_SHRINKAGE)
+        self.degrees = 0 if self._moments is None else float(np.median(self._moments.degrees_of_freedom))
+        self._shrinkage = max(p / (p + self.degrees), _LEAST_SHRINKAGE)
         self.varies = np.ones(p, bool) if self._moments is None else self._moments.within_variances > 0
         self._sampling = float(np.median(shifts.typical_sampling))
 

@@ -8,6 +8,12 @@ so hubs are allowed for, and the screen itself tells whether variables that were
 
 The odds are then multiplied by a gain for how strongly the pair covaries from row to row. The gains are
 learned from the edges, so covariance guides the search as far as it has proved a good guide, and no further.
+
+A target's readouts mimic it, so the shifts cannot say which of them has the effects. The targets were picked
+as the regulators, and the fewer were picked, the more that counts: s = min(targets / others, 1). Only
+covariance that has earned the trust τ can overrule that. So the gain of a cause that is no target becomes
+
+    s^(1 − τ) · gain^max(τ, s²)
 """
 
 import numpy as np
@@ -15,6 +21,7 @@ from numpy.typing import ArrayLike
 from scipy.special import betaln, gammaln
 
 from cyclicdist.core.arrays import Bools, Floats, Ints
+from cyclicdist.core.network.covariance import GRADES
 from cyclicdist.core.network.gibbs.state import CURVATURES, SCALE_SHAPE, TAIL_DEGREES, State
 
 _FIRST_SLAB_SCALE, _FIRST_CURVATURE = 0.3**2, 0.04
@@ -22,9 +29,7 @@ _SHAPES = np.array([0.1, 0.2, 0.4, 0.8, 1.6, 4, 12])[:, None]  # α
 _RATES = np.geomspace(1e-7, 0.3, 44)  # μ
 _SHARES_IN_PART = np.array([0.003, 0.03, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98])
 _DUD_SHARES = np.array([0.01, 0.03, 0.1, 0.2, 0.35])
-_PARTNERS = np.array([16, 8, 4, 2, 1])  # for each variable, on average, that reach a grade
 _EDGES_BEFORE = 2  # made up for each grade, so that a few true edges are enough to make covariance count
-_CLUSTER = 0.5  # λ, which nears one as a hidden activity's readouts grow in number
 _MOST_SHOWN = (0.5, 0.3)  # the mean and spread of a share that is uniform between nothing and all
 _SHOWN_BEFORE = (0.0, 0.5, 1.0)  # made-up targets, which hold the prior where there are few
 # Where most pushes show, a slight one is slight, and not a large one that is hidden. The values alone could
@@ -33,20 +38,6 @@ _SHOWING_PRIORS = {
     True: np.outer([1, 1, 1, 1, 1], [0.85, 0.1, 0.05, 0, 0, 0, 0, 0]),
     False: np.outer([1, 0, 0, 0, 0], _SHARES_IN_PART**2),
 }
-
-
-def covariance_grades(cov: Floats) -> np.ndarray:
-    """(p, p): the rank of each pair's partial correlation ρ, in steps from 1 up. 0 stands for no grade.
-
-    The readouts of one activity all covary, though none acts on another. Their block of ρ is about λuuᵀ, and
-    so that of the matrix ρ² is λρ. An edge has no such common partners. So ρ counts only beyond ρ² / λ.
-    """
-    precision = np.linalg.inv(cov)
-    partial = -precision / np.sqrt(np.outer(precision.diagonal(), precision.diagonal()))
-    np.fill_diagonal(partial, 0)
-    strengths = np.abs(partial) - np.maximum(np.sign(partial) * (partial @ partial), 0) / _CLUSTER
-    steps = np.quantile(strengths, np.maximum(1 - _PARTNERS / len(cov), 0))
-    return 1 + np.searchsorted(steps, strengths).astype(np.int8)
 
 
 def showing_prior(duds: ArrayLike, in_part: ArrayLike) -> Floats:
@@ -59,14 +50,18 @@ def showing_prior(duds: ArrayLike, in_part: ArrayLike) -> Floats:
 
 class Prior:
     def __init__(
-        self, targeted: Bools, causes: Bools, share_in_part: float, rng: np.random.Generator
+        self, targeted: Bools, causes: Bools, share_in_part: float, rng: np.random.Generator, trust: float = 0
     ) -> None:
-        """`causes` (nodes,) marks those that may have effects."""
+        """`causes` (nodes,) marks those whose degrees are evidence on the rates."""
         self._kinds, self._causes, self._rng = targeted.astype(np.int64), causes, rng
         self._admitted, self._effects = False, np.bincount(self._kinds, minlength=2)
         self.slab_scale, self.curvature = _FIRST_SLAB_SCALE, _FIRST_CURVATURE
         self.showing, self.shown = showing_prior(0.1, share_in_part), _MOST_SHOWN
-        self.log_gains = np.zeros(len(_PARTNERS) + 2)
+        others, targets = np.maximum(self._effects, 1)
+        picked = min(targets / others, 1)
+        self._powers = np.where(targeted, 1, max(trust, picked**2))[:, None]
+        self._against = np.where(targeted, 0, (1 - trust) * np.log(picked))[:, None]
+        self.log_gains = self._against + np.zeros(GRADES)  # (cause, grade)
         # By (kind of cause, kind of effect). A target is expected to have about two effects of each kind.
         self._usual = np.minimum(2 / np.maximum(self._effects, 1), 0.15) * np.array([[0.01], [1]])
         self._shapes, self._rates = np.full((2, 2), 0.4), self._usual * np.array([[1e-7], [1]])
@@ -145,7 +140,8 @@ class Prior:
         """A grade's share of the edges, which have these `grades`, over its share of the `entries`."""
         if len(used := 1 + np.flatnonzero(entries[1:])):
             shares = self._rng.dirichlet(np.bincount(grades, minlength=len(entries))[used] + _EDGES_BEFORE)
-            self.log_gains[used] = np.log(shares * entries[used].sum() / entries[used])
+            gains = shares * entries[used].sum() / entries[used]
+            self.log_gains[:, used] = self._against + self._powers * np.log(gains)
 
     def draw_curvature(self, fit: Floats) -> None:
         self.curvature = float(CURVATURES[self._choose(fit - np.arange(len(fit)) / 2)])

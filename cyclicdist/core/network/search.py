@@ -10,10 +10,10 @@ from scipy.special import ndtr
 
 from cyclicdist.core.model.knowledge import Knowledge
 from cyclicdist.core.network.chain import OneAtATime, Problem
+from cyclicdist.core.network.covariance import CovarianceHints, covariance_hints
 from cyclicdist.core.network.gibbs.state import FORBIDDEN, FREE, REQUIRED
 from cyclicdist.core.network.noise import GuideNoise
 from cyclicdist.core.network.posterior import RIDING, EdgePosterior, edge_posterior
-from cyclicdist.core.network.prior import covariance_grades
 from cyclicdist.core.network.profiles import Profiles
 from cyclicdist.core.network.sampler import Draw, Effort, affordable_effort, chance_matrix, run_chain
 from cyclicdist.core.seeds import derive_seed
@@ -47,10 +47,10 @@ class NetworkSearch:
         )
         # Covariances that are evidence already must not count a second time through the prior.
         rows = self.noise.rows_cov() if self.profiles.offsets.all() else None
-        grades = np.pad(
-            np.zeros((self._p,) * 2, np.int8) if rows is None else covariance_grades(rows), unmeasured
-        )
-        return Problem(self.profiles, precision, root, (root**2).sum(axis=1), least, self._knowledge, grades)
+        variances, hints = (root**2).sum(axis=1), CovarianceHints(np.zeros_like(self._knowledge))
+        if rows is not None:
+            hints = covariance_hints(rows, self.noise.degrees, self.profiles, variances)
+        return Problem(self.profiles, precision, root, variances, least, self._knowledge, hints)
 
     def sketch(self) -> EdgePosterior:
         """From one short chain, which is the same for every seed."""

@@ -92,7 +92,7 @@ def draw_row(
         slabs[a] = t_variance(state.slab_scales[k], b[a] ** 2, b[a] != 0, greedy)
         odds = (given.edges_before[k, kind] + others) / (given.gaps_before[k, kind] - others)
         # No edge is likelier than not beforehand, or a cause could gather edges that weigh nothing.
-        log_odds[a] = min(math.log(odds) + given.log_gains[given.grades[j, k]], 0.0)
+        log_odds[a] = min(math.log(odds) + given.log_gains[k, given.grades[j, k]], 0.0)
         if given.knowledge[j, k] == REQUIRED:
             slabs[a], log_odds[a] = _FLAT_VARIANCE, -_RULED_OUT
     bends, evidence = _draw_bends(j, causes, b, X, c, M[j], noise, data, given.curvature, greedy)
@@ -105,7 +105,7 @@ def draw_row(
     loop = 1.0  # 1 / (1 − B[j] · c), where B[j] · c is the gain from j back to itself
     for a in range(C):
         loop += b[a] * c[causes[a]]
-        evidence += given.log_gains[given.grades[j, causes[a]]] * (b[a] != 0)
+        evidence += given.log_gains[causes[a], given.grades[j, causes[a]]] * (b[a] != 0)
     if not given.least_gain < 1 - 1 / max(loop, 1e-9) < given.most_gain:
         for a in range(C):
             chances[a], means[a] = B[j, causes[a]] != 0, B[j, causes[a]]

@@ -36,7 +36,7 @@ class Conditions(NamedTuple):
     misread: Bools  # (nodes,): whether any of its values may have a misreading
     knowledge: Ints  # FREE, FORBIDDEN or REQUIRED
     grades: Ints  # (nodes, nodes): how strongly each pair covaries
-    log_gains: Floats  # by grade: what that adds to the log odds of an edge
+    log_gains: Floats  # (cause, grade): what that adds to the log odds of an edge
     candidates: Ints  # (nodes, C): the causes that compete with a row's present ones
     edges_before: Floats  # (nodes, 2): the prior odds of an edge are (edges_before + the cause's other edges)
     gaps_before: Floats  # (nodes, 2): over (gaps_before − the cause's other edges)
