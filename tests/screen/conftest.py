@@ -96,6 +96,7 @@ def _chain_for(values, cov, allowed, weights=1.0, measured=None, baseline_weight
     chain = Chain(problem, 0, 0 * values)
     chain.prior.curvature, chain.prior.showing = 0.0, showing_prior(1e-30, 1e-30)
     chain.prior.admit_untargeted_causes()
+    chain.prior.log_gains[:] = 0
     return chain
 
 
