@@ -40,16 +40,18 @@ def cascades(folder: Path, seeds: range, network: bool = True) -> Trials:
     return ((case, seed, partial(trial, case, seed)) for seed in seeds for case in simulator["CASES"])
 
 
-def simulators(folder: Path, _: range) -> Trials:
-    """Other people's non-linear simulators. The baseline lists as many pairs, by their response."""
+def simulators(folder: Path, _: range, targeted: float = 1) -> Trials:
+    """Other people's non-linear simulators. The baseline lists as many pairs, by their response.
+
+    Only the cells of the controls and of a `targeted` share of the genes are kept.
+    """
     load = runpy.run_path(str(folder / "data/simulated/load.py"))["load"]
 
     def trial(path: Path) -> Figures:
         truth, table = load(path)
-        fit, genes = (
-            cd.fit(cd.read(table, "target", guides="guide", counts=True)),
-            table.columns[: len(truth)],
-        )
+        genes = table.columns[: len(truth)]
+        spared = np.random.default_rng(0).permutation(genes)[int(targeted * len(genes)) :]
+        fit = cd.fit(cd.read(table[~table["target"].isin(spared)], "target", guides="guide", counts=True))
         true = pd.DataFrame((truth != 0) & ~np.eye(len(truth), dtype=bool), genes, genes)
         true = true.reindex(index=fit["effect"].values, columns=fit["cause"].values, fill_value=False)
         listed, responses = cd.edges(fit, 0.1), cd.responses(fit).query("target != variable")
@@ -118,6 +120,7 @@ PARTS = {
     "responses": partial(cascades, network=False),
     "cascades": cascades,
     "simulators": simulators,
+    "few_targets": partial(simulators, targeted=0.25),
     "no_effects": no_effects,
     "many_guides": many_guides,
 }

@@ -22,7 +22,7 @@ PARTS = {
     "screens": "-m benchmarks.screens {data}/screens.py 12",
     "responses": f"{_PATHWAYS} responses no_effects many_guides",
     "pathways": f"{_PATHWAYS} cascades --seeds 700 720",
-    "simulators": f"{_PATHWAYS} simulators",
+    "simulators": f"{_PATHWAYS} simulators few_targets",
     "paper": "-m benchmarks.paper {runs}",
     "gene_networks": f"-m benchmarks.paper {{runs}} {_DREAM4}",
     "bad_start": "-m benchmarks.bad_start {runs}",

@@ -111,10 +111,10 @@ def published_panel(spec: dict[str, Any]) -> Iterator[Row]:
     for workers in (2, 1):
         with connect(workers) as client:
             time_study(client, spec | {"p": 8, "repetitions": 4 * workers})
-            two = times[workers] = Times(*time_study(client, spec))
-        if workers == 2:
-            measured = f"{two.driver / two.workers:.3f} ({two.driver:.2f} s and {two.workers:.1f} s)"
-            yield "vary_p: the driver's CPU time over the workers'", measured, "0.01"
+            times[workers] = Times(*time_study(client, spec))
+    _, driver, working = times[2]
+    measured = f"{driver / working:.3f} ({driver:.2f} s and {working:.1f} s)"
+    yield "vary_p: the driver's CPU time over the workers'", measured, "0.01"
     one, two = times[1].elapsed, times[2].elapsed
     yield "vary_p: two workers against one", f"{one / two:.2f}× ({two:.1f} s and {one:.1f} s)", "1.8×"
 
