@@ -103,6 +103,18 @@ def test_the_state_stays_true_where_a_change_touches_few_of_many_profiles(chain_
     assert chain.state.Q == pytest.approx(np.linalg.solve(cov, chain.residuals), abs=1e-8)
 
 
+def test_an_absent_edge_has_the_posterior_of_a_simple_regression(chain_for):
+    values, weights = np.array([[-2.0], [-0.3]]), np.array([2.0])
+    chain = chain_for(values, np.diag([0.01, 0.5]), [(1, 0)], weights=weights)
+    found = chain.one_at_a_time(np.array([0]))[0]
+    law = stats.multivariate_normal(cov=0.09 * np.outer([1, -2], [1, -2]) + np.diag([0, 0.25]))
+    gain = law.cov[0, 1] / law.cov[1, 1]
+    assert found.means[1] == pytest.approx(gain * -0.3)
+    assert found.variances[1] == pytest.approx(0.09 - gain * law.cov[0, 1])
+    evidence = stats.norm.logpdf(-0.3, 0, np.sqrt([law.cov[1, 1], 0.25])) @ [1, -1]
+    assert found.log_odds[1] == pytest.approx(chain.prior.log_odds(chain.state.degrees)[1, 0] + evidence)
+
+
 def test_the_baselines_error_has_its_closed_form_posterior(chain_for):
     values, cov = np.array([[0.0, 0.0], [0.0, 0.0], [1.0, 2.0]]), np.diag([1, 1, 0.25])
     chain = chain_for(values, cov, [(1, 0)], weights=np.array([1.0, 3.0]), baseline_weight=2.0)

@@ -86,3 +86,17 @@ def test_counts_are_taken_to_the_scale_on_which_guides_agree(power):
     assert found.count_power == power
     assert found.values[2::3] / found.values[2::3, :1] == pytest.approx(np.tile(weights, (4, 1)), abs=0.003)
     assert found.values[2, 0] == pytest.approx(mean / 21 * (-0.4 if power else np.log(0.6)), rel=0.01)
+
+
+def test_a_straightened_shift_has_the_variance_that_its_slope_gives():
+    def straighten(shift):
+        library, one, nothing = Library(np.ones((1, 1), bool), 1), np.ones(1), np.zeros(1)
+        return straightened(
+            Shifts(
+                library, np.array([[shift]]), np.array([[0.01]]), one, 500 * one, nothing, nothing, False, one
+            )
+        )
+
+    # The larger of the variances before and after is kept, and with few counts the scale stretches a fall.
+    slope = (straighten(-0.4999).values - straighten(-0.5001).values) / 2e-4
+    assert slope > 1.3 and straighten(-0.5).sampling == pytest.approx(0.01 * slope**2)
