@@ -20,6 +20,8 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"reassoc", "contract", "nsz"},
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
+    # Otherwise fresh code calls another copy of a kernel than cached code does, which sums in another order.
+    "forceinline": True,
 }
 _making = threading.Lock()
 

@@ -2,6 +2,8 @@
 
 import errno
 import importlib.util
+import os
+import subprocess
 import sys
 import threading
 from types import ModuleType
@@ -99,3 +101,20 @@ def test_a_lock_that_is_never_released_only_delays(fresh, tmp_path, monkeypatch)
     monkeypatch.setattr("cyclicdist.core.jit_cache._LONGEST_WAIT", 0.01)
     with locket.lock_file(*tmp_path.rglob("*.lock")):
         assert fresh()(0.5) == 1
+
+
+FITS = """
+import cyclicdist as cd
+
+B, design = cd.random_graph("regular", 12, 2, seed=0), cd.make_design("single", 12, guides=3, controls=9)
+samples = cd.simulate(B, design, 3000, seed=0, scenario="screen+hidden")
+for estimator in ("robust", "adaptive", "llc"):
+    print(cd.fit(samples, estimator)["B"].values.tolist())
+"""
+
+
+@pytest.mark.slow
+def test_the_process_that_compiles_gets_the_same_fit_as_later_ones(tmp_path):
+    env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    first, later = (subprocess.check_output([sys.executable, "-c", FITS], env=env) for _ in range(2))
+    assert list(tmp_path.rglob("*.nbc")) and first == later
