@@ -49,6 +49,7 @@ _UNREAD = {
     (b"\x80\x04\x95", b"\x80\x05\x95"): "is a pickle, which can run code. If you trust it, load it in Python",
     (b"ARROW1", b"FEA1"): "is in Feather format. Load it with pandas.read_feather, or save it as Parquet",
     (b"\x28\xb5\x2f\xfd",): "is compressed with Zstandard. Decompress it",
+    (b"\xff\xfe%\0%\0M", b"\xfe\xff\0%\0%\0M"): "is Matrix Market in UTF-16. Save it as UTF-8",
     (b"version https://git-lfs",): "is only Git LFS's pointer to the data. Fetch them with git lfs pull",
 }
 _OWNERS = {"layer": "AnnData", "sheet": "a workbook", "compensate": "FCS"}

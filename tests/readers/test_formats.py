@@ -118,6 +118,10 @@ def test_a_bare_matrix_is_turned_to_fit_its_targets_and_a_cut_one_is_refused(fra
         check(cd.read(path, frame["target"], names=NAMES))
     (tmp_path / "edited").write_text(path.read_text(), "utf-8-sig")
     check(cd.read(tmp_path / "edited", frame["target"], names=NAMES))
+    for encoding, newline, cause in (("utf-16", "\n", "in UTF-16"), ("ascii", "\r", "carriage returns")):
+        (tmp_path / "edited").write_text(path.read_text(), encoding, newline=newline)
+        with pytest.raises(cd.InputError, match=cause):
+            cd.read(tmp_path / "edited", frame["target"], names=NAMES)
     with pytest.raises(cd.InputError, match=r"genes in rows.*--names"):
         cd.read(path, frame["target"])
     path.write_text("".join(path.read_text().splitlines(keepends=True)[:-3]))

@@ -166,8 +166,12 @@ def _market_entries(path: Path, genes_in_rows: bool) -> Iterator[tuple[np.ndarra
 
 def _market_header(path: Path, file: Any) -> tuple[int, ...]:
     """The numbers of rows, columns and entries."""
-    words = file.readline().lower().split()
-    if words[2:] not in ([b"coordinate", kind, b"general"] for kind in (b"integer", b"real")):
+    banner = file.readline(200).strip()
+    if b"\r" in banner:
+        raise InputError(f"{path} ends its lines with carriage returns alone. Save it with Unix's line ends.")
+    if banner.lower().split()[2:] not in (
+        [b"coordinate", kind, b"general"] for kind in (b"integer", b"real")
+    ):
         raise InputError(
             f"{path} is not a general sparse matrix of numbers. Load it with scipy.io.mmread, and give it "
             "with cells in rows."
