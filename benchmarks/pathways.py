@@ -15,6 +15,7 @@ from pathlib import Path
 import click
 import numpy as np
 import pandas as pd
+from scipy.sparse.csgraph import shortest_path
 from sklearn.metrics import average_precision_score
 
 import cyclicdist as cd
@@ -53,16 +54,18 @@ def simulators(folder: Path, _: range, targeted: float = 1) -> Trials:
         spared = np.random.default_rng(0).permutation(genes)[int(targeted * len(genes)) :]
         fit = cd.fit(cd.read(table[~table["target"].isin(spared)], "target", guides="guide", counts=True))
         true = pd.DataFrame((truth != 0) & ~np.eye(len(truth), dtype=bool), genes, genes)
+        steps = pd.DataFrame(shortest_path(true.to_numpy(), unweighted=True), genes, genes)
         true = true.reindex(index=fit["effect"].values, columns=fit["cause"].values, fill_value=False)
         listed, responses = cd.edges(fit, 0.1), cd.responses(fit).query("target != variable")
-        hits = sum(true.loc[pair] for pair in zip(listed["effect"], listed["cause"], strict=True))
+        lengths = steps.stack().reindex(pd.MultiIndex.from_frame(listed[["effect", "cause"]]))
         ranked = responses.head(len(listed))
         baseline = sum(true.loc[pair] for pair in zip(ranked["variable"], ranked["target"], strict=True))
         area = average_precision_score(true.to_numpy().ravel(), fit["inclusion"].values.ravel())
         return {
             "edges": true.to_numpy().sum(),
             "listed": len(listed),
-            "true": hits,
+            "true": (lengths == 1).sum(),
+            "indirect": ((lengths > 1) & np.isfinite(lengths)).sum(),
             "baseline": baseline,
             "AUPR": area,
         }
