@@ -51,18 +51,18 @@ def measure(quick: bool) -> list[Row]:
 
 
 def _compare_workers(path: Path, n: int) -> list[Row]:
-    """The whole command, from the file to the fit. The ratio of its times needs two idle cores."""
-    (slow, one, copied), (fast, two, more) = (_fit(path, workers) for workers in (1, 2))
-    same = "the same" if one == two else "different"
-    measured = (
-        f"{slow:.0f} s, {fast:.0f} s: {slow / fast:.2f}×, {same} files, {format_bytes(copied + more)} copied"
-    )
+    """The whole command, from the file to the fit, three times in turn. The ratios need two idle cores."""
+    seconds, tables, copied = zip(*(_fit(path, workers) for workers in (1, 2) * 3), strict=True)
+    pairs = zip(seconds[::2], seconds[1::2], strict=True)
+    times = ", ".join(f"{slow:.0f} s / {fast:.0f} s = {slow / fast:.2f}×" for slow, fast in pairs)
+    same = "the same" if len(set(map(tuple, tables))) == 1 else "different"
+    measured = f"{times}; {same} files, {format_bytes(sum(copied))} copied"
     return [(f"fit {n:,} sparse cells on one worker and on two", measured, "at least 1.7×, no copy")]
 
 
 def _fit(path: Path, workers: int) -> tuple[float, list[bytes], int]:
     """The seconds on the clock, the tables that were written, and the most bytes in the temporary folder."""
-    out, scratch, copied = path.parent / f"fit{workers}", Path(tempfile.mkdtemp(dir=path.parent)), 0
+    (out, scratch), copied = (Path(tempfile.mkdtemp(dir=path.parent)) for _ in range(2)), 0
     flags = [f"--{name}={value}" for name, value in (SCREEN | {"top": 200, "workers": workers}).items()]
     command = [sys.executable, "-m", "cyclicdist", "fit", path, *flags, "--counts", "--estimator=robust"]
     started, env = time.perf_counter(), os.environ | {"TMPDIR": str(scratch)}
