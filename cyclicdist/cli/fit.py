@@ -35,9 +35,9 @@ _MALLOC = {"MALLOC_TRIM_THRESHOLD_": 2**28, "MALLOC_MMAP_THRESHOLD_": 2**25}
     help="List only the edges found at this false discovery rate.  [default: every edge of the fit]",
 )
 @click.option("--seed", type=click.IntRange(0), default=0, metavar="N", help="For the sampler.  [default: 0]")
-@click.option("--workers", type=click.IntRange(1), metavar="N", help="Read with so many local processes.")
-@click.option("--scheduler", metavar="ADDRESS", help="Read with the workers of this running Dask scheduler.")
-@click.option("--cluster", metavar="FILE", help="Read with Slurm, PBS, SGE or LSF jobs, as this file says.")
+@click.option("--workers", type=click.IntRange(1), metavar="N", help="Read and fit on so many processes.")
+@click.option("--scheduler", metavar="ADDRESS", help="Use the workers of this running Dask scheduler.")
+@click.option("--cluster", metavar="FILE", help="Use Slurm, PBS, SGE or LSF jobs, as this file says.")
 def fit(
     data: tuple[str, ...],
     out: str,

@@ -54,7 +54,7 @@ def fit(
         `from_covariances`, or a table from `from_responses`. Give a screen as samples, which are reduced only
         as far as is needed.
     estimator : {"auto", "robust", "adaptive", "llc", "init", "loc", "unconstr"}
-        "robust" trusts only what the interventions did. "adaptive" also reads covariance as causal, which
+        "robust" explains only what the interventions did. "adaptive" also reads covariance as causal, which
         is far more accurate if that holds. "auto" tests whether it does, and chooses. Given any of `lam`,
         `tuning`, `solver`, `start` or unit noise, it is "adaptive". The other four are the paper's.
     lam : float, optional

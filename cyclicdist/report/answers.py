@@ -99,9 +99,7 @@ class Answers:
         if not len(self.listed) and not len(self.links):
             return answer._replace(headline="No edge is sure enough to be listed.", tone="caution")
         if name == "robust":
-            return answer._replace(
-                headline="As far as the interventions reach: the edges rest on them alone."
-            )
+            return answer._replace(headline="As far as the interventions reach: the edges rest on them.")
         return answer._replace(headline="The data passed the checks of the model.", tone="good")
 
     def interventions(self) -> Answer:

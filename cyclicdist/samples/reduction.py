@@ -85,7 +85,8 @@ class Reduction:
         """The memory for the last tallies and the result, which exist side by side."""
         E, p = self.intervened.shape
         if self.regression:
-            return _SUMS_IN_MEMORY * 8 * p * int(2 * E + self.intervened.sum() + p)
+            arrays = 3 if self.regression.guess is None else 5  # of RowSums that have a row for each guide
+            return _SUMS_IN_MEMORY * 8 * p * int(arrays * E + self.intervened.sum() + p)
         return 8 * E * p * p * (2 if self.folds == 1 else 2 * self.folds + 2)
 
     @property

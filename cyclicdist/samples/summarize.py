@@ -45,7 +45,7 @@ def summarize(samples: xr.Dataset | Location, *, folds: int | None = None) -> xr
         `counts` (experiment), `means` and `intervened` (experiment, variable), and `cov` (experiment,
         variable, variable2), about the mean and with divisor `counts`. With `folds`, `fold_counts`,
         `fold_means` and `fold_cov` have the further dimension fold. The samples' notes pass on, and so do
-        their coordinates `target`, `guide`, `unmeasured` and `adjustment_variance`. Rows with several
+        their coordinates along experiment, such as `target` and `guide`. Rows with several
         guides are left out, so give such samples to `fit` as they are.
 
     Examples

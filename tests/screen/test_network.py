@@ -150,7 +150,7 @@ def test_a_pair_the_wrong_way_round_is_turned_by_the_upper_ones_own_readout(chai
         chain.update(np.arange(9))
     assert chain.state.B[0, 1] != 0
     chain.problem.knowledge[tuple(np.transpose([(1, 0), *readouts]))] = FREE
-    assert try_reordering(chain, *alike_pairs(chain.problem)[0][:3]) > 1
+    assert try_reordering(chain, *alike_pairs(chain.problem)[0][:3], thorough=True) > 1
     assert ((chain.state.B != 0) == (B != 0)).all()
     assert chain.state.M[2:] == pytest.approx(values[2:], abs=0.08)
     assert chain.state.Q == pytest.approx(chain.problem.precision @ chain.residuals, abs=1e-6)
@@ -163,7 +163,7 @@ def draws_of(*networks, n=5):
         (effects, causes), weights = np.transpose(list(network)), np.array(list(network.values()), float)
         B = sparse.coo_array((weights, (effects, causes)), (n, n))
         found.append(
-            Draw(B, effects, causes, 1 + 0 * weights, weights, 0.01 + 0 * weights, 0.0, np.zeros(n, bool))
+            Draw(B, effects, causes, 1 + 0 * weights, weights, 0.01 + 0 * weights, np.zeros(n, bool))
         )
     return found
 

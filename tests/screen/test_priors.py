@@ -16,7 +16,7 @@ from cyclicdist.core.screen.shifts import measure_shifts
 
 
 def prior_for(nodes):
-    return Prior(np.ones(nodes, bool), np.ones(nodes, bool), 0.1, np.random.default_rng(0))
+    return Prior(np.ones(nodes, bool), np.ones(nodes, bool), 0.1, np.random.default_rng(0), 0)
 
 
 def guides(means, targets, cov, rows=100):
@@ -65,7 +65,7 @@ def test_the_rates_of_edges_are_learned_from_the_degrees():
 @pytest.mark.parametrize("targets", [4, 20])
 def test_untargeted_causes_start_with_two_effects_each_however_few_the_targets(targets):
     prior, others = (
-        Prior(np.arange(40) < targets, np.ones(40, bool), 0.1, np.random.default_rng(0)),
+        Prior(np.arange(40) < targets, np.ones(40, bool), 0.1, np.random.default_rng(0), 0),
         40 - targets,
     )
     prior.admit_untargeted_causes()

@@ -103,7 +103,7 @@ def test_an_effect_that_does_not_follow_cannot_hide_its_causes_own_shift(chain_f
     [(True, [200, 776, 24], [0.2, 0.776, 0.024]), (False, [10, 297, 693], [0.01, 0.297, 0.693])],
 )
 def test_the_shares_of_duds_and_of_hidden_pushes_are_learned(pushes_show, counts, shares):
-    prior = Prior(np.ones(2, bool), np.ones(2, bool), 0.1, np.random.default_rng(0))
+    prior = Prior(np.ones(2, bool), np.ones(2, bool), 0.1, np.random.default_rng(0), 0)
     prior.draw_showing(30 * np.repeat(np.eye(3), counts, axis=0), np.ones(1000, bool), pushes_show)
     assert np.exp(prior.showing[1]) == pytest.approx(shares)
     assert np.exp(prior.showing[0]) == pytest.approx([shares[0], 0, 1 - shares[0]], abs=1e-9)

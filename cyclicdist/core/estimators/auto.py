@@ -45,7 +45,7 @@ class Auto(Estimator):
             checks += stage()
             # What passed on the way is left unsaid: a later and sharper check may have contradicted it.
             if faults := tuple(check for check in checks if check.outcome != "passed"):
-                reason = f"{faults[0].finding} So only what the interventions did counts."
+                reason = f"{faults[0].finding} So edges must explain what the interventions did."
                 return replace(self._by_robust, reason=reason, checks=faults)
         estimate = self._vouched_for(self._by_likelihood)
         if dropped := (self._by_likelihood.estimate.support & ~estimate.support).sum():

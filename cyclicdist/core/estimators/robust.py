@@ -1,4 +1,4 @@
-"""`robust`: a network from what the interventions did, and not from how the variables covary."""
+"""`robust`: a network that explains what the interventions did. Covariance only guides its prior."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -165,7 +165,7 @@ class Robust(Estimator):
             and self.search.problem.hints.trust < 1
         ):
             found.append(
-                "Covariance is too weak here to show whether variables that were never targeted pass effects "
+                "These data do not show clearly whether variables that were never targeted pass effects "
                 "on. Few are taken to, so an edge from a target may pass through another of its readouts."
             )
         if batches := self.search.noise.batches[0].shape[1]:

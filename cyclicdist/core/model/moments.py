@@ -17,7 +17,7 @@ class Pooled(NamedTuple):
     `rows` and `sizes` are (E, 1), or (E, p) if values are missing.
     """
 
-    rows: Floats  # the number of rows, where one with k guides counts 1/k for each
+    rows: Floats  # the number of rows, over the mean number of guides in a row
     sizes: Floats  # the effective number of cells: Var(means[e, j]) = Σ_jj / sizes[e, j]
     variances: Floats  # (E, p), with divisor `rows`
     target_cov: Floats  # (targets, p): each target's covariances in its experiment, ordered as np.nonzero

@@ -49,7 +49,7 @@ def pair_strengths(cov: Floats) -> Floats:
 
 
 def reliability(cov: Floats, profiles: Profiles, variances: Floats) -> float:
-    """The share of an edge's weight that shows in the rows: one, unless values are measured with noise.
+    """The share of an edge's weight that shows in the rows: less than one if values are noisy or hide pushes.
 
     A target's clearest response is nearly always direct. Its size is compared with the slope on the target
     in that variable's regression on all the others, and the ratio's median is taken over the targets.

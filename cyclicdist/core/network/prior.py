@@ -50,7 +50,7 @@ def showing_prior(duds: ArrayLike, in_part: ArrayLike) -> Floats:
 
 class Prior:
     def __init__(
-        self, targeted: Bools, causes: Bools, share_in_part: float, rng: np.random.Generator, trust: float = 0
+        self, targeted: Bools, causes: Bools, share_in_part: float, rng: np.random.Generator, trust: float
     ) -> None:
         """`causes` (nodes,) marks those whose degrees are evidence on the rates."""
         self._kinds, self._causes, self._rng = targeted.astype(np.int64), causes, rng
@@ -86,12 +86,13 @@ class Prior:
         """Until the targets' network has formed, a readout would stand in for its own cause.
 
         Their rate soon falls if they have no effects, but rises only as fast as they displace the shortcuts
-        that have formed. So it starts at the targets' rate.
+        that have formed. So it starts at the rate that is expected of targets.
         """
         self._rates[0] = self._usual[1]
         self._admitted, self.pseudocounts = True, self._pseudocounts()
 
     def draw_rates(self, degrees: Floats) -> None:
+        """α and μ given the degrees, as if there were no gains. So a gain below one also lowers the rate."""
         for cause, effect in np.ndindex(2, 2):
             if not (self._effects[effect] and (cause or self._admitted)):
                 continue

@@ -59,7 +59,7 @@ def pool_profiles(shifts: Shifts, covariances: CovarianceEquations | None) -> Pr
     pushed: Any = library.targets[shifts.acts].any(axis=0) | _padded(shifts.moved, own.shape[1]).any(axis=0)
     moved = np.zeros(own.shape[1], bool)
     moved[: library.p] = (np.abs(scores) > max(CLEAR, -ndtri(0.005 / max(len(scores), 1)))).any(axis=0)
-    # Errors that come ready made hold the baseline's. It is taken to be half of each, as with equal groups.
+    # Up to half of a ready-made error may be the baseline's, or none of it. So a shared half is added.
     baseline_share = np.median(baseline / typical) if shifts.baseline_weights.any() else 0.5
     # The median experiment need not be any state of the system, so as a baseline it may be off by any amount.
     baseline_share *= _LOOSE if shifts.baseline_weights[~library.controls].any() else 1

@@ -71,7 +71,7 @@ def implied_pushes(problem: Problem, pairs: list[Pair]) -> Floats:
     return pushes
 
 
-def try_reordering(chain: Chain, j: int, k: int, slope: float, thorough: bool = True) -> float:
+def try_reordering(chain: Chain, j: int, k: int, slope: float, thorough: bool) -> float:
     """Draw among the pair's present wiring and its rivals. Gives the best rival's log odds."""
     state, anchors = chain.state, chain.problem.profiles.anchors
     B, linked = state.B, np.abs(state.A[[j, k], [k, j]]).max() > NEGLIGIBLE

@@ -30,7 +30,6 @@ class Draw(NamedTuple):
     chances: Floats
     means: Floats
     variances: Floats
-    curvature: float
     in_part: Bools
 
 
@@ -107,6 +106,5 @@ def _record(chain: Chain) -> Draw:
         report.chances[kept],
         report.means[kept],
         report.variances[kept],
-        chain.prior.curvature,
         chain.state.showing == IN_PART,
     )
