@@ -162,7 +162,7 @@ def _share_of_multiplets(sums: RowSums, shifts: Floats, sizes: Floats) -> float:
     # X is regressed on (Z + πD) · clear, whose sums of products are polynomials in π.
     pairs, share = clear @ clear.T, _MULTIPLETS
     whole, mixed, diluted = (
-        part.multiply(pairs).sum() for part in (sums.overlaps, sums.mixed_overlaps, sums.diluted_overlaps)
+        np.vdot(part.toarray(), pairs) for part in (sums.overlaps, sums.mixed_overlaps, sums.diluted_overlaps)
     )
     totals = (sums.overlaps[:, [-1]].toarray() + share * sums.mixed_overlaps[:, [-1]].toarray()).T @ clear
     squares = whole + 2 * share * mixed + share**2 * diluted - (totals**2).sum(axis=1) / weight
