@@ -79,13 +79,14 @@ class Reduction:
     intervened: Bools  # (E, p)
     folds: int = 1
     regression: GuideRegression | None = None
+    several_guides: bool = True  # whether a row may have them, which takes more memory
 
     @property
     def peak_bytes(self) -> int:
         """The memory for the last tallies and the result, which exist side by side."""
         E, p = self.intervened.shape
         if self.regression:
-            arrays = 3 if self.regression.guess is None else 5  # of RowSums that have a row for each guide
+            arrays = 2 + self.several_guides + 2 * (self.regression.guess is not None)  # (E, p), in RowSums
             return _SUMS_IN_MEMORY * 8 * p * int(arrays * E + self.intervened.sum() + p)
         return 8 * E * p * p * (2 if self.folds == 1 else 2 * self.folds + 2)
 

@@ -154,7 +154,8 @@ def row_arrays(samples: xr.Dataset) -> dict[str, da.Array]:
 
 def _reduction(samples: xr.Dataset, folds: int = 1) -> Reduction:
     intervened = as_intervened(samples["intervened"].transpose(*DIMENSIONS["intervened"]))
-    return Reduction(samples["experiment"].values, intervened, folds)
+    several = "further_experiments" in samples.variables
+    return Reduction(samples["experiment"].values, intervened, folds, several_guides=several)
 
 
 def _tree(reduction: Reduction, rows: dict[str, da.Array]) -> tuple[str, HighLevelGraph]:
