@@ -104,6 +104,33 @@ def test_rows_that_average_few_cells_show_it_even_if_nobody_says_how_few(rows, g
     assert len(others(found)) <= 1 and (found.query("target == variable")["q_value"] < 0.01).all()
 
 
+def lone_rows(rng, causes, idle, noise):
+    """Twelve targets, each with so many `causes` and one row. There are no controls."""
+    B, genes = np.zeros((12 + idle, 12 + idle)), [f"G{j}" for j in range(12 + idle)]
+    for i in range(12):
+        weights = rng.uniform(0.25, 0.5, causes) * rng.choice([-1, 1], causes)
+        B[i, rng.choice(np.delete(np.arange(12), i), causes, replace=False)] = weights
+    values = -1.5 * np.linalg.inv(np.eye(len(B)) - B).T[:12] + noise * rng.normal(size=(12, len(B)))
+    edges = {(genes[j], genes[i]) for i, j in np.argwhere(B)}
+    return edges, cd.read(pd.DataFrame(values, columns=genes), genes[:12])
+
+
+@pytest.mark.parametrize("idle", [0, 100])
+def test_one_row_for_each_of_few_targets_gives_a_network_in_which_most_pairs_respond(listed, idle):
+    edges, samples = lone_rows(np.random.default_rng(0), 2, idle, 0.04)
+    found = set(listed(cd.fit(samples)))
+    assert len(found & edges) >= 20 and len(found - edges) <= 3
+    assert 0.04 < cd.responses(samples)["standard_error"].median() < 0.08
+
+
+def test_lone_rows_of_unequal_noise_each_get_their_own_error():
+    rng = np.random.default_rng(0)
+    noise = np.outer(np.geomspace(0.05, 0.25, 12), rng.lognormal(0, 0.3, 112))
+    found = cd.responses(lone_rows(rng, 0, 100, noise)[1])
+    ratios = found["standard_error"] / noise[found["target"].str[1:].astype(int), found.index % 112]
+    assert others(found).empty and ratios.groupby(found["target"]).median().between(0.85, 1.6).all()
+
+
 def test_several_guides_a_cell_give_each_targets_own_response(screen):
     B, samples = screen("screen+soft+moi=4", p=12)
     table, total = cd.responses(samples), np.linalg.inv(np.eye(12) - B)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from cyclicdist.core.screen.direct_effects import direct_effects
 from cyclicdist.core.screen.drift import estimate_drift
 from cyclicdist.core.screen.library import Library
 from cyclicdist.core.screen.moderation import moderate
@@ -100,3 +101,12 @@ def test_a_straightened_shift_has_the_variance_that_its_slope_gives():
     # The larger of the variances before and after is kept, and with few counts the scale stretches a fall.
     slope = (straighten(-0.4999).values - straighten(-0.5001).values) / 2e-4
     assert slope > 1.3 and straighten(-0.5).sampling == pytest.approx(0.01 * slope**2)
+
+
+def test_direct_effects_are_those_of_a_network_whose_other_targets_are_held():
+    B, pushes = np.random.default_rng(0).normal(scale=0.3, size=(6, 6)) * (1 - np.eye(6)), [-2, -1, 3, -4]
+    B[:, 4:] = 0
+    response, own = np.linalg.inv(np.eye(6) - B), np.eye(4, 6, dtype=bool)
+    found = direct_effects((response[:, :4] * pushes).T, own)
+    # With the others held, a pair of targets is a loop of two.
+    assert found[~own] == pytest.approx(((B / (1 - B * B.T))[:, :4] * pushes).T[~own])

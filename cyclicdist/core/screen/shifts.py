@@ -14,20 +14,19 @@ from scipy.special import chdtri, stdtrit
 from cyclicdist.core.arrays import Bools, Floats
 from cyclicdist.core.model.moments import Moments
 from cyclicdist.core.screen.controls import controls_stand_apart
-from cyclicdist.core.screen.drift import MOST_CONTRASTS, Drift, estimate_drift
+from cyclicdist.core.screen.drift import EFFECT_RATES, MOST_CONTRASTS, Drift, estimate_drift
 from cyclicdist.core.screen.library import Library, number_by_appearance
+from cyclicdist.core.screen.lone_rows import LEAST_NOISE, lone_row_variances
 from cyclicdist.core.screen.moderation import moderate
 from cyclicdist.core.screen.replicates import CLEAR, UNKNOWN, Contrasts, Replicates, without_hits
 
 HIT_RATES = (1e-4, 0.002, 0.01, 0.04)
-_EFFECT_RATES = (0.01, 0.05, 0.15, 0.3, 0.45, 0.7, 0.9)
 _ENOUGH_TO_COMPARE = 8  # replicates, or else targets, from which a drift can be learned
 _ENOUGH_FOR_EACH = 20  # targets, for most of them to be expected to leave any one variable alone
 _FALSE_ALARMS = 1e-3  # in the whole screen
 _NOMINAL_ROWS = 50  # behind a given effect. Only the units of the priors depend on it.
 _FEW_ROWS = 10  # in an experiment, too few to show its variance in any one variable
 _GROSS_DRIFT = 10  # times the sampling variance
-_LEAST_NOISE = 0.02  # of the variance between experiments, where the variance within them is unknown
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +37,7 @@ class Shifts:
     values: Floats
     sampling: Floats  # UNKNOWN where a value is missing
     scale: Floats  # (p,): one row's standard deviation, if that is known
-    degrees: Floats  # (p,) of freedom of `sampling`: 0 if the rows show no spread, and all noise is drift
+    degrees: Floats  # (p,) of freedom of `sampling`: 0 if the rows show no spread
     baseline_weights: Floats  # (E,): the baseline is as noisy as a mean with these weights
     adjustments: Floats  # (E,): the variance that covariates add, which a target's guides share
     controls_differ: bool = False
@@ -72,12 +71,14 @@ class Shifts:
         targets = self._target_sets
         if self.has_replicates:
             return estimate_drift(self.contrasts(self._rough_replicates), HIT_RATES)
-        if self.has_spread and targets < _ENOUGH_TO_COMPARE:
+        if not self.has_spread:  # nothing tells a drift from the rest of a lone row's noise
+            return Drift(np.zeros(self.library.p), HIT_RATES[1])
+        if targets < _ENOUGH_TO_COMPARE:
             # A pair or two show only what the variables share, and each pair may differ for its own reasons.
-            drift = estimate_drift(self.contrasts(self._rough_replicates), _EFFECT_RATES[:-2], alike=True)
+            drift = estimate_drift(self.contrasts(self._rough_replicates), EFFECT_RATES[:-2], alike=True)
             return Drift(drift.variances, HIT_RATES[1])
-        alike = self.has_spread and targets < _ENOUGH_FOR_EACH
-        rates = _EFFECT_RATES if alike else _EFFECT_RATES[:-2]
+        alike = targets < _ENOUGH_FOR_EACH
+        rates = EFFECT_RATES if alike else EFFECT_RATES[:-2]
         reach = np.mean(self.own_shifts[~self.library.controls] ** 2) / 4
         drift = estimate_drift(self.from_baseline(), rates, (reach / 10, reach), alike)
         return Drift(drift.variances, HIT_RATES[1])
@@ -188,7 +189,7 @@ class Shifts:
 
     @cached_property
     def _rough_replicates(self) -> Replicates:
-        return self._replicates(self.sampling if self.has_spread else self.sampling / _LEAST_NOISE)
+        return self._replicates(self.sampling if self.has_spread else np.maximum(self.sampling, 1))
 
     def _replicates(self, variances: Floats) -> Replicates:
         library = self.library
@@ -251,11 +252,14 @@ def measure_shifts(
             excess = np.maximum(excess, values / np.maximum(means.mean(axis=0).filled(0) / scale, 0.01) / 2)
         sampling = (1 + np.maximum(excess, 0)) / np.maximum(sizes, 1 / UNKNOWN)
     else:
-        sampling = np.where(seen, _LEAST_NOISE, UNKNOWN)
+        sampling = np.where(seen, LEAST_NOISE, UNKNOWN)
     adjustments = np.zeros(moments.E) if adjustments is None else adjustments
     np.minimum(sampling, UNKNOWN, out=sampling)
     levels = baseline if log_counts else None
     shifts = Shifts(library, values, sampling, scale, degrees, weights, adjustments, controls_differ, levels)
+    if not (has_spread or shifts.has_replicates):
+        sampling = lone_row_variances(values, seen, scale, weights, library)
+        return replace(shifts, sampling=np.where(seen, sampling, UNKNOWN))
     lone = sizes.max(axis=1) == 1
     # At first the noisy rows raise the variables' drift, which hides the less noisy ones among them.
     return _with_noise_of_each(_with_noise_of_each(shifts, lone), lone)
@@ -272,7 +276,7 @@ def _with_noise_of_each(shifts: Shifts, lone: Bools) -> Shifts:
     own, variances = shifts.variances[lone], sampling + loading * shifts.drift.variances
     turned = Contrasts(values.T, variances.T, own.T, degrees.T)
     sampling = shifts.sampling.copy()
-    sampling[lone] += own * estimate_drift(turned, _EFFECT_RATES[:-2], own_rates=True).variances[:, None]
+    sampling[lone] += own * estimate_drift(turned, EFFECT_RATES[:-2], own_rates=True).variances[:, None]
     return replace(shifts, sampling=np.minimum(sampling, UNKNOWN))
 
 

@@ -39,7 +39,9 @@ def _on_scale(shifts: Shifts, power: float) -> Shifts:
     assert shifts.log_counts is not None
     curvature = 1 + (power - 1) / -np.expm1(-np.maximum(shifts.log_counts, 1e-3))
     bends = np.clip(curvature * shifts.scale * shifts.values, -np.inf, _MOST_BEND)
-    sampling = np.where(shifts.sampling < UNKNOWN, shifts.sampling * np.exp(2 * bends), UNKNOWN)
+    sampling = np.where(
+        shifts.sampling < UNKNOWN, shifts.sampling * np.exp(2 * np.maximum(bends, -100)), UNKNOWN
+    )
     return replace(
         shifts, values=shifts.values * exprel(bends), sampling=sampling, log_counts=None, count_power=power
     )
