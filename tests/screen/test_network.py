@@ -9,6 +9,7 @@ from scipy import sparse, stats
 from cyclicdist.core.network.chain import Chain
 from cyclicdist.core.network.gibbs.regression import draw_regression
 from cyclicdist.core.network.gibbs.state import FREE
+from cyclicdist.core.network.impurity import IMPURE, PURE, SHARE_SPREAD
 from cyclicdist.core.network.posterior import EdgePosterior, bayesian_q_values, edge_posterior
 from cyclicdist.core.network.prior import showing_prior
 from cyclicdist.core.network.reorder import alike_pairs, implied_pushes, try_reordering
@@ -123,6 +124,22 @@ def test_the_baselines_error_has_its_closed_form_posterior(chain_for):
         chain.sweep()
         errors.append(1 - chain.residuals[2, 0])
     assert (np.mean(errors), np.std(errors)) == pytest.approx((7 / 6, np.sqrt(0.25 / 6)), abs=0.02)
+
+
+def test_the_controls_impurity_has_the_posterior_that_quadrature_gives(chain_for):
+    values, cov = np.array([[-2.0, 0.0], [-1.0, -2.0]]), np.array([[0.04, 0.01], [0.01, 0.04]])
+    impurity, reading = chain_for(values, cov, [(1, 0)], baseline_weight=3.0).impurity, np.array([0.5, 0.4])
+    draws = []
+    for _ in range(8000):
+        impurity.draw(reading)
+        draws.append(impurity.error)
+    grid = np.r_[0, np.arange(0.0025, 1, 0.005)]
+    shares = np.stack(np.meshgrid(grid, grid), axis=-1).reshape(-1, 2)
+    impure, errors = (shares > 0).sum(axis=1), -shares @ values.T
+    chances = np.where(shares > 0, 0.005 * stats.halfnorm.pdf(shares, scale=SHARE_SPREAD), 1).prod(axis=1)
+    chances *= stats.betabinom.pmf(impure, 2, IMPURE, PURE) / np.where(impure == 1, 2, 1)
+    chances *= stats.multivariate_normal.pdf(errors, reading, cov * (1 / 2 + 1 / 3))
+    assert np.mean(draws, axis=0) == pytest.approx(chances @ errors / chances.sum(), abs=0.015)
 
 
 def test_a_push_that_shows_in_part_is_sized_by_the_profile_that_passes_through_it(chain_for):

@@ -168,6 +168,22 @@ def test_off_target_hits_on_a_hub_are_not_taken_for_a_batch():
     assert fit["B"].values == pytest.approx(B, abs=0.1)
 
 
+@pytest.mark.parametrize("carried", [list("ABCDEF") * 25, ["A"] * 75], ids=["every guide", "one guide"])
+def test_controls_that_carry_undetected_guides_make_no_edges(six_edges, listed, carried):
+    genes, rng, false = list("ABCDEF"), np.random.default_rng(0), 0
+    B = pd.DataFrame(0.0, genes, genes)
+    for (cause, effect), weight in six_edges.items():
+        B.loc[effect, cause] = weight
+    guides = np.r_[np.repeat(genes, 150), carried, ["control"] * (300 - len(carried))]
+    for _ in range(3):
+        inputs = rng.normal(size=(len(guides), 6)) - 3 * (guides[:, None] == genes)
+        table = pd.DataFrame(inputs @ np.linalg.inv(np.eye(6) - B).T, columns=genes)
+        found = listed(cd.fit(cd.read(table, [*guides[:900], *["control"] * 300]), "robust"))
+        assert {edge: found.get(edge) for edge in six_edges} == pytest.approx(six_edges, abs=0.12)
+        false += len(found) - len(six_edges)
+    assert false <= 1
+
+
 def test_controls_from_another_batch_make_no_edges(screen):
     samples = screen("screen", d=0)[1]
     controls = samples["sample_experiment"].isin(np.flatnonzero(~samples["intervened"].any("variable")))

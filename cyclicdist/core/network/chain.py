@@ -20,6 +20,7 @@ from cyclicdist.core.network.gibbs.state import (
     Report,
     State,
 )
+from cyclicdist.core.network.impurity import Impurity
 from cyclicdist.core.network.prior import Prior
 from cyclicdist.core.network.profiles import Profiles
 from cyclicdist.core.screen.replicates import CLEAR
@@ -69,7 +70,9 @@ class Chain:
 
     def __init__(self, problem: Problem, seed: int, pushes: Floats) -> None:
         problem = _plain(problem)
-        self.problem, self.rng, data = problem, np.random.default_rng(seed), problem.profiles
+        self.problem, self.rng = problem, np.random.default_rng(seed)
+        self.impurity = Impurity(problem.profiles, problem.precision, self.rng.spawn(1)[0])
+        self._against_pure = data = self._purified()
         n, T = data.values.shape
         self.targeted, self._measured = data.anchors >= 0, problem.precision.diagonal() > 0
         self._causes = np.flatnonzero((problem.knowledge == FREE).any(axis=0))
@@ -94,7 +97,7 @@ class Chain:
         self._graded = np.bincount(
             problem.hints.grades[problem.knowledge == FREE], minlength=self.prior.log_gains.shape[1]
         )
-        self._baseline_error, self._misread = np.zeros(n), self.targeted | data.excess.any(axis=1)
+        self._baseline_error, self._misread = self.impurity.error, self.targeted | data.excess.any(axis=1)
         self.state = State(
             np.zeros((n, n)),
             np.eye(n),
@@ -181,7 +184,9 @@ class Chain:
         )
         for start in range(0, len(nodes), _BATCH):
             seed = int(self.rng.random() * 2**32)
-            k = update_nodes(nodes[start : start + _BATCH], seed, problem.profiles, self.state, given, report)
+            k = update_nodes(
+                nodes[start : start + _BATCH], seed, self._against_pure, self.state, given, report
+            )
             subtract_product(self.state.Q, report.directions[:k].T, report.changes[:k])
 
     def save(self, acting: Ints | slice) -> list[np.ndarray]:
@@ -238,15 +243,23 @@ class Chain:
         )
         return beside, instead
 
+    def _purified(self) -> Profiles:
+        """The profiles as they would be against controls that carry no guide."""
+        data = self.problem.profiles
+        if not self.impurity.shares.any():
+            return data
+        return data._replace(values=data.values - np.outer(self.impurity.error, data.offsets))
+
     def _draw_baseline_error(self) -> None:
         data, Q = self.problem.profiles, self.state.Q
         shares = data.weights * data.offsets
         total = shares.sum() + data.baseline_weight
-        mean = (self.residuals @ shares + shares.sum() * self._baseline_error) / total
-        step = (
-            mean
-            + self.problem.noise_root @ self.rng.standard_normal(len(Q)) / np.sqrt(total)
-            - self._baseline_error
-        )
+        reading = self.residuals @ shares / max(shares.sum(), 1e-300) + self._baseline_error
+        if self.coldness == 1:  # the misfit of a network that is still forming says nothing of the controls
+            self.impurity.draw(reading)
+            self._against_pure = self._purified()
+        mean = (shares.sum() * reading + data.baseline_weight * self.impurity.error) / total
+        noise = self.problem.noise_root @ self.rng.standard_normal(len(Q)) / np.sqrt(total)
+        step = mean + noise - self._baseline_error
         self._baseline_error += step
         subtract_product(Q, self.problem.precision @ step[:, None], data.offsets[None])
