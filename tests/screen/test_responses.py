@@ -123,12 +123,22 @@ def test_one_row_for_each_of_few_targets_gives_a_network_in_which_most_pairs_res
     assert 0.04 < cd.responses(samples)["standard_error"].median() < 0.08
 
 
+def test_lone_rows_of_counts_whose_noise_depends_on_their_level_show_no_responses():
+    rng, genes = np.random.default_rng(0), [f"G{j}" for j in range(200)]
+    logs = rng.normal(4, 2, 200) + 0.2 * rng.normal(size=(41, 200)) - 2 * np.eye(41, 200, -1)
+    table = pd.DataFrame(rng.poisson(np.exp(logs)), columns=genes)
+    assert len(others(cd.responses(cd.read(table, ["control", *genes[:40]], counts=True)))) <= 1
+
+
 def test_lone_rows_of_unequal_noise_each_get_their_own_error():
     rng = np.random.default_rng(0)
     noise = np.outer(np.geomspace(0.05, 0.25, 12), rng.lognormal(0, 0.3, 112))
     found = cd.responses(lone_rows(rng, 0, 100, noise)[1])
-    ratios = found["standard_error"] / noise[found["target"].str[1:].astype(int), found.index % 112]
-    assert others(found).empty and ratios.groupby(found["target"]).median().between(0.85, 1.6).all()
+    errors = np.hypot(
+        noise, np.median(noise * rng.normal(size=(200, 12, 112)), axis=1).std(axis=0)
+    )  # and baseline
+    ratios = found["standard_error"] / errors[found["target"].str[1:].astype(int), found.index % 112]
+    assert others(found).empty and ratios.groupby(found["target"]).median().between(0.8, 1.4).all()
 
 
 def test_several_guides_a_cell_give_each_targets_own_response(screen):

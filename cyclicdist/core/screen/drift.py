@@ -20,7 +20,7 @@ EFFECT_RATES = (0.01, 0.05, 0.15, 0.3, 0.45, 0.7, 0.9)
 MOST_CONTRASTS = 200  # for each variable: enough for a tenth's accuracy before the variables are pooled
 # The logarithms of (sampling variance + drift) / sampling variance that are tried: finely near no drift.
 _LEVELS = np.linspace(0, 3.2, 33) ** 2
-WIDTHS = np.array([0.03, 0.15, 0.35, 0.7, 1.4])  # of those levels between variables
+_WIDTHS = np.array([0.03, 0.15, 0.35, 0.7, 1.4])  # of those levels between variables
 # The mean of the rates, where each variable has its own. With more, effects could mimic heavy-tailed noise.
 _MEAN_RATES = (0.01, 0.05, 0.15)
 _CAUTION = 0.7  # the posterior quantile that is taken, so that a poorly known drift errs on the large side
@@ -37,7 +37,6 @@ def estimate_drift(
     outlier_variances: Sequence[float] = (0,),
     alike: bool = False,
     own_rates: bool = False,
-    widths: Floats = WIDTHS,
 ) -> Drift:
     """The outliers have one of the `rates`, and at least one of the `outlier_variances`.
 
@@ -69,7 +68,7 @@ def estimate_drift(
         mixed = np.log(_rate_priors(np.array(rates)) @ np.exp(by_rate - best)) + best
         scores = mixed.reshape(-1, *scores.shape[1:])
 
-    priors, log_weights = _level_priors(widths)
+    priors, log_weights = _level_priors()
     peaks = scores.max(axis=2, keepdims=True)
     likelihoods = np.exp(scores - peaks)
     evidence = likelihoods @ priors.T  # (outliers, variable, prior)
@@ -81,9 +80,9 @@ def estimate_drift(
     return Drift(unit * np.expm1(levels), float(rate))
 
 
-def _level_priors(widths: Floats) -> tuple[Floats, Floats]:
+def _level_priors() -> tuple[Floats, Floats]:
     """Bell curves over the levels, with heavy tails for the odd variable, and their own log probabilities."""
-    centres, widths = (grid.reshape(-1, 1) for grid in np.meshgrid(_LEVELS, widths))
+    centres, widths = (grid.reshape(-1, 1) for grid in np.meshgrid(_LEVELS, _WIDTHS))
     priors = np.gradient(_LEVELS) * (1 + ((_LEVELS - centres) / widths) ** 2 / 6) ** -3.5
     return priors / priors.sum(axis=1, keepdims=True), -np.log1p(centres[:, 0])
 

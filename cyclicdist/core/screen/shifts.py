@@ -258,7 +258,7 @@ def measure_shifts(
     levels = baseline if log_counts else None
     shifts = Shifts(library, values, sampling, scale, degrees, weights, adjustments, controls_differ, levels)
     if not (has_spread or shifts.has_replicates):
-        sampling = lone_row_variances(values, seen, scale, weights, library)
+        sampling = lone_row_variances(values, seen, weights, library)
         return replace(shifts, sampling=np.where(seen, sampling, UNKNOWN))
     lone = sizes.max(axis=1) == 1
     # At first the noisy rows raise the variables' drift, which hides the less noisy ones among them.
