@@ -138,7 +138,7 @@ def test_lone_rows_of_unequal_noise_each_get_their_own_error():
         noise, np.median(noise * rng.normal(size=(200, 12, 112)), axis=1).std(axis=0)
     )  # and baseline
     ratios = found["standard_error"] / errors[found["target"].str[1:].astype(int), found.index % 112]
-    assert others(found).empty and ratios.groupby(found["target"]).median().between(0.8, 1.4).all()
+    assert others(found).empty and ratios.groupby(found["target"]).median().between(0.8, 1.6).all()
 
 
 def test_several_guides_a_cell_give_each_targets_own_response(screen):

@@ -44,9 +44,10 @@ def _row_by_variable(values: Floats, seen: Bools, baseline_weights: Floats, libr
     reach = (values**2 * library.intervened).sum() / max(library.intervened.any(axis=1).sum(), 1) / 4
     if from_median := baseline_weights[~library.controls].any():
         values = values - np.ma.median(np.ma.masked_array(values, degrees == 0), axis=0).filled(0)
-        # The middle values make the median, and so lie near it however noisy they are.
+        # The middle values make the median, and so lie near it however noisy they are. Only the rest count.
         nearest = np.abs(values).min(axis=0, where=degrees > 0, initial=np.inf)
-        degrees *= ~np.isclose(np.abs(values), nearest)
+        outer = degrees * ~np.isclose(np.abs(values), nearest)
+        degrees = np.where(outer.any(axis=0), outer, degrees)
     else:
         degrees *= 1 - baseline_weights[:, None]
     degrees += 1e-6 * seen  # so that what has nothing to tell takes the prior, and not the least noise
