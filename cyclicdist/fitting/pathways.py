@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cyclicdist.core.network.posterior import bayesian_q_values
 from cyclicdist.core.network.sets import Claim
 from cyclicdist.fitting.graph import check_rate, edges
 from cyclicdist.fitting.variables import aligned
@@ -35,7 +34,7 @@ def pathways(fit: xr.Dataset, fdr: float | None = 0.1) -> pd.DataFrame:
     pandas.DataFrame
         A row for each link, the most certain first. `cause` and `effect` are text. `sign` is 1 if the cause
         raises the effect, -1 if it lowers it, and 0 if that depends on the member of a set. `q_value` is the
-        least false discovery rate at which the row is listed.
+        least false discovery rate at which the row is listed. A required edge has the one that `edges` gives.
 
     Examples
     --------
@@ -61,7 +60,7 @@ def pathways(fit: xr.Dataset, fdr: float | None = 0.1) -> pd.DataFrame:
 
 def pathway_values(claims: Sequence[Claim], nodes: Sequence[Any]) -> dict[str, np.ndarray]:
     """The variables of a fit that hold the `claims`."""
-    claims = sorted(claims, key=lambda claim: -claim.chance)
+    claims = sorted(claims, key=lambda claim: (claim.q_value, -claim.chance))
 
     def named(ends: list[tuple[int, ...]]) -> np.ndarray:
         return np.array(["|".join(sorted(str(nodes[j]) for j in end)) for end in ends], dtype=object)
@@ -70,5 +69,5 @@ def pathway_values(claims: Sequence[Claim], nodes: Sequence[Any]) -> dict[str, n
         "pathway_cause": named([claim.causes for claim in claims]),
         "pathway_effect": named([claim.effects for claim in claims]),
         "pathway_sign": np.array([claim.sign for claim in claims], dtype=np.int64),
-        "pathway_q_value": bayesian_q_values(np.array([claim.chance for claim in claims])),
+        "pathway_q_value": np.array([claim.q_value for claim in claims], dtype=float),
     }

@@ -104,6 +104,24 @@ def test_the_state_stays_true_where_a_change_touches_few_of_many_profiles(chain_
     assert chain.state.Q == pytest.approx(np.linalg.solve(cov, chain.residuals), abs=1e-8)
 
 
+@pytest.mark.parametrize("curvature", [0.003, 0.04, 0.3])
+def test_the_curvature_is_learned_from_how_far_passed_on_effects_miss(chain_for, curvature):
+    """24 targets act on one hub, whose effects on 12 readouts miss by Student's t."""
+    rng, T = np.random.default_rng(0), 25
+    values = -2 * np.eye(T + 12, T)
+    values[T - 1, :-1] = -rng.uniform(1, 2, T - 1)
+    misses = np.sqrt(curvature) * rng.standard_t(4, (12, T)) * (np.arange(T) < T - 1)
+    values[T:] = 0.5 * values[T - 1] * (1 + misses)
+    edges = [*((T - 1, j) for j in range(T - 1)), *((i, T - 1) for i in range(T, T + 12))]
+    chain = chain_for(values + 0.005 * rng.normal(size=values.shape), 0.005**2 * np.eye(T + 12), edges)
+    chain.prior.curvature, drawn = 0.04, []
+    for coldness in [*np.geomspace(0.001, 1, 10), *[1.0] * 60]:
+        chain.coldness = coldness
+        chain.sweep()
+        drawn.append(chain.prior.curvature)
+    assert np.median(drawn[30:]) == pytest.approx(curvature, rel=0.1)
+
+
 def test_an_absent_edge_has_the_posterior_of_a_simple_regression(chain_for):
     values, weights = np.array([[-2.0], [-0.3]]), np.array([2.0])
     chain = chain_for(values, np.diag([0.01, 0.5]), [(1, 0)], weights=weights)

@@ -108,6 +108,21 @@ def test_prior_knowledge_is_honoured(six_genes):
 
 
 @pytest.mark.slow
+def test_a_required_edge_that_is_not_there_is_no_finding_among_the_pathways(six_genes, six_edges):
+    fit = cd.fit(cd.read(six_genes(), "target", guides="guide"), "robust", required=[("D", "F"), ("A", "B")])
+    links = cd.pathways(fit, None).set_index(["cause", "effect"])["q_value"]
+    assert links["D", "F"] == fit["q_value"].sel(cause="D", effect="F") > 0.01
+    assert set(links[links <= 0.01].index) == set(six_edges) and links.is_monotonic_increasing
+
+
+def test_chains_that_do_not_agree_are_reported(six_genes, monkeypatch):
+    samples = cd.read(six_genes(), "target", guides="guide")
+    assert "seed" not in " ".join(cd.fit(samples, "robust").attrs["warnings"])
+    monkeypatch.setattr("cyclicdist.core.network.search.share_left_to_chance", lambda _: 0.2)
+    monkeypatch.setattr("cyclicdist.core.network.sampler._MOST_CHAINS", 2)
+    assert "20% of the list may change with the seed" in " ".join(cd.fit(samples, "robust").attrs["warnings"])
+
+
 def test_the_fit_is_the_same_on_threads_and_workers_and_needs_no_covariance_for_each_experiment(
     screen, client, monkeypatch
 ):

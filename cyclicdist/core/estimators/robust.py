@@ -16,8 +16,8 @@ from cyclicdist.core.network.noise import GuideNoise
 from cyclicdist.core.network.off_target import HIT_CHANCE, may_be_off_target
 from cyclicdist.core.network.posterior import EdgePosterior, bayesian_q_values, edge_posterior
 from cyclicdist.core.network.profiles import Profiles, pool_profiles
-from cyclicdist.core.network.search import NetworkSearch
-from cyclicdist.core.network.sets import claims
+from cyclicdist.core.network.search import STEADY, NetworkSearch
+from cyclicdist.core.network.sets import Claim, claims
 from cyclicdist.core.resources import one_blas_thread, require_memory
 from cyclicdist.core.screen.covariance_equations import cuts_are_seen
 from cyclicdist.core.screen.replicates import CLEAR
@@ -61,7 +61,7 @@ class Robust(Estimator):
         # The test of fit: without replicates, the batch term and the network cannot be told apart.
         if self.search.noise.batches[0].size and not self.shifts.has_replicates:
             return self._refusal(profiles)
-        draws, rest = self.search.sample(self.data.map_tasks)
+        draws, rest, unsteady = self.search.sample(self.data.map_tasks)
         posterior, n = edge_posterior(draws, p, rest), len(profiles.moved)
         whole = posterior if n == p else edge_posterior(draws, n)
         in_part = np.mean([draw.in_part[:p] for draw in draws], axis=0) > 0.5
@@ -73,8 +73,14 @@ class Robust(Estimator):
             self.knowledge.required, 1.0, posterior.inclusion * known * (1 - HIT_CHANCE * doubted)
         )
         posterior, listable = posterior._replace(inclusion=inclusion), np.tile(profiles.moved, (n, 1))
-        listable[:p, :p] &= ~doubted
+        listable[:p, :p] &= ~doubted & ~self.knowledge.required
         description = self._description(posterior, known, profiles)
+        # A required edge is in every draw, which is no evidence for it. It is judged by its weight.
+        given = [
+            Claim((j,), (i,), int(np.sign(posterior.weights[i, j])), 1.0, description.q_value[i, j])
+            for i, j in np.argwhere(self.knowledge.required & known).tolist()
+        ]
+        left_out = int((doubted & (inclusion > (1 - HIT_CHANCE) / 2)).sum())
         return Estimate(
             self,
             posterior.B * self.shifts.units,
@@ -83,8 +89,8 @@ class Robust(Estimator):
             inclusion=inclusion,
             description=replace(
                 description,
-                claims=claims(draws, whole, listable, profiles.anchors >= 0),
-                cautions=self._cautions(profiles, int((doubted & (inclusion > (1 - HIT_CHANCE) / 2)).sum())),
+                claims=[*claims(draws, whole, listable, profiles.anchors >= 0), *given],
+                cautions=self._cautions(profiles, left_out, unsteady),
             ),
         )
 
@@ -149,10 +155,15 @@ class Robust(Estimator):
         within = np.nan_to_num(cov.diagonal()) * np.minimum(moments.degrees_of_freedom / rows.sum(axis=0), 1)
         return intercept, np.maximum(within + between, 1e-10 * shifts.scale**2), cov
 
-    def _cautions(self, profiles: Profiles, doubted: int) -> list[str]:
+    def _cautions(self, profiles: Profiles, doubted: int, unsteady: float) -> list[str]:
         shifts, moved, found = self.shifts, profiles.moved[: self.data.p], list[str]()
         if (moments := self.data.screen) and np.median(moments.counts[~shifts.library.controls]) <= 1:
             found += caveats.sample_size(moments.counts, shifts.library.targets)
+        if unsteady > STEADY:
+            found.append(
+                f"The sampler's chains did not fully agree, so about {unsteady:.0%} of the list may change "
+                "with the seed. The q-values allow for the networks that they did find."
+            )
         if not moved.all():
             found.append(
                 f"No experiment clearly moved {(~moved).sum()} of the {len(moved)} variables. "

@@ -25,7 +25,7 @@ _SKETCH = Effort(sweeps=14, chains=1, pairs=0)
 _AT_ONCE = 4  # chains
 _LISTED = 1 - 0.1 * RIDING  # the probability from which an edge is listed at a false discovery rate of 0.1
 _SHORT_LIST = 20  # edges. A shorter list may leave as many to chance as one of this length.
-_STEADY = 0.025  # the share of that list which may be left to chance
+STEADY = 0.025  # the share of that list which may be left to chance
 
 
 class NetworkSearch:
@@ -57,18 +57,17 @@ class NetworkSearch:
         draws, rest = run_chain(self.problem, 0, _SKETCH, with_rest=True)
         return edge_posterior(draws, self._p, rest)
 
-    def sample(self, run: TaskMap) -> tuple[list[Draw], OneAtATime]:
-        """All the chains' draws, and what one of them says of the entries that never had a chance.
+    def sample(self, run: TaskMap) -> tuple[list[Draw], OneAtATime, float]:
+        """All the draws, what one chain says of the entries that had no chance, and `share_left_to_chance`.
 
         A chain can keep to one of several modes. So chains are added until their mean is well known.
         """
-        effort, chains = affordable_effort(self.problem), list[Any]()
-        while len(chains) < effort.chains:
+        effort, chains, unsteady = affordable_effort(self.problem), list[Any](), np.inf
+        while len(chains) < effort.chains and unsteady > STEADY:
             task = partial(_chain, self._seed, effort, len(chains))
             chains += run(task, self.problem, min(_AT_ONCE, effort.chains - len(chains)))
-            if share_left_to_chance([chance_matrix(draws) for draws, _ in chains]) < _STEADY:
-                break
-        return [draw for draws, _ in chains for draw in draws], chains[0][1]
+            unsteady = share_left_to_chance([chance_matrix(draws) for draws, _ in chains])
+        return [draw for draws, _ in chains for draw in draws], chains[0][1], unsteady
 
 
 def share_left_to_chance(chances: Sequence[sparse.csr_array]) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from cyclicdist.core.arrays import Bools, Floats
-from cyclicdist.core.network.posterior import EdgePosterior
+from cyclicdist.core.network.posterior import EdgePosterior, bayesian_q_values
 from cyclicdist.core.network.sampler import Draw
 
 # In the probability that exactly one edge is there: for an edge to become a set, and for a set to grow.
@@ -23,6 +23,7 @@ class Claim(NamedTuple):
     effects: tuple[int, ...]
     sign: int  # 0 if it depends on which
     chance: float
+    q_value: float = np.nan  # among all the claims
 
 
 def claims(draws: Sequence[Draw], posterior: EdgePosterior, listable: Bools, targeted: Bools) -> list[Claim]:
@@ -72,4 +73,5 @@ def claims(draws: Sequence[Draw], posterior: EdgePosterior, listable: Bools, tar
             sign = int(signs[0]) if (signs == signs[0]).all() else 0
             found.append(Claim(tuple(sorted(causes)), tuple(sorted(effects)), sign, float(chance)))
             free[block] = False
-    return found
+    q_values = bayesian_q_values(np.array([claim.chance for claim in found]))
+    return [claim._replace(q_value=q) for claim, q in zip(found, q_values.tolist(), strict=True)]
