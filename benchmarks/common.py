@@ -20,8 +20,8 @@ import psutil
 import xarray as xr
 
 import cyclicdist as cd
+from benchmarks.moments import draw_moments
 from cyclicdist.core.resources import one_blas_thread
-from cyclicdist.samples.draw import draw_moments
 
 Row = tuple[str, str, str]  # the work, what was measured, and the target
 

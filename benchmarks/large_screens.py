@@ -51,7 +51,7 @@ def from_statistics(simulator: str, p: int, guides: int = 2, cells: int = 50) ->
 
     with watching_memory(0.1) as memory:
         started = time.perf_counter()
-        estimate = make_estimator("auto", Drawn(moments), Options()).estimate()
+        estimate = make_estimator("robust", Drawn(moments), Options()).estimate()
         listed = estimate.support & (estimate.describe().q_value <= 0.1)
         seconds = time.perf_counter() - started
     scores = _scores(B, estimate.B, listed)

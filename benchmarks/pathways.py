@@ -141,15 +141,16 @@ def main(folder: Path, parts: tuple[str, ...], seeds: tuple[int, int], log: Path
     log.parent.mkdir(parents=True, exist_ok=True)
     done = [json.loads(line) for line in log.read_text().splitlines()] if log.exists() else []
     for part in parts or PARTS:
+        rows = []
         for name, seed, work in PARTS[part](folder, range(*seeds)):
             key = {"part": part, "name": name, "seed": seed}
-            if not any(key.items() <= row.items() for row in done):
-                done.append(key | {figure: float(value) for figure, value in work().items()})
+            if not (row := next((row for row in done if key.items() <= row.items()), None)):
+                row = key | {figure: float(value) for figure, value in work().items()}
                 with log.open("a") as file:
-                    print(line := json.dumps(done[-1]), file=file)
+                    print(line := json.dumps(row), file=file)
                 click.echo(line, err=True)
-        rows = pd.DataFrame([row for row in done if row["part"] == part]).drop(columns="part")
-        groups = rows.groupby("name", sort=False)
+            rows.append(row)
+        groups = pd.DataFrame(rows).drop(columns="part").groupby("name", sort=False)
         click.echo(
             groups.mean().assign(seed=groups.size()).rename(columns={"seed": "seeds"}).round(3).to_string()
         )

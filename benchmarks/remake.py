@@ -7,7 +7,7 @@ from pathlib import Path
 
 import click
 
-ROOT = Path(__file__).parents[1]
+from benchmarks.common import ROOT
 
 # Python's arguments for each part. {runs} is the part's own folder, and {data} is the outside material.
 _DREAM4 = "{data}/data/dream4/size100_1/goldStandard.tsv {data}/data/dream4/size100_3/goldStandard.tsv"

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 import cyclicdist as cd
+from benchmarks.moments import draw_moments
 from cyclicdist.core.estimation.calibration import calibration
 from cyclicdist.core.estimation.data import Data
 from cyclicdist.core.estimation.estimator import make_estimator
 from cyclicdist.core.estimation.options import Options
 from cyclicdist.core.resources import one_blas_thread
-from cyclicdist.samples.draw import draw_moments
 
 P, N = 12, 20_000
 SETTINGS = {

@@ -17,13 +17,13 @@ from distributed import Client, LocalCluster
 
 import cyclicdist as cd
 from benchmarks.common import RELEASE, ROOT, Row, earlier_release, run_python
+from benchmarks.moments import draw_moments
 from cyclicdist.cluster.connect import connect
 from cyclicdist.cluster.local import DASHBOARD, LOOPBACK, QUIET_CONFIG, WORKER_CONFIG
 from cyclicdist.core.estimation.data import Data
 from cyclicdist.core.estimation.estimator import make_estimator
 from cyclicdist.core.estimation.options import Options
 from cyclicdist.core.resources import one_blas_thread
-from cyclicdist.samples.draw import draw_moments
 from cyclicdist.storage.folder import Folder
 from cyclicdist.study import records
 from cyclicdist.study.catalogue import Catalogue

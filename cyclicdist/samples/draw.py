@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from cyclicdist.core.arrays import Floats
-from cyclicdist.core.model.designs import Design
 from cyclicdist.core.model.moments import Moments, pool
 from cyclicdist.core.model.sampling import Sampler, check_sampling
 from cyclicdist.core.resources import one_blas_thread, require_memory
@@ -73,22 +72,6 @@ class Source:
 def source_chunks(mode: str, n: int, p: int) -> list[range]:
     """The rows of each chunk of a `Source`."""
     return [] if mode == "wishart" else chunk_rows(n, p)
-
-
-def draw_moments(
-    B: Floats,
-    design: Design,
-    n: int,
-    seed: int,
-    *,
-    mode: str,
-    scenario: str = "paper",
-    folds: int | None = None,
-    store: Location | None = None,
-) -> tuple[Moments, list[Moments]]:
-    """The moments of n samples, and those of each fold if `folds` is given, drawn in this thread."""
-    source = Source(Sampler(B, design.intervened, n, seed, scenario), mode, folds, store)
-    return source.moments(source.tally(range(len(source.chunks))))
 
 
 def stored_bytes(n: int, p: int, E: int) -> int:

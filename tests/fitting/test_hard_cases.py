@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 
 import cyclicdist as cd
+from benchmarks.moments import draw_moments
 from benchmarks.strong import strong_graph
 from cyclicdist.core.estimation.calibration import calibration
 from cyclicdist.core.estimation.data import Data
 from cyclicdist.core.estimation.estimator import make_estimator
 from cyclicdist.core.estimation.options import Options
 from cyclicdist.core.solvers.pace import Pace
-from cyclicdist.samples.draw import draw_moments
 
 
 def data(B, design, n, seed=0, scenario="paper", missing=0):

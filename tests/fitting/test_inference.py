@@ -4,11 +4,11 @@ import pytest
 from scipy.stats import false_discovery_control, multivariate_normal, norm
 
 import cyclicdist as cd
+from benchmarks.moments import draw_moments
 from cyclicdist.core.estimation.calibration import calibration
 from cyclicdist.core.estimation.data import Data
 from cyclicdist.core.estimation.estimator import make_estimator
 from cyclicdist.core.estimation.options import Options
-from cyclicdist.samples.draw import draw_moments
 
 # a → b ⇄ c, and d stands alone.
 TRUTH = np.array([[0, 0, 0, 0], [0.5, 0, -0.3, 0], [0, 0.4, 0, 0], [0, 0, 0, 0]])

@@ -3,8 +3,8 @@ import pytest
 from scipy import stats
 
 import cyclicdist as cd
+from benchmarks.moments import draw_moments
 from cyclicdist.core.model.scenarios import SCENARIOS
-from cyclicdist.samples.draw import draw_moments
 
 
 def noise_moments(B, design, scenario, mode="stream"):

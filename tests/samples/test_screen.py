@@ -7,9 +7,9 @@ import xarray as xr
 from scipy import stats
 
 import cyclicdist as cd
+from benchmarks.moments import draw_moments
 from cyclicdist.core.model.sampling import Sampler
 from cyclicdist.core.model.scenarios import OwnNoise
-from cyclicdist.samples.draw import draw_moments
 
 P = 5
 LOOPS = cd.random_graph("regular", P, 2, eta=0.1, seed=1)

@@ -5,7 +5,8 @@ import pytest
 import xarray as xr
 
 import cyclicdist as cd
-from cyclicdist.samples.draw import draw_moments, stored_bytes
+from benchmarks.moments import draw_moments
+from cyclicdist.samples.draw import stored_bytes
 
 pytestmark = [pytest.mark.usefixtures("small_chunks"), pytest.mark.filterwarnings("error")]
 
@@ -43,7 +44,9 @@ def test_damage_is_refused_and_only_that_is_written_again(B, design, tmp_path, n
     if damage == "delete":
         file.unlink()
     with pytest.raises(cd.InputError, match=f"incomplete: {name}"):
-        cd.summarize(tmp_path).compute()
+        stats = cd.summarize(tmp_path)
+        if damage == "overwrite":  # only reading a chunk can show that
+            stats.compute()
     if damage == "delete":
         with pytest.raises(cd.InputError):
             cd.summarize(xr.open_zarr(tmp_path)).compute()
