@@ -35,7 +35,7 @@ _MALLOC = {"MALLOC_TRIM_THRESHOLD_": 2**28, "MALLOC_MMAP_THRESHOLD_": 2**25}
     help="List only the edges found at this false discovery rate.  [default: every edge of the fit]",
 )
 @click.option("--seed", type=click.IntRange(0), default=0, metavar="N", help="For the sampler.  [default: 0]")
-@click.option("--workers", type=click.IntRange(1), metavar="N", help="Read and fit on so many processes.")
+@click.option("--workers", type=click.IntRange(1), metavar="N", help="Processes for reading, and for robust.")
 @click.option("--scheduler", metavar="ADDRESS", help="Use the workers of this running Dask scheduler.")
 @click.option("--cluster", metavar="FILE", help="Use Slurm, PBS, SGE or LSF jobs, as this file says.")
 def fit(
@@ -70,12 +70,12 @@ def fit(
 
     estimator = settle_estimator(estimator, noise, lam=lam, tuning=tuning)
     check_options(estimator, Options(noise, tuning=tuning or "auto", lam=lam))
+    if from_responses and (len(data) > 1 or any(reading.values())):
+        raise click.UsageError("--from-responses takes one table, and none of the flags that read samples.")
     check_output_folder(out)
     known = {"forbidden": _edges(forbidden, "--forbidden"), "required": _edges(required, "--required")}
     _start_dask(workers, scheduler, cluster)
     click.echo("Reading...", err=True)
-    if from_responses and (len(data) > 1 or any(reading.values())):
-        raise click.UsageError("--from-responses takes one table, and none of the flags that read samples.")
     samples = cd.from_responses(data[0]) if from_responses else read_from_flags(data, **reading)
     rows = "the responses" if from_responses else f"{samples.sizes['sample']:,} rows"
     click.echo(f"Fitting {rows} of {samples.sizes['variable']:,} variables...", err=True)

@@ -31,13 +31,7 @@ from cyclicdist.samples.statistics import (
     variable_labels,
 )
 from cyclicdist.samples.store import SampleStore
-from cyclicdist.samples.summarize import (
-    SINGLE_GUIDES_NOTE,
-    needs_regression,
-    pooled_moments,
-    sample_arrays,
-    summarize,
-)
+from cyclicdist.samples.summarize import needs_regression, pooled_moments, sample_arrays, summarize
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -91,7 +85,8 @@ class UserData(Data):
             return None
         E, p = self.library.intervened.shape
         small = self.library.groups.max() < _MOST_TARGET_SETS and E * p * p <= _MOST_COVARIANCES
-        if self.unfit_for_likelihood or not (small or self.has_moments or self._reduced):
+        at_hand = self.has_moments or (self._reduced and self.measured.all())
+        if self.unfit_for_likelihood or not (small or at_hand):
             return pooled_moments(self.source, self.client)
         if self.measured.all():
             return self.moments
@@ -151,21 +146,23 @@ class UserData(Data):
         counts = np.zeros(len(self.measured), np.int64) if self.screen is None else self.screen.counts
         return counts[self.measured]
 
-    @property
-    def notes(self) -> list[str]:
-        """What the reader had to tell, and what became of the rows with several guides."""
-        left_out = self._reduced is not None and "further_experiments" in self.source.variables
-        screen = self.screen if self.unfit_for_likelihood and not left_out else None
-        multiplets = 0 if screen is None else screen.each.multiplets
-        diluted = (
-            f"Rows with several guides show less of each one's effect, as if {multiplets:.0%} of them were "
-            "several cells. That is allowed for, and shifts are those of a guide alone."
-        )
-        return [
-            *when(left_out, SINGLE_GUIDES_NOTE),
-            *when(multiplets, diluted),
-            *self.source.attrs.get("notes", ()),
-        ]
+    def notes(self, with_moments: bool) -> list[str]:
+        """What the reader had to tell, after what became of the rows that `moments` cannot hold."""
+        screen, notes = self.screen, []
+        if screen is not None and with_moments and self.moments.n < screen.n:
+            kinds = when("further_experiments" in self.source.variables, "several guides")
+            kinds += when(not self.measured.all(), "a target that is not a variable")
+            notes.append(
+                f"The network rests on {self.moments.n:,} of the {screen.n:,} rows. "
+                f"Those with {' or '.join(kinds)} are left out: only robust can use them."
+            )
+        elif screen is not None and self.unfit_for_likelihood and screen.each.multiplets:
+            notes.append(
+                "Rows with several guides show less of each one's effect, as if "
+                f"{screen.each.multiplets:.0%} of them were several cells. That is allowed for, and shifts "
+                "are those of a guide alone."
+            )
+        return [*notes, *self.source.attrs.get("notes", ())]
 
     @property
     def experiment_labels(self) -> dict[str, xr.Variable]:

@@ -126,13 +126,14 @@ def fit(
             result.coords[dim] = sorted(scores)
     for outcome, finding in estimate.checks:
         result.attrs.setdefault(f"checks_{outcome}", []).append(finding)
+    notes = data.notes(estimate.estimator.needs_moments)
     return result.assign_attrs(
         _provenance(estimate),
         tuning=estimate.estimator.options.tuning if lam is None else "given",
         rows=0 if data.screen is None else data.screen.n,
         experiments=len(data.measured),
-        controls=next((note for note in data.notes if note.startswith("Controls: ")), ""),
-        warnings=[*(note for note in data.notes if not note.startswith("Controls: ")), *warnings],
+        controls=next((note for note in notes if note.startswith("Controls: ")), ""),
+        warnings=[*(note for note in notes if not note.startswith("Controls: ")), *warnings],
     )
 
 

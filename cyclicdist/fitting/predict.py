@@ -128,7 +128,7 @@ def log_likelihood(fit: xr.Dataset, stats: FitInput) -> xr.DataArray:
     -------
     xarray.DataArray
         (experiment,): the mean log-density of a sample's untouched variables, given its intervened ones.
-        Higher is better.
+        Higher is better. It is NaN, with a warning, if the fit has no network.
 
     Examples
     --------
@@ -148,6 +148,9 @@ def log_likelihood(fit: xr.Dataset, stats: FitInput) -> xr.DataArray:
         )
     moments, _ = to_moments(stats.sel(variable=names, variable2=names))
     intercept, variance = fit["intercept"].values, fit["noise_variance"].values
+    if is_refused(fit):
+        warn("This fit has no network, so it gives the data no likelihood.", stacklevel=2)
+        intercept = np.full(len(B), np.nan)
     densities = []
     for mean, cov, targets in zip(moments.means, moments.cov, moments.intervened, strict=True):
         M = system(B, targets)

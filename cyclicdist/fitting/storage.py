@@ -91,13 +91,15 @@ def _written_by_save(array: zarr.Array) -> bool:
 def _coherent(fit: xr.Dataset) -> bool:
     """Whether a fit agrees with itself, as it would not if a lost chunk had been read as 0, false or NaN."""
     checks = [index.is_unique for index in fit.indexes.values()]
-    checks += [np.isfinite(fit[name]).all() for name in ("B", "intercept", "noise_variance") if name in fit]
+    has_rows = fit.attrs.get("rows") != 0  # a table of responses has none, and so no noise
+    finite = ("B", "intercept", *["noise_variance"] * has_rows)
+    checks += [np.isfinite(fit[name]).all() for name in finite if name in fit]
     if "q_value" in fit:
         blank = [fit[name].isnull().all() for name in ("standard_error", "lower", "upper", "q_value")]
         checks += [
             all(blank) or not any(blank),
             fit["support"].any() or not ((fit["q_value"] < 1e-6) & (fit["B"] != 0)).any(),
-            fit["counts"].any(),
+            fit["counts"].any() or not (has_rows and fit["counts"].size),
             fit["intervened"].any() or fit["undetermined"].any(),
             (fit["stable"] == (fit["spectral_radius"] < 1)).all(),
         ]

@@ -69,9 +69,9 @@ def fit_dataset(labels: np.ndarray, values: dict[str, Any], along: tuple[str, ..
 
 
 def is_refused(fit: xr.Dataset) -> bool:
-    """Whether `robust` tested no edge and found no link. Its B then holds total effects."""
+    """Whether `robust` tested no edge and found no link. Its B then holds total effects, if any."""
     untested = fit.attrs.get("estimator") == "robust" and bool(fit["q_value"].isnull().all())
-    return untested and bool(fit["B"].any()) and not fit.sizes.get("pathway")
+    return untested and not fit.sizes.get("pathway")
 
 
 def aligned(fit: xr.Dataset, *needed: str) -> xr.Dataset:

@@ -13,7 +13,7 @@ from cyclicdist.analysis.response_map import intervention_targets
 from cyclicdist.fitting.graph import edges, loops
 from cyclicdist.fitting.pathways import pathways
 from cyclicdist.fitting.responses import RESPONSE_FDR
-from cyclicdist.fitting.variables import aligned
+from cyclicdist.fitting.variables import aligned, is_refused
 from cyclicdist.readers.options import counted
 from cyclicdist.report.guides import guide_table, target_table
 from cyclicdist.report.outline import Outline, outline
@@ -43,9 +43,7 @@ class Answers:
         self.edges = edges(self.fit)
         self.listed = self.edges[self.edges["q_value"] <= self.rate]
         self.has_responses = bool(self.fit.sizes.get("intervention"))
-        # No q-value at all means that nothing was tested, which is not the same as finding nothing.
-        untested = not len(self.edges) and bool(self.fit["q_value"].isnull().all())
-        self.refused = untested and not self.fit.sizes.get("pathway")
+        self.refused = is_refused(self.fit)
         self.links = pathways(self.fit, self.rate)
 
     @property

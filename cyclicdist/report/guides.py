@@ -28,7 +28,9 @@ def guide_table(fit: xr.Dataset) -> pd.DataFrame:
     )
     # Under sampling alone, the squared disagreement is a χ² over the variables, divided by their number.
     compared = np.maximum((~fit["intervened"].values).sum(axis=1), 1)
-    limit = np.sqrt(chdtri(compared, _FALSE_ALARMS / len(table)) / compared).clip(min=_LEAST_DISAGREEMENT)
+    limit = np.sqrt(chdtri(compared, _FALSE_ALARMS / max(len(table), 1)) / compared).clip(
+        min=_LEAST_DISAGREEMENT
+    )
     return table.assign(
         clear=table["shift"].abs() > CLEAR_FROM * table["error"], odd=table["disagreement"] > limit
     )

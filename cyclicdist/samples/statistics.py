@@ -104,7 +104,10 @@ def measured_only(dataset: xr.Dataset) -> xr.Dataset:
     if (measured := ~has_unmeasured_target(dataset)).all():
         return dataset
     if not measured.any():
-        raise InputError("Every experiment has a target that is not a variable, so none fits the model.")
+        raise InputError(
+            "Every experiment has a target that is not a variable, which a likelihood cannot allow for. "
+            "Keep those variables, or use the estimator auto or robust."
+        )
     return dataset.isel(experiment=np.flatnonzero(measured))
 
 
@@ -166,9 +169,10 @@ def from_covariances(
     for e, matrix in enumerate(matrices):
         _check_covariance(matrix, e)
     whole_sizes = np.rint(np.broadcast_to(sizes, E)).astype(np.int64)
-    return statistics_dataset(
+    stats = statistics_dataset(
         names, counts=whole_sizes, means=np.zeros((E, p)), cov=matrices, intervened=mask
     )
+    return stats.assign_coords(target_count=("experiment", mask.sum(axis=1)))
 
 
 def _check_covariance(matrix: np.ndarray, e: int) -> None:

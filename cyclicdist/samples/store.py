@@ -16,7 +16,7 @@ from cyclicdist.samples.dataset import ROW_LABELS, lazy_rows, samples_dataset
 from cyclicdist.samples.layout import Layout
 from cyclicdist.samples.statistics import EXPERIMENT_LABELS, count_targets, variable_labels
 from cyclicdist.storage.folder import PARTIAL, Folder, Location, Unreachable
-from cyclicdist.storage.formats import check_format
+from cyclicdist.storage.formats import FORMAT_VERSIONS, check_format
 
 
 class SampleStore:
@@ -63,8 +63,10 @@ class SampleStore:
                 whole = [rows for rows in self.layout.chunks if not self._damaged_file(rows, sizes)]
                 same = bool(whole) and holds_them(whole)
             if not same:
+                earlier = self.layout.attributes["format_version"] < FORMAT_VERSIONS["samples"]
+                perhaps = ", or these as an earlier release adjusted them" * earlier
                 raise InputError(
-                    f"{self.location} holds other samples. Choose another location, or delete it."
+                    f"{self.location} holds other samples{perhaps}. Choose another location, or delete it."
                 )
         files = self.layout.metadata_files()
         for key in small.keys() & self.layout.arrays.keys():

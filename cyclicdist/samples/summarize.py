@@ -25,7 +25,7 @@ from cyclicdist.samples.store import SampleStore
 from cyclicdist.storage.folder import Location
 from cyclicdist.storage.formats import check_format
 
-SINGLE_GUIDES_NOTE = "Rows with several guides are left out of the covariances. Only robust can use them."
+_SINGLE_GUIDES = "Rows with several guides are left out of the covariances. Only robust can use them."
 _MOST_PASSES, _SETTLED = 50, 0.01  # standard errors, by which the means may still change
 
 
@@ -78,7 +78,7 @@ def summarize(samples: xr.Dataset | Location, *, folds: int | None = None) -> xr
     names = samples["variable"].values.tolist()
     stats = described_like(statistics_dataset(names, intervened=reduction.intervened, **arrays), samples)
     if "further_experiments" in rows:
-        stats.attrs["notes"].insert(0, SINGLE_GUIDES_NOTE)
+        stats.attrs["notes"].insert(0, _SINGLE_GUIDES)
     return stats
 
 

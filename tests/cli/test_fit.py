@@ -1,3 +1,5 @@
+import html
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -75,3 +77,22 @@ def test_a_table_of_effects_is_fitted_by_the_command_in_its_refusal(tmp_path, mo
     edges = pd.read_csv("results/edges.csv").set_index(["cause", "effect"])["weight"].to_dict()
     assert edges == pytest.approx({("A", "B"): 0.5}, abs=0.05)
     assert "none of the flags" in fit("--from-responses").stderr
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+def test_effects_of_targets_that_are_all_unmeasured_are_fitted_and_reported(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    effects = {"target": list("XXXYYY"), "gene": list("ABCABC"), "log2FoldChange": [-2, -1, 0, 0, 0.01, 2]}
+    pd.DataFrame(effects).assign(lfcSE=0.05).to_csv("drugs.csv", index=False)
+    result = CliRunner().invoke(main, ["fit", "drugs.csv", "--from-responses", "--out=out", "--fdr=0.1"])
+    assert result.exit_code == 0, result.output
+    links = pd.read_csv("out/pathways.csv")
+    assert sorted(links["cause"] + links["effect"]) == ["XA", "XB", "YC"]
+    cd.load("out/fit.zarr").drop_encoding().to_zarr("copy.zarr")
+    assert cd.pathways(cd.load("copy.zarr")).equals(cd.pathways(cd.load("out/fit.zarr")))
+
+
+def test_the_checks_that_passed_are_shown(table, tmp_path):
+    printed, page = " ".join(fit().stdout.split()), html.unescape((tmp_path / "out/report.html").read_text())
+    passed = cd.load("out/fit.zarr").attrs["checks_passed"]
+    assert passed and all(f"Passed: {finding}" in printed and finding in page for finding in passed)

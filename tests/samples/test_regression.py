@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cyclicdist as cd
+from benchmarks.moments import draw_moments
 from cyclicdist.fitting.data import UserData
 from cyclicdist.samples.dataset import samples_dataset
-from cyclicdist.samples.draw import draw_moments
 from cyclicdist.samples.statistics import to_moments
 from cyclicdist.samples.summarize import pooled_moments
 
@@ -59,7 +59,7 @@ def test_multiplets_do_not_dilute_the_shifts(multiplets, weighted, missing):
             :, None
         ]
         assert found.within_cov == pytest.approx(residuals.T @ residuals / (len(X) - 12), abs=1e-5)
-    assert f"{multiplets:.0%} of them were several cells" in UserData(samples).notes[0]
+    assert f"{multiplets:.0%} of them were several cells" in UserData(samples).notes(False)[0]
 
 
 def test_missing_values_that_never_settle_are_refused(monkeypatch):

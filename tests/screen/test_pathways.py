@@ -130,6 +130,8 @@ def test_after_a_refusal_total_effects_are_not_composed_again(screen):
         fit = cd.fit(screen("screen+plates", guides=1, controls=1, cells=400)[1])
     with pytest.warns(UserWarning, match="no network"):
         assert cd.total_effects(fit).values == pytest.approx(np.eye(24) + fit["B"].values)
+    with pytest.warns(UserWarning, match="no network"):
+        assert cd.log_likelihood(fit, screen("screen", guides=1, controls=1)[1]).isnull().all()
     assert cd.pathways(fit).empty and fit["inclusion"].max() < 0.5
 
 
