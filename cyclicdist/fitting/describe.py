@@ -65,7 +65,7 @@ def _spectral_radius(B: Floats) -> float:
 def _cautions(estimate: Estimate, spectral_radius: float) -> list[str]:
     """Those that apply to any estimator."""
     if not estimate.support.any():
-        return [] if estimate.describe().claims else ["No edge stands out from the noise."]
+        return [] if estimate.describe().claims else ["The data support no edge."]
     if spectral_radius >= 1:
         return [
             f"The fitted system is not stable (spectral radius {spectral_radius:.2f}), so it would "

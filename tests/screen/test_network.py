@@ -14,7 +14,7 @@ from cyclicdist.core.network.posterior import EdgePosterior, bayesian_q_values, 
 from cyclicdist.core.network.prior import showing_prior
 from cyclicdist.core.network.reorder import alike_pairs, implied_pushes, try_reordering
 from cyclicdist.core.network.sampler import Draw
-from cyclicdist.core.network.sets import claims
+from cyclicdist.core.network.sets import Claim, claims, with_unnamed_cause
 
 
 def slab(weights, scale=0.3):
@@ -235,3 +235,11 @@ def test_rivals_make_a_set_and_edges_that_are_only_in_doubt_do_not():
     }
     expected = {((0, 1), (2,), 1): 1, ((0, 1), (0, 1), -1): 1, ((0,), (3,), 1): 0.6, ((0,), (4,), 1): 0.6}
     assert found == pytest.approx(expected)
+
+
+def test_a_cause_is_unnamed_if_every_draw_has_one_and_no_listed_claim_does():
+    """0 always causes 1. Node 2 has a cause in half the draws, and node 3 another one in each."""
+    graphs = [([1, 3, 2][: 2 + d % 2], [0, 4 + d, 0][: 2 + d % 2]) for d in range(20)]
+    draws = [Draw(sparse.coo_array((np.ones(len(g[0])), g), (24, 24)), *[None] * 6) for g in graphs]
+    found = [Claim((0,), (1,), 1, 1.0, 0.0), Claim(tuple(range(4, 15)), (3,), 1, 0.55, 0.22)]
+    assert np.flatnonzero(with_unnamed_cause(draws, found)).tolist() == [3]

@@ -13,6 +13,7 @@ from cyclicdist.core.estimation.estimator import Estimate, Estimator, make_estim
 from cyclicdist.core.estimators.robust import Robust
 from cyclicdist.core.inference.confounding import WARNING_LEVEL
 from cyclicdist.core.model.moments import Moments
+from cyclicdist.core.network.posterior import USUAL_RATE
 from cyclicdist.core.network.profiles import Profiles, pool_profiles
 from cyclicdist.core.network.trial import Trial
 from cyclicdist.core.screen import assumptions
@@ -21,7 +22,6 @@ from cyclicdist.core.screen.assumptions import Check
 _MOST_COVARIANCE_BYTES = 2e9  # fixed, and not this machine's memory, so that the choice is the same anywhere
 _QUICK_UP_TO = 8  # variables, with which the likelihood is quick to fit even if it is wrong
 _LEAST_TARGETED = 0.25  # of the variables
-_LISTED_AT = 0.1
 
 
 class LikelihoodFit(NamedTuple):
@@ -119,7 +119,7 @@ class Auto(Estimator):
         if not estimate.converged:
             return LikelihoodFit(estimate, None, [Check("failed", "The likelihood's fit did not converge.")])
         description = estimate.describe()
-        listed = estimate.support & (description.q_value <= _LISTED_AT)
+        listed = estimate.support & (description.q_value <= USUAL_RATE)
         trial = Trial(shifts, self._moments, self._profiles, estimate.B / shifts.units, listed)
         checks = list(trial.checks())
         # This test takes every row to be cut from its causes, which matters only where the means do not move.

@@ -17,7 +17,7 @@ from cyclicdist.core.network.off_target import HIT_CHANCE, may_be_off_target
 from cyclicdist.core.network.posterior import EdgePosterior, bayesian_q_values, edge_posterior
 from cyclicdist.core.network.profiles import Profiles, pool_profiles
 from cyclicdist.core.network.search import STEADY, NetworkSearch
-from cyclicdist.core.network.sets import Claim, claims
+from cyclicdist.core.network.sets import Claim, claims, with_unnamed_cause
 from cyclicdist.core.resources import one_blas_thread, require_memory
 from cyclicdist.core.screen.covariance_equations import cuts_are_seen
 from cyclicdist.core.screen.replicates import CLEAR
@@ -80,18 +80,17 @@ class Robust(Estimator):
             Claim((j,), (i,), int(np.sign(posterior.weights[i, j])), 1.0, description.q_value[i, j])
             for i, j in np.argwhere(self.knowledge.required & known).tolist()
         ]
-        left_out = int((doubted & (inclusion > (1 - HIT_CHANCE) / 2)).sum())
+        found = [*claims(draws, whole, listable, profiles.anchors >= 0), *given]
+        left_out = doubted & (inclusion > (1 - HIT_CHANCE) / 2)
+        unnamed = with_unnamed_cause(draws, found)[:p] & ~left_out.any(axis=1)
+        cautions = [*_gaps_in_the_list(int(unnamed.sum()), int(left_out.sum()), unsteady), *self._cautions()]
         return Estimate(
             self,
             posterior.B * self.shifts.units,
             inclusion > 0.5,
             iterations=len(draws),
             inclusion=inclusion,
-            description=replace(
-                description,
-                claims=[*claims(draws, whole, listable, profiles.anchors >= 0), *given],
-                cautions=self._cautions(profiles, left_out, unsteady),
-            ),
+            description=replace(description, claims=found, cautions=cautions),
         )
 
     def _refusal(self, profiles: Profiles) -> Estimate:
@@ -155,15 +154,12 @@ class Robust(Estimator):
         within = np.nan_to_num(cov.diagonal()) * np.minimum(moments.degrees_of_freedom / rows.sum(axis=0), 1)
         return intercept, np.maximum(within + between, 1e-10 * shifts.scale**2), cov
 
-    def _cautions(self, profiles: Profiles, doubted: int, unsteady: float) -> list[str]:
-        shifts, moved, found = self.shifts, profiles.moved[: self.data.p], list[str]()
+    def _cautions(self) -> list[str]:
+        """What the design and the noise leave open."""
+        shifts, profiles, found = self.shifts, self.search.profiles, list[str]()
+        moved = profiles.moved[: self.data.p]
         if (moments := self.data.screen) and np.median(moments.counts[~shifts.library.controls]) <= 1:
             found += caveats.sample_size(moments.counts, shifts.library.targets)
-        if unsteady > STEADY:
-            found.append(
-                f"The sampler's chains did not fully agree, so about {unsteady:.0%} of the list may change "
-                "with the seed. The q-values allow for the networks that they did find."
-            )
         if not moved.all():
             found.append(
                 f"No experiment clearly moved {(~moved).sum()} of the {len(moved)} variables. "
@@ -191,16 +187,29 @@ class Robust(Estimator):
                 "Effects add up best on the counts themselves, and not on their log. "
                 "The network is fitted on that scale, and a weight is the slope at the baseline."
             )
-        if doubted:
-            found.append(
-                f"Left out {doubted} edge(s) that rest on one guide, and whose pair does not covary."
-            )
         alone = (shifts.replicates.sizes == 1) & shifts.acts[shifts.replicates.first]
         if alone.any():
             found.append(
-                f"{alone.sum()} target(s) rest on one experiment, so an off-target hit or a batch can pass "
-                "for an edge."
+                f"{alone.sum()} target(s) rest on one experiment, so an off-target hit, a batch or an "
+                "unsteady variable can pass for an edge."
                 + " Name the guides, if there are several for each target."
                 * (not shifts.has_replicates)
             )
         return found
+
+
+def _gaps_in_the_list(unnamed: int, left_out: int, unsteady: float) -> list[str]:
+    found = []
+    if unnamed:
+        found.append(
+            f"{unnamed} variable(s) surely have a cause that the data cannot name, as when the members of a "
+            "complex all act through one step. The responses show which targets move them."
+        )
+    if left_out:
+        found.append(f"Left out {left_out} edge(s) that rest on one guide, and whose pair does not covary.")
+    if unsteady > STEADY:
+        found.append(
+            f"The sampler's chains did not fully agree, so about {unsteady:.0%} of the list may change with "
+            "the seed."
+        )
+    return found

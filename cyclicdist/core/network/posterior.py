@@ -10,6 +10,7 @@ from cyclicdist.core.arrays import Floats, Ints
 from cyclicdist.core.network.chain import OneAtATime
 from cyclicdist.core.network.sampler import LEAST_CHANCE, Draw
 
+USUAL_RATE = 0.1  # of false discoveries, at which a fit judges its own list
 RIDING = 3  # a claim may be this many times as likely to be false as the list that it is in
 _MEDIAN_SQUARE = ndtri(0.75) ** 2  # of a standard normal
 

@@ -8,12 +8,13 @@ import numpy as np
 from scipy import sparse
 
 from cyclicdist.core.arrays import Bools, Floats
-from cyclicdist.core.network.posterior import EdgePosterior, bayesian_q_values
+from cyclicdist.core.network.posterior import USUAL_RATE, EdgePosterior, bayesian_q_values
 from cyclicdist.core.network.sampler import Draw
 
 # In the probability that exactly one edge is there: for an edge to become a set, and for a set to grow.
 _FIRST_GAIN, _FURTHER_GAIN = 0.15, 0.06
 _SURE_ALONE = 1 - _FIRST_GAIN
+_SURELY = 0.95
 
 
 class Claim(NamedTuple):
@@ -75,3 +76,11 @@ def claims(draws: Sequence[Draw], posterior: EdgePosterior, listable: Bools, tar
             free[block] = False
     q_values = bayesian_q_values(np.array([claim.chance for claim in found]))
     return [claim._replace(q_value=q) for claim, q in zip(found, q_values.tolist(), strict=True)]
+
+
+def with_unnamed_cause(draws: Sequence[Draw], found: Sequence[Claim]) -> Bools:
+    """(nodes,): those that surely have a cause, though no listed claim names it: too many could be it."""
+    nodes = np.arange(draws[0].B.shape[0])
+    has_cause = np.mean([np.isin(nodes, draw.B.row) for draw in draws], axis=0) > _SURELY
+    named = [effect for claim in found if claim.q_value <= USUAL_RATE for effect in claim.effects]
+    return has_cause & ~np.isin(nodes, named)
