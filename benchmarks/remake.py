@@ -21,7 +21,7 @@ PARTS = {
     "real_data": "-m benchmarks.real_data {data}/data",
     "screens": "-m benchmarks.screens {data}/screens.py 12",
     "responses": f"{_PATHWAYS} responses no_effects many_guides",
-    "pathways": f"{_PATHWAYS} cascades --seeds 800 820",
+    "pathways": f"{_PATHWAYS} cascades --seeds 900 920",
     "simulators": f"{_PATHWAYS} simulators few_targets",
     "paper": "-m benchmarks.paper {runs}",
     "gene_networks": f"-m benchmarks.paper {{runs}} {_DREAM4}",

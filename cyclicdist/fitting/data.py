@@ -105,9 +105,8 @@ class UserData(Data):
         if not self.screen.counts.any():
             raise InputError("There are no samples: the selection is empty.")
         adjustments, attrs = experiment_labels(self.source).get("adjustment_variance"), self.source.attrs
-        return measure_shifts(
-            self.screen, self.library, adjustments, attrs.get("slopes", 0), attrs.get("log_counts", False)
-        )
+        known = {key: attrs[key] for key in ("slopes", "log_counts", "depth_scale") if key in attrs}
+        return measure_shifts(self.screen, self.library, adjustments, **known)
 
     def reduce(self, with_moments: bool) -> None:
         """Make the statistics now, so that the pass over the samples shows a progress bar of its own."""

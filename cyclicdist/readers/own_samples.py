@@ -80,6 +80,8 @@ def with_earlier(samples: xr.Dataset, earlier: xr.Dataset, selection: Selection)
         carried["adjustment_variance"] = labels["adjustment_variance"] + np.asarray(added)
     kept = ("candidates", "log_counts", "slopes", *["raw_counts"] * (not selection.options.counts))
     attributes = {key: earlier.attrs[key] for key in kept if key in earlier.attrs}
+    if "depth_scale" in earlier.attrs:
+        attributes["depth_scale"] = "log" if selection.options.scale else earlier.attrs["depth_scale"]
     if "slopes" in attributes:
         attributes["slopes"] += samples.attrs.get("slopes", 0)
     return samples.assign_coords({k: ("experiment", v) for k, v in carried.items()}).assign_attrs(attributes)

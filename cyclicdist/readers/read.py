@@ -23,7 +23,7 @@ from cyclicdist.readers.refusal import Arguments, full_refusal
 from cyclicdist.readers.select import select_columns, select_rows
 from cyclicdist.readers.selection import Selection
 from cyclicdist.readers.sheet import read_list
-from cyclicdist.readers.transforms.adjustment import adjust
+from cyclicdist.readers.transforms.adjustment import adjust, regressors_of
 from cyclicdist.readers.transforms.depth import measure_depth
 from cyclicdist.readers.transforms.interactions import differing_effects
 from cyclicdist.readers.transforms.samples import fingerprint, to_samples
@@ -43,6 +43,7 @@ CHECKS = (
     strays.missing_codes,
     strays.outliers,
     values.raw_counts,
+    values.equal_totals,
     values.rare_genes,
     values.number_of_variables,
 )
@@ -213,7 +214,7 @@ def _transform(selection: Selection) -> tuple[Selection, xr.Dataset]:
     selection = selection.with_columns(pd.Index(selection.names).get_indexer(selection.variables))
     selection = selection if options.top is None else choose_top(selection, options.top)
     values.check_enough(selection.table.origin, selection.names)
-    selection, adjustment = adjust(selection, outside_depth)
+    selection, adjustment = adjust(selection, regressors_of(selection), outside_depth)
     selection = selection.changed(*differing_effects(selection, adjustment))
     return selection, to_samples(selection, adjustment)
 

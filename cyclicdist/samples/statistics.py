@@ -39,7 +39,7 @@ _LABEL_TYPES = {"target_count": np.int64, "adjustment_variance": np.float64}
 
 DIRECTIONS = (" (down)", " (up)")  # end the name of a target that is pushed both ways
 
-KEPT_ATTRIBUTES = ("notes", "raw_counts", "log_counts", "candidates", "keep_missing", "slopes")
+KEPT_ATTRIBUTES = ("notes", "raw_counts", "log_counts", "depth_scale", "candidates", "keep_missing", "slopes")
 """Attributes of samples from `read` that pass to their store and their statistics."""
 
 

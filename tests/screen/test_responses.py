@@ -160,6 +160,21 @@ def test_guides_that_push_both_ways_do_not_cancel(six_genes, six_edges, listed):
     assert listed(cd.fit(cd.from_responses(cd.responses(fit)))) == pytest.approx(six_edges, abs=0.1)
 
 
+def test_variables_that_many_targets_move_are_told_from_unsteady_ones():
+    """With no replicates. A quarter of 60 targets move 30 readouts, and 20 other variables drift."""
+    rng, effects = np.random.default_rng(0), np.zeros((61, 150))
+    effects[1:16, 60:90] = rng.uniform(0.4, 1.2, (15, 30)) * rng.choice([-1, 1], 30)
+    means = effects - 2.5 * np.eye(61, 150, -1)
+    means[:, -20:] += 0.4 * rng.normal(size=(61, 20))
+    rows = [
+        mean + rng.normal(size=(size, 150)) for mean, size in zip(means, [1000] + [100] * 60, strict=True)
+    ]
+    found = cd.responses(cd.read(rows, [[], *([j] for j in range(60))])).astype({"target": int})
+    found = found.query("target != variable and q_value <= 0.1")
+    true = effects[found["target"] + 1, found["variable"]] != 0
+    assert true.sum() > 300 and true.mean() > 0.9
+
+
 def test_a_few_targets_that_move_everything_are_not_taken_for_drift():
     rng = np.random.default_rng(0)
     effects = np.r_[np.zeros((1, 30)), rng.normal(size=(3, 30))]

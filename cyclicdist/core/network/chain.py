@@ -38,7 +38,7 @@ class Problem(NamedTuple):
     profiles: Profiles
     precision: Floats  # Ω⁻¹
     noise_root: Floats  # R with RRᵀ = Ω
-    variances: Floats  # (nodes,): the diagonal of Ω
+    variances: Floats  # (nodes,): the diagonal of Ω, without the depth's term
     least_variances: Floats  # (nodes,), from `GuideNoise`
     knowledge: np.ndarray  # FREE, FORBIDDEN or REQUIRED
     hints: CovarianceHints

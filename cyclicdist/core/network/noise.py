@@ -1,10 +1,13 @@
-"""Ω, the covariance of one typical guide's shifts: sampling, drift, and batches of low rank.
+"""Ω, the covariance of one typical guide's shifts: sampling, drift, batches of low rank, and depth.
 
-    Ω = sampling · [(1 − λ) · the rows' correlation + λ I] + diag(drift) + LLᵀ
+    Ω = sampling · [(1 − λ) · the rows' correlation + λ I] + diag(drift) + LLᵀ + ddᵀ
     λ = p / (p + degrees of freedom)
 
 The diagonal terms are noise whose correlations were not measured. A node may pass such noise on to its
 effects, so however many of those there are, they cannot tell its activity better than that.
+
+Counts scale with a row's depth, which moves every variable along d. A target's effects bias any estimate of
+that depth, for all its guides alike. So replicates cannot show the error: the variables that are idle do.
 """
 
 from functools import cached_property
@@ -17,6 +20,7 @@ from cyclicdist.core.screen.drift import estimate_drift
 from cyclicdist.core.screen.shifts import HIT_RATES, Shifts
 
 _LEAST_SHRINKAGE = 1e-4  # keeps Ω invertible where a variable is constant unless it is set
+DEPTH_ERROR = 0.2  # of a guide's log depth: so wide that the data, and not this, settle it
 
 
 class GuideNoise:
@@ -39,10 +43,16 @@ class GuideNoise:
         return correlation
 
     def cov(self) -> Floats:
-        """(p, p) Ω."""
+        """(p, p) Ω, without the depth's term."""
         (loadings, drift), rows, roots = self.batches, self.rows_cov(), np.sqrt(self._shifts.typical_sampling)
         sampling = np.diag(roots**2) if rows is None else rows * np.outer(roots, roots)
         return sampling + np.diag(drift) + loadings @ loadings.T
+
+    @property
+    def depth(self) -> Floats:
+        """(p,) d."""
+        slopes = self._shifts.depth_slopes
+        return np.zeros(len(self.varies)) if slopes is None else DEPTH_ERROR * slopes
 
     @property
     def least_variances(self) -> Floats:

@@ -6,9 +6,10 @@ it, every hit of such a guide is listed as an edge.
 
 import numpy as np
 
-from cyclicdist.core.arrays import Bools
+from cyclicdist.core.arrays import Bools, Floats
 from cyclicdist.core.network.noise import GuideNoise
 from cyclicdist.core.network.posterior import EdgePosterior
+from cyclicdist.core.screen.replicates import CLEAR
 from cyclicdist.core.screen.shifts import Shifts
 
 HIT_CHANCE = 0.75  # of such a shift, between two variables that do not covary
@@ -33,5 +34,24 @@ def may_be_off_target(shifts: Shifts, noise: GuideNoise, posterior: EdgePosterio
         return np.zeros(posterior.weights.shape, bool)
     precision = np.linalg.inv(rows)
     slopes, error = -precision / precision.diagonal()[:, None], 1 / np.sqrt(np.median(shifts.degrees))
-    least = _LEAST_RELIABILITY * np.minimum(np.abs(posterior.weights), 1) - 2 * error
-    return causes & noise.varies & (slopes * np.sign(posterior.weights) < least)
+    likely = posterior.inclusion > 0.5
+    if shifts.depth_slopes is not None:
+        # Every pair covaries through the depth, or against it once that is divided out.
+        np.fill_diagonal(slopes, 0)
+        for axis in (0, 1):
+            slopes -= np.nanmedian(np.where(likely, np.nan, slopes), axis, keepdims=True)
+    slopes, sizes = slopes * np.sign(posterior.weights), np.minimum(np.abs(posterior.weights), 1)
+    least = _least_reliability(slopes[likely], sizes[likely], error) * sizes - 2 * error
+    return causes & noise.varies & (slopes < least)
+
+
+def _least_reliability(slopes: Floats, sizes: Floats, error: float) -> float:
+    """The least share of its size that an edge's slope shows: half the usual one, where that is clear.
+
+    Counts leave a twentieth or so. Hits leave nothing, so a screen of hits alone cannot lower the bar.
+    """
+    if not sizes.any():
+        return _LEAST_RELIABILITY
+    usual = np.quantile(slopes / np.maximum(sizes, 1e-100), 0.5, weights=sizes**2, method="inverted_cdf")
+    is_clear = usual * np.linalg.norm(sizes) > CLEAR * error * np.sqrt(np.pi / 2)
+    return min(float(usual) / 2, _LEAST_RELIABILITY) if is_clear else _LEAST_RELIABILITY

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from cyclicdist.core.arrays import Bools, Floats, Ints
+from cyclicdist.core.network.noise import DEPTH_ERROR
 from cyclicdist.core.screen.covariance_equations import CovarianceEquations
 from cyclicdist.core.screen.replicates import CLEAR, UNKNOWN
 from cyclicdist.core.screen.shifts import Shifts
@@ -50,6 +51,8 @@ def pool_profiles(shifts: Shifts, covariances: CovarianceEquations | None) -> Pr
     first = replicates.first[kept]
     values, variances = values * unit, variances * unit**2 + shifts.adjustments[first, None]
     own, baseline = library.targets[first], shifts.baseline_variances(shifts.variances)
+    if shifts.depth_slopes is not None and shifts.log_counts is None:
+        values = _at_likeliest_depth(values, variances + baseline, shifts.depth_slopes)
     scores = values / np.sqrt(variances + baseline)
     weights = 1 / np.quantile(variances / typical, 0.5, axis=1, method="lower")
     excess = variances - typical / weights[:, None]
@@ -88,6 +91,19 @@ def pool_profiles(shifts: Shifts, covariances: CovarianceEquations | None) -> Pr
         pushed,
         moved | pushed,
     )
+
+
+def _at_likeliest_depth(values: Floats, variances: Floats, slopes: Floats) -> Floats:
+    """(profiles, p) `values`, less the depth at which most of a profile's are idle. No reader measured it.
+
+    Ω allows for any depth, but a chain that starts from a wrong one can settle with all the idle as effects.
+    A shift counts as an effect, and costs no more, from two standard errors on.
+    """
+    ratios = np.divide(values, slopes, out=np.zeros_like(values), where=slopes != 0)
+    depths = np.vstack([np.zeros(len(values)), np.quantile(ratios, np.linspace(0.1, 0.9, 33), axis=1)])
+    costs = [np.minimum((values - np.outer(g, slopes)) ** 2 / variances, 4).sum(axis=1) for g in depths]
+    best = (costs + (depths / DEPTH_ERROR) ** 2).argmin(axis=0)
+    return values - np.outer(depths[best, np.arange(len(values))], slopes)
 
 
 def _push_prior(values: Floats, scores: Floats, own: Bools) -> tuple[Floats, Floats, bool]:

@@ -13,7 +13,7 @@ from cyclicdist.core.network.chain import OneAtATime, Problem
 from cyclicdist.core.network.covariance import CovarianceHints, covariance_hints
 from cyclicdist.core.network.gibbs.state import FORBIDDEN, FREE, REQUIRED
 from cyclicdist.core.network.noise import GuideNoise
-from cyclicdist.core.network.posterior import RIDING, EdgePosterior, edge_posterior
+from cyclicdist.core.network.posterior import RIDING, USUAL_RATE, EdgePosterior, edge_posterior
 from cyclicdist.core.network.profiles import Profiles
 from cyclicdist.core.network.sampler import Draw, Effort, affordable_effort, chance_matrix, run_chain
 from cyclicdist.core.seeds import derive_seed
@@ -23,7 +23,7 @@ TaskMap = Callable[[Callable[[Any, int], Any], Any, int], Sequence[Any]]
 
 _SKETCH = Effort(sweeps=14, chains=1, pairs=0)
 _AT_ONCE = 4  # chains
-_LISTED = 1 - 0.1 * RIDING  # the probability from which an edge is listed at a false discovery rate of 0.1
+_LISTED = 1 - USUAL_RATE * RIDING  # the probability from which an edge is listed
 _SHORT_LIST = 20  # edges. A shorter list may leave as many to chance as one of this length.
 STEADY = 0.025  # the share of that list which may be left to chance
 
@@ -39,7 +39,8 @@ class NetworkSearch:
 
     @cached_property
     def problem(self) -> Problem:
-        root, unmeasured = linalg.cholesky(self.noise.cov(), lower=True), (0, len(self._knowledge) - self._p)
+        cov, depth, unmeasured = self.noise.cov(), self.noise.depth, (0, len(self._knowledge) - self._p)
+        root = linalg.cholesky(cov + np.outer(depth, depth), lower=True)
         inverse = linalg.lapack.dtrtri(root, lower=1)[0]
         least = np.pad(self.noise.least_variances, unmeasured, "median")
         precision, root = (
@@ -47,7 +48,7 @@ class NetworkSearch:
         )
         # Covariances that are evidence already must not count a second time through the prior.
         rows = self.noise.rows_cov() if self.profiles.offsets.all() else None
-        variances, hints = (root**2).sum(axis=1), CovarianceHints(np.zeros_like(self._knowledge))
+        variances, hints = np.pad(cov.diagonal(), unmeasured), CovarianceHints(np.zeros_like(self._knowledge))
         if rows is not None:
             hints = covariance_hints(rows, self.noise.degrees, self.profiles, variances)
         return Problem(self.profiles, precision, root, variances, least, self._knowledge, hints)

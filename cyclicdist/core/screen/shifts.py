@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import chdtri, stdtrit
+from scipy.special import chdtri, exprel, stdtrit
 
 from cyclicdist.core.arrays import Bools, Floats
 from cyclicdist.core.model.moments import Moments
@@ -42,6 +42,7 @@ class Shifts:
     adjustments: Floats  # (E,): the variance that covariates add, which a target's guides share
     controls_differ: bool = False
     log_counts: Floats | None = None  # (p,): the baseline, if the values are log(1 + count)
+    depth_slopes: Floats | None = None  # (p,): the shifts for one unit of log depth, if rows have a depth
     count_power: float = 0  # of the counts, once they are straightened: 0 is their logarithm
 
     @property
@@ -77,10 +78,14 @@ class Shifts:
             # A pair or two show only what the variables share, and each pair may differ for its own reasons.
             drift = estimate_drift(self.contrasts(self._rough_replicates), EFFECT_RATES[:-2], alike=True)
             return Drift(drift.variances, HIT_RATES[1])
-        alike = targets < _ENOUGH_FOR_EACH
-        rates = EFFECT_RATES if alike else EFFECT_RATES[:-2]
         reach = np.mean(self.own_shifts[~self.library.controls] ** 2) / 4
-        drift = estimate_drift(self.from_baseline(), rates, (reach / 10, reach), alike)
+        contrasts, effects = self.from_baseline(), (reach / 10, reach)
+        if targets < _ENOUGH_FOR_EACH:
+            drift = estimate_drift(contrasts, EFFECT_RATES, effects, alike=True)
+        else:
+            # At one rate for all, a variable that several targets move would pass for an unsteady one.
+            # At rates much over a third, the reverse would happen.
+            drift = estimate_drift(contrasts, EFFECT_RATES[:-3], effects, own_rates=True)
         return Drift(drift.variances, HIT_RATES[1])
 
     @cached_property
@@ -211,8 +216,12 @@ def measure_shifts(
     adjustments: Floats | None = None,
     slopes: int = 0,
     log_counts: bool = False,
+    depth_scale: str | None = None,
 ) -> Shifts:
-    """`slopes` were fitted to covariates, and add `adjustments` (E,) rows' variances to each shift's."""
+    """`slopes` were fitted to covariates, and add `adjustments` (E,) rows' variances to each shift's.
+
+    `depth_scale` is "log" or "linear" for values that a row's depth multiplies, or was divided out of.
+    """
     rows, sizes, own_variances = moments.each[:3]
     seen = np.broadcast_to(sizes > 0, moments.means.shape)
     alone = seen & ~(moments.intervened & (seen & ~moments.intervened).any(axis=0))
@@ -257,12 +266,25 @@ def measure_shifts(
     np.minimum(sampling, UNKNOWN, out=sampling)
     levels = baseline if log_counts else None
     shifts = Shifts(library, values, sampling, scale, degrees, weights, adjustments, controls_differ, levels)
+    if depth_scale or log_counts:
+        depth_slopes = baseline if depth_scale == "linear" else _slopes_of_logs(baseline, scale)
+        shifts = replace(shifts, depth_slopes=depth_slopes / scale)
     if not (has_spread or shifts.has_replicates):
         sampling = lone_row_variances(values, seen, weights, library)
         return replace(shifts, sampling=np.where(seen, sampling, UNKNOWN))
     lone = sizes.max(axis=1) == 1
     # At first the noisy rows raise the variables' drift, which hides the less noisy ones among them.
     return _with_noise_of_each(_with_noise_of_each(shifts, lone), lone)
+
+
+def _slopes_of_logs(means: Floats, spreads: Floats) -> Floats:
+    """d E[y] / d log(count) = E[1 − exp(−y)], for y = log(1 + count) that is either zero or one other value.
+
+    Values with a negative mean are plain logarithms, whose slope is one.
+    """
+    if (means < 0).any():
+        return np.ones(len(means))
+    return means * exprel(-means - spreads**2 / np.maximum(means, 1e-100))
 
 
 def _with_noise_of_each(shifts: Shifts, lone: Bools) -> Shifts:

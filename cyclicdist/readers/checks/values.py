@@ -7,7 +7,7 @@ import numpy as np
 from cyclicdist.core.arrays import Floats, Ints
 from cyclicdist.errors import InputError
 from cyclicdist.readers.options import Refusal, counted, listing, option, when
-from cyclicdist.readers.rows import ColumnSummary
+from cyclicdist.readers.rows import ColumnSummary, rescaled
 from cyclicdist.readers.selection import Selection
 
 MOST_VARIABLES = 10_000
@@ -16,6 +16,11 @@ RAW_COUNTS = (
     "The values look like raw counts. Rows that were sequenced more deeply have more of every gene, which "
     f"passes for edges, with or without a logarithm. Allow for depth with {option('counts')}."
 )
+_EQUAL_TOTALS = (
+    "Every row was scaled to the same total, so a large response moves all the other variables a little. "
+    "The network of robust allows for that if most variables are idle, and the responses do not. Raw counts "
+    f"avoid it, with {option('counts')}."
+)
 _NOT_COUNTS = (
     f"{option('counts')} needs raw counts, and these look normalised already. Leave it out, or in AnnData "
     f"choose the counts with {option('layer')}."
@@ -23,6 +28,7 @@ _NOT_COUNTS = (
 _FLOORS = {"log": 0.0, "log1p": -1.0, "counts": -1e-300}
 _LARGEST_LOGARITHM = 25
 _FEW_FRACTIONAL = 0.2  # of the columns
+_STEADY_TOTALS = 0.01  # the variance of the rows' totals, over what independent columns would give
 _FEWEST_ROWS, _FEWEST_COUNTS = 3, 10  # for a gene, as in Scanpy's tutorial and DESeq2's
 
 
@@ -83,7 +89,8 @@ def raw_counts(selection: Selection) -> Selection:
     if not options.counts:
         intensities = options.arcsinh or 0 in options.missing or "detector" in selection.table.var
         if not intensities and look_like_counts(summary):
-            return selection.changed(RAW_COUNTS).with_attributes(raw_counts=True)
+            scale = "log" if options.scale else "linear"
+            return selection.changed(RAW_COUNTS).with_attributes(raw_counts=True, depth_scale=scale)
         return selection
     if summary.whole.all() or are_means_of_counts(selection):
         return selection
@@ -98,6 +105,19 @@ def raw_counts(selection: Selection) -> Selection:
             f"thousands there, set {option('decimal')}. Otherwise round them, or use {option('drop')}."
         )
     return selection.changed(f"These columns were taken as counts, though they are not whole numbers: {odd}.")
+
+
+def equal_totals(selection: Selection) -> Selection:
+    """Marks shares of a total, such as CPM or their logs, in which one gene's response moves the rest."""
+    options, summary = selection.options, selection.summary
+    if options.counts or options.arcsinh or summary.whole.all() or selection.n < 4:
+        return selection
+    values = rescaled(options, selection.sample().values)
+    readings = [("linear", values)] * bool(summary.lowest.min() >= 0)
+    for scale, amounts in readings + [("log", base**values) for base in (np.e, 2.0, 10.0)]:
+        if amounts.sum(axis=1).var() < _STEADY_TOTALS * amounts.var(axis=0).sum() < np.inf:
+            return selection.changed(_EQUAL_TOTALS).with_attributes(depth_scale=scale)
+    return selection
 
 
 def rare_genes(selection: Selection) -> Selection:

@@ -55,9 +55,11 @@ def regressors_of(selection: Selection) -> CovariateColumns:
     return CovariateColumns(selection.levels, (logs.mean(), max(logs.std(), 0.01)))
 
 
-def adjust(selection: Selection, outside_depth: Mapping[str, Bools]) -> tuple[Selection, Adjustment]:
+def adjust(
+    selection: Selection, regressors: CovariateColumns, outside_depth: Mapping[str, Bools]
+) -> tuple[Selection, Adjustment]:
     """Fits the slopes, in one pass. `outside_depth` has the sets of guides whose depth omits a gene."""
-    assignment, regressors, options = selection.assignment, regressors_of(selection), selection.options
+    assignment, options = selection.assignment, selection.options
     if not regressors.width:
         return selection, Adjustment(options, regressors, np.empty(0), np.empty(0), {}, {})
     model, groups, p = ModelMatrix(assignment.members, regressors), assignment.groups, len(selection.names)
@@ -79,8 +81,14 @@ def adjust(selection: Selection, outside_depth: Mapping[str, Bools]) -> tuple[Se
 
     shapes = [(model.width, p), (model.width, len(omitted))]
     products, inside, gram = selection.sum(tally, shapes, "Adjusting")
-    fit, gaps = fit_slopes(gram, groups, assignment.has_controls), _missing(selection)
-    slopes, patterns = fit.estimator @ products, defaultdict(list)
+    fit, plain = fit_slopes(gram, groups, assignment.has_controls), CovariateColumns(selection.levels)
+    # Depth may go with the target, as in sums over its cells. The spline then adds more error than sampling.
+    if regressors.log_depth:
+        width = ModelMatrix(assignment.members, plain).width
+        without = fit_slopes(gram[:width, :width], groups, assignment.has_controls) if plain.width else None
+        if np.median(fit.inflation - (without.inflation if without else 0)) > 1:
+            return adjust(selection, plain, outside_depth)
+    slopes, gaps, patterns = fit.estimator @ products, _missing(selection), defaultdict(list)
 
     # A column that does without some rows has a design of its own. Fitting its residuals leaves as it was
     # whatever the other rows cannot tell.

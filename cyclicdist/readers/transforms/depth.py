@@ -134,7 +134,7 @@ def measure_depth(selection: Selection) -> tuple[Selection, dict[str, Bools]]:
         for j in np.flatnonzero(votes > _INFLUENTIAL * votes.sum())
     }
     selection = selection.changed(*notes, facts={**selection.facts, "depth": depth})
-    return selection.with_attributes(log_counts=True), outside
+    return selection.with_attributes(log_counts=True, depth_scale="log"), outside
 
 
 def _estimate(selection: Selection) -> tuple[DepthModel, Floats]:

@@ -31,7 +31,7 @@ class Conditions(NamedTuple):
     """What is held while some nodes are updated."""
 
     precision: Floats  # Ω⁻¹, with zeros for the unmeasured nodes
-    variances: Floats  # (nodes,): the diagonal of Ω
+    variances: Floats  # (nodes,): the diagonal of Ω, without the depth's term
     least_variances: Floats  # (nodes,): of a reading of the activity, in a profile of weight one
     misread: Bools  # (nodes,): whether any of its values may have a misreading
     knowledge: Ints  # FREE, FORBIDDEN or REQUIRED
