@@ -43,6 +43,14 @@ def test_the_depth_that_goes_with_a_target_makes_no_edges(form):
     assert false <= 2 and true >= 24
 
 
+def test_an_error_of_depth_that_all_of_a_targets_guides_share_makes_no_edges():
+    B, table = counts(level=3)
+    samples = cd.read(table, "target", guides="guide", counts=True)
+    samples["X"] += 0.1 * (samples["target"][samples["sample_experiment"]] == "G1").to_numpy()[:, None]
+    false, true = false_and_true(B, samples)
+    assert false <= 2 and true >= 24
+
+
 @pytest.mark.parametrize(
     ("transform", "scale"),
     [(np.log1p, "log"), (lambda x: np.log2(x + 0.1), "log"), (np.negative, None), (np.positive, "linear")],

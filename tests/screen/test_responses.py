@@ -172,7 +172,7 @@ def test_variables_that_many_targets_move_are_told_from_unsteady_ones():
     found = cd.responses(cd.read(rows, [[], *([j] for j in range(60))])).astype({"target": int})
     found = found.query("target != variable and q_value <= 0.1")
     true = effects[found["target"] + 1, found["variable"]] != 0
-    assert true.sum() > 300 and true.mean() > 0.9
+    assert true.sum() > 0.95 * np.count_nonzero(effects) and true.mean() > 0.9
 
 
 def test_a_few_targets_that_move_everything_are_not_taken_for_drift():
