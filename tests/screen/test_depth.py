@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 
 import cyclicdist as cd
+from cyclicdist.core.estimation.estimator import make_estimator
+from cyclicdist.core.estimation.options import Options
 from cyclicdist.fitting.data import UserData
 
 GENES = [f"G{j}" for j in range(48)]
@@ -89,3 +91,11 @@ def test_sums_whose_depth_goes_with_their_target_can_be_adjusted_for_a_batch():
     sums = table.assign(batch=batches).groupby(["target", "batch"])[GENES].sum().reset_index()
     false, true = false_and_true(B, cd.read(sums, "target", covariates="batch", counts=True))
     assert false <= 2 and true >= 24
+
+
+def test_a_guides_values_tell_no_more_along_the_depth_than_its_error_allows():
+    """By Sherman and Morrison, dᵀ(Σ + ddᵀ)⁻¹d = s / (1 + s), where s = dᵀΣ⁻¹d."""
+    data = UserData(cd.read(counts(cells=50)[1], "target", guides="guide", log1p=True))
+    search = make_estimator("robust", data, Options()).search
+    d, s = search.noise.depth, search.noise.depth @ np.linalg.solve(search.noise.cov(), search.noise.depth)
+    assert s > 1 and d @ search.problem.precision @ d == pytest.approx(s / (1 + s))

@@ -51,7 +51,7 @@ def pool_profiles(shifts: Shifts, covariances: CovarianceEquations | None) -> Pr
     first = replicates.first[kept]
     values, variances = values * unit, variances * unit**2 + shifts.adjustments[first, None]
     own, baseline = library.targets[first], shifts.baseline_variances(shifts.variances)
-    if shifts.depth_slopes is not None and shifts.log_counts is None:
+    if shifts.depth_slopes is not None:
         values = _at_likeliest_depth(values, variances + baseline, shifts.depth_slopes)
     scores = values / np.sqrt(variances + baseline)
     weights = 1 / np.quantile(variances / typical, 0.5, axis=1, method="lower")
@@ -94,7 +94,7 @@ def pool_profiles(shifts: Shifts, covariances: CovarianceEquations | None) -> Pr
 
 
 def _at_likeliest_depth(values: Floats, variances: Floats, slopes: Floats) -> Floats:
-    """(profiles, p) `values`, less the depth at which most of a profile's are idle. No reader measured it.
+    """(profiles, p) `values`, less the depth at which most of a profile's are idle.
 
     Ω allows for any depth, but a chain that starts from a wrong one can settle with all the idle as effects.
     A shift counts as an effect, and costs no more, from two standard errors on.
