@@ -7,6 +7,7 @@ import xarray as xr
 
 from cyclicdist.core.arrays import Bools, Floats, Ints
 from cyclicdist.fitting.responses import RESPONSE_FDR
+from cyclicdist.samples.statistics import DIRECTIONS
 
 _CLUSTERED_FROM = 7  # fewer are taken in at a glance, and are not worth the time of SciPy's import
 
@@ -52,6 +53,17 @@ def experiment_targets(fit: xr.Dataset) -> list[str]:
     """Each experiment's targets, named as along `intervention`. Controls have ""."""
     names = fit["variable"].values
     return ["+".join(map(str, names[row])) for row in fit["intervened"].values]
+
+
+def intervention_names(fit: xr.Dataset) -> list[str]:
+    """Each intervention's targets, measured or not, joined by + and without "(up)" or "(down)"."""
+    labels = fit["intervention"].values if "intervention" in fit.coords else ()
+    return [str(label).removesuffix(DIRECTIONS[0]).removesuffix(DIRECTIONS[1]) for label in labels]
+
+
+def wholly_measured(fit: xr.Dataset) -> Bools:
+    """(intervention,): whether all its targets are variables. The fit's experiments are those of these."""
+    return np.isin(intervention_names(fit), experiment_targets(fit))
 
 
 def intervention_targets(fit: xr.Dataset) -> Bools:

@@ -166,7 +166,12 @@ class Answers:
         unit = "guides" if "guide" in self.fit.coords else "experiments"
         controls = compared["target"] == ""
         for group, who, whom, alone in (
-            (compared[~controls], unit, "others for the same target", f"No two {unit} share a target"),
+            (
+                compared[~controls],
+                unit,
+                "others for the same target",
+                f"No two {unit} share a measured target",
+            ),
             (compared[controls], f"control {unit}", "one another", "There are no two groups of controls"),
         ):
             if not len(group):

@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import chdtri
 
-from cyclicdist.analysis.response_map import experiment_targets, intervention_targets
+from cyclicdist.analysis.response_map import experiment_targets, intervention_targets, wholly_measured
 from cyclicdist.fitting.responses import RESPONSE_FDR
 
 CLEAR_FROM = 3  # standard errors
@@ -39,7 +39,8 @@ def guide_table(fit: xr.Dataset) -> pd.DataFrame:
 def target_table(fit: xr.Dataset) -> pd.DataFrame:
     """By variable that was targeted alone: its `shift`, and whether it is `clear`."""
     own = intervention_targets(fit)
-    rows, columns = np.nonzero(own & (own.sum(axis=1, keepdims=True) == 1))
+    alone = (own.sum(axis=1) == 1) & wholly_measured(fit)
+    rows, columns = np.nonzero(own & alone[:, None])
     shifts = fit["response"].values[rows, columns] / fit["spread"].values[columns]
     clear = fit["response_q_value"].values[rows, columns] <= RESPONSE_FDR
     table = pd.DataFrame({"shift": shifts, "clear": clear}, index=fit["variable"].values[columns].astype(str))

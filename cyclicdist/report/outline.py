@@ -5,7 +5,7 @@ from typing import NamedTuple
 import pandas as pd
 import xarray as xr
 
-from cyclicdist.samples.statistics import DIRECTIONS
+from cyclicdist.analysis.response_map import intervention_names
 
 _VERBS = {1: "raises", -1: "lowers", 0: "changes"}
 
@@ -28,6 +28,5 @@ def outline(fit: xr.Dataset, links: pd.DataFrame) -> Outline:
 def target_names(fit: xr.Dataset) -> set[str]:
     """The names of the fit's targets, measured or not, alone and as they were combined."""
     measured = fit["variable"].values[fit["intervened"].values.any(axis=0)]
-    labels = fit["intervention"].values if "intervention" in fit.coords else ()
-    names = (str(label).removesuffix(DIRECTIONS[0]).removesuffix(DIRECTIONS[1]) for label in labels)
+    names = intervention_names(fit)
     return {*map(str, measured), *(part for name in names for part in (name, *name.split("+")))}

@@ -11,7 +11,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from cyclicdist.analysis.layout import draw_network
-from cyclicdist.analysis.response_map import intervention_targets, response_map
+from cyclicdist.analysis.response_map import intervention_targets, response_map, wholly_measured
 from cyclicdist.core.arrays import Ints
 from cyclicdist.fitting.responses import RESPONSE_FDR
 from cyclicdist.report.answers import Answers
@@ -85,7 +85,7 @@ def _evidence(fit: xr.Dataset, cause: Ints, effect: Ints) -> dict[str, Any]:
     shifts, errors, own = fit["response"].values, fit["response_error"].values, intervention_targets(fit)
     causes, position = np.unique(cause, return_inverse=True)
     sureness = np.nan_to_num(np.abs(shifts[:, causes] / errors[:, causes])) + 1e9 * own[:, causes]
-    known = own.sum(axis=1) > 0  # a target that was not measured may act on the effect directly
+    known = wholly_measured(fit)  # a target that was not measured may act on the effect directly
     sureness[~known] = -1
     rows = np.argsort(-sureness.T, axis=1)[:, : 4 * MOST_EVIDENCE][position]
     cause, effect = cause[:, None], effect[:, None]

@@ -114,6 +114,19 @@ def test_failed_guides_and_a_stray_control_are_named(screen):
     assert Answers(dud, None).interventions().sentences[1].endswith("on the whole: Mek-1.")
 
 
+def test_a_variable_targeted_beside_an_unmeasured_one_was_not_targeted_alone(tmp_path):
+    """The page's script stops at a target that has no guides."""
+    design = cd.make_design([[], [], [0, 3], [0, 3], [1], [3], [3]], 4)
+    samples = cd.simulate(TRUTH, design, 7000, seed=0, scenario="screen+soft").drop_sel(variable=3)
+    fit = cd.fit(samples, "llc", lam=0.01)
+    write_fit_outputs(fit, tmp_path)
+    page = Page(tmp_path)
+    guides, evidence = page.data["guides"], page.data["network"]["evidence"]
+    assert set(guides["guides"]["target"]) == {"", "1"} and guides["targets"]["target"] == ["1"]
+    assert {evidence["targets"][row] for row in evidence["rows"]} == {"1"}
+    assert any(text.startswith("No two guides share a measured target") for text in page.texts)
+
+
 def test_the_verdict_follows_the_fit(screen):
     refused = screen.assign(support=screen["support"] & False, q_value=screen["q_value"] * np.nan)
     refused = refused.isel(pathway=[])
