@@ -30,12 +30,15 @@ def job_cluster(file: ClusterFile) -> Iterator[SpecCluster]:
         security = stack.enter_context(_keys(file.shared_temp_directory)) if file.tls else None
         listening = {"dashboard_address": DASHBOARD} | ({"host": file.host} if file.host else {})
         with interrupts_held():  # or one could end sbatch or scancel halfway, and leave a job behind
-            cluster = file.cluster_class(  # for its scheduler, set up as Dask's configuration says
-                security=security,
-                scheduler_options=listening,
-                silence_logs=logging.CRITICAL,
-                **file.job_options(),
-            )
+            try:
+                cluster = file.cluster_class(  # for its scheduler, set up as Dask's configuration says
+                    security=security,
+                    scheduler_options=listening,
+                    silence_logs=logging.CRITICAL,
+                    **file.job_options(),
+                )
+            except RuntimeError as error:
+                raise InputError(f"{error}\nCheck the cluster file's host or interface.") from None
             stack.enter_context(cluster)
         cluster.sync(quieten, cluster.scheduler)
         allocation = Allocation(parse_bytes(file.memory), "raise the cluster file's memory")

@@ -52,16 +52,16 @@ class JobScaler:
 
     async def start(self) -> None:
         """Submit a first job, which raises `Refused` if the queue will not have it, and go on scaling."""
-        await self._submit()
+        await asyncio.shield(self._submit())  # on Ctrl-C Dask cancels this, and the job would be unknown
         self._scaling = asyncio.create_task(self._keep_scaling())
 
     async def close(self) -> None:
         """Cancel every job."""
         self._closed = True  # cancelling is not enough, since what it interrupts may swallow it
-        if self._scaling is not None:
-            async with self._submitting:  # given up halfway, a submission would leave a job behind
+        async with self._submitting:  # given up halfway, a submission would leave a job behind
+            if self._scaling is not None:
                 self._scaling.cancel()
-            await asyncio.wait([self._scaling])
+                await asyncio.wait([self._scaling])
         await asyncio.gather(*map(self._cancel, list(self.jobs)))
 
     async def step(self) -> None:

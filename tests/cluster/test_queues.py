@@ -15,7 +15,8 @@ from distributed.scheduler import ALL_TASK_STATES
 
 import cyclicdist as cd
 from cyclicdist.cluster import scaling
-from cyclicdist.cluster.allocation import allocation_of
+from cyclicdist.cluster.allocation import Allocation, allocation_of
+from cyclicdist.cluster.cluster_file import read_cluster_file
 from cyclicdist.cluster.connect import connect
 from cyclicdist.cluster.job_queue import JobQueue
 from cyclicdist.study import schedule
@@ -129,6 +130,29 @@ def test_a_job_that_is_preempted_before_it_joins_is_replaced_and_not_blamed(slur
         for number in range(1, 6):
             Path("ended").write_text(f"{number} PREEMPTED\n")
             until(lambda number=number: len(lines("jobs")) > number, patience=20)
+
+
+def test_ctrl_c_while_the_first_job_is_being_submitted_does_not_leave_it_behind(queue):
+    sbatch = "touch asked; sleep 0.1; echo Submitted batch job 1"
+    file = read_cluster_file(queue("slurm", sbatch=sbatch, scancel="echo $1 >> cancelled"))
+
+    async def interrupt():
+        jobs = JobQueue(file, "tcp://SCHEDULER", None)
+        scaler = scaling.JobScaler(SimpleNamespace(workers={}), jobs, Allocation(0, ""))
+        starting = asyncio.create_task(scaler.start())
+        while not (Path("asked").exists() or starting.done()):
+            await asyncio.sleep(0.005)
+        starting.cancel()  # which is what Dask does on Ctrl-C
+        await scaler.close()
+
+    asyncio.run(interrupt())
+    assert lines("cancelled") == ["1"]
+
+
+def test_a_mistyped_interface_is_named(slurm_file):
+    slurm_file.write_text(slurm_file.read_text().replace('host = "127.0.0.1"', 'interface = "no-such"'))
+    with pytest.raises(cd.InputError, match=r"(?s)'no-such' is not a valid.*host or interface"):
+        connect(cluster_file=slurm_file).__enter__()
 
 
 def test_leaving_cancels_the_jobs_even_if_a_question_to_the_queue_swallows_the_interruption(
