@@ -78,6 +78,10 @@ def replace_folder(path: str, contents: Iterable[tuple[str, bytes]]) -> None:
         with suppress(FileNotFoundError):
             os.rename(path, old)
         os.rename(new, path)
+    except BaseException:
+        with suppress(OSError):  # it succeeds only if the error came between the two renamings
+            os.rename(old, path)
+        raise
     finally:
         remove([new, old])
 

@@ -203,6 +203,20 @@ def test_a_file_is_not_a_folder(run, out):
         run()
 
 
+def test_ctrl_c_while_a_store_is_being_replaced_leaves_the_old_one(tmp_path, monkeypatch):
+    def interrupted(source, target):
+        monkeypatch.undo()
+        os.rename(source, target)
+        raise KeyboardInterrupt
+
+    folder = Folder(tmp_path)
+    folder.write("fit.zarr/old", b"1")
+    monkeypatch.setattr(os, "rename", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        folder.replace("fit.zarr", iter([("new", b"22")]))
+    assert folder.files() == {"fit.zarr/old": 1}
+
+
 def test_a_newer_format_is_refused(run, out):
     run(p=4)
     manifest = json.loads((out / "run.json").read_text())
