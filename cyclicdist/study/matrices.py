@@ -1,5 +1,6 @@
 """Getting back the true and estimated matrices of a cell."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -48,7 +49,7 @@ def matrices(out: Location, **coordinates: Any) -> xr.Dataset:
         check_choice("A coordinate", name, (*SELECTORS, "estimator", "rep"))
     setting = _select([*manifest.settings, *manifest.earlier], wanted)
     estimator = wanted["estimator"] if "estimator" in wanted else _only("estimator", manifest.estimators)
-    rep = wanted["rep"] if "rep" in wanted else _only("rep", list(range(manifest.spec["repetitions"])))
+    rep = wanted["rep"] if "rep" in wanted else _only("rep", range(manifest.spec["repetitions"]))
     check_integer("rep", rep, 0)
 
     outcome = "has no record"
@@ -78,7 +79,7 @@ def _select(settings: list[Setting], wanted: dict[str, Any]) -> Setting:
     return settings[0]
 
 
-def _only(name: str, values: list[Any]) -> Any:
+def _only(name: str, values: Sequence[Any]) -> Any:
     if len(values) > 1:
         raise InputError(f"Say which {name} you mean: one of {values}.")
     return values[0]

@@ -45,7 +45,7 @@ OTHERS = {
     BOUND: "Cramér–Rao bound on the error when the support is known",
     "k": "most targets in an experiment of the bounded design",
     "missing": "experiments left out of the design",
-    "relative_standard_error": "that of the mean error, for the estimator whose is largest",
+    "relative_standard_error": "relative standard error of the mean error, for the least precise estimator",
 }
 
 
@@ -107,7 +107,7 @@ class Results:
                     latest[cell] = max(found, latest.get(cell, found))
         return ((*cell, reason) for cell, (_, reason) in sorted(latest.items()))
 
-    def precisions(self) -> np.ndarray:
+    def largest_relative_errors(self) -> np.ndarray:
         """(settings,): the largest relative standard error among the latest spec's estimators."""
         found = np.full(len(self.wanted), np.nan)
         for number in np.flatnonzero(self.wanted).tolist():
@@ -122,7 +122,7 @@ class Results:
         most = self.manifest.spec["repetitions"]
         short = [
             f"{self.describe(number)}: {reached:.2g}"
-            for number, reached in enumerate(self.precisions())
+            for number, reached in enumerate(self.largest_relative_errors())
             if reached > target and self.wanted[number] == most and self.ledger.asked(number).all()
         ]
         if not short:
@@ -151,7 +151,7 @@ class Results:
         by_setting = {"k": [s.k or np.nan for s in ledger.settings]}
         by_setting["missing"] = [s.missing for s in ledger.settings]
         if ledger.target is not None:
-            by_setting["relative_standard_error"] = self.precisions().tolist()
+            by_setting["relative_standard_error"] = self.largest_relative_errors().tolist()
         for name, values in by_setting.items():
             arrays[name] = np.full(math.prod(self._shape), np.nan)
             arrays[name][self._places] = values

@@ -10,9 +10,10 @@ from dataclasses import dataclass
 from os import PathLike
 
 import xarray as xr
-from distributed import Client, default_client
+from distributed import Client
 from rich.console import Console
 
+from cyclicdist.cluster import default_client
 from cyclicdist.cluster.cluster_file import read_cluster_file
 from cyclicdist.cluster.connect import connect
 from cyclicdist.core.model.designs import Design
@@ -123,9 +124,8 @@ def run(
     """
 
     def connector() -> AbstractContextManager[Client]:
-        if cluster is None:
-            with suppress(ValueError):  # there is no default client
-                return nullcontext(client or default_client())
+        if cluster is None and (running := client or default_client()):
+            return nullcontext(running)
         return connect(cluster_file=cluster)
 
     if client is not None and not isinstance(client, Client):

@@ -83,9 +83,10 @@ def test_workers_are_asked_for_few_heartbeats_and_a_dask_that_differs_is_left_as
         async with Scheduler(**where) as scheduler, Worker(scheduler.address, nthreads=1, **where) as worker:
             await local.quieten(scheduler)
             await worker.heartbeat()
-            return worker.periodic_callbacks["heartbeat"].callback_time
+            timers = [scheduler.periodic_callbacks[f"{name}-timeout"] for name in ("idle", "no-workers")]
+            return {timer.callback_time for timer in (worker.periodic_callbacks["heartbeat"], *timers)}
 
-    assert asyncio.run(intervals()) == 1000 * local.HEARTBEAT_SECONDS
+    assert asyncio.run(intervals()) == {1000 * local.HEARTBEAT_SECONDS}
     asyncio.run(local.quieten(SimpleNamespace(handlers={})))
     other = SimpleNamespace(heartbeat_worker=lambda: 5)
     other.handlers = {"heartbeat_worker": other.heartbeat_worker}
