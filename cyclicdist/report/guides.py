@@ -43,7 +43,8 @@ def target_table(fit: xr.Dataset) -> pd.DataFrame:
     rows, columns = np.nonzero(own & alone[:, None])
     shifts = fit["response"].values[rows, columns] / fit["spread"].values[columns]
     clear = fit["response_q_value"].values[rows, columns] <= RESPONSE_FDR
-    table = pd.DataFrame({"shift": shifts, "clear": clear}, index=fit["variable"].values[columns].astype(str))
+    names = pd.Index([str(name) for name in fit["variable"].values[columns]], dtype=object)
+    table = pd.DataFrame({"shift": shifts, "clear": clear}, index=names)
     # A target that was pushed both ways is shown once, by its larger clear shift.
     best = np.lexsort((-np.abs(np.nan_to_num(shifts)), ~clear))
     return table.iloc[np.sort(best[~table.index[best].duplicated()])]

@@ -74,7 +74,7 @@ def has_unmeasured_target(dataset: xr.Dataset) -> Bools:
 def unmeasured_targets(dataset: xr.Dataset) -> tuple[list[str], Bools]:
     """The names of the targets that are not variables, and the (E, p + those) mask of all the targets."""
     intervened = as_intervened(dataset["intervened"].transpose("experiment", "variable"))
-    labels, variables = experiment_labels(dataset), dataset["variable"].values.astype(str)
+    labels, variables = experiment_labels(dataset), dataset["variable"].values
     lacking = count_targets(intervened, labels) - intervened.sum(axis=1)
     members: dict[str, list[int]] = {}  # the experiments of each unmeasured target
     for e in np.flatnonzero(lacking).tolist():

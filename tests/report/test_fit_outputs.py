@@ -151,6 +151,11 @@ def test_a_fit_of_format_1_gets_a_page(tmp_path, capsys):
     assert "holds no responses" in capsys.readouterr().out and Page(tmp_path).data["responses"] is None
 
 
+def test_a_loaded_fit_gives_the_same_answer(screen, tmp_path):
+    cd.save(screen, tmp_path)
+    assert Answers(cd.load(tmp_path), None).interventions().headline == "3 of 4 targets clearly shifted."
+
+
 def test_the_file_of_responses_is_the_table(screen, tmp_path, monkeypatch):
     for rows in (16, 5):
         monkeypatch.setattr("cyclicdist.report.response_file.MOST_RESPONSES", rows)

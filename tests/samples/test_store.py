@@ -1,6 +1,7 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -26,6 +27,15 @@ def test_a_store_holds_the_unstored_numbers_and_opens_with_xarray(B, design, tmp
     xr.testing.assert_allclose(cd.summarize(plain), cd.summarize(tmp_path / "x.zarr"))
     size = sum(len(content) for _, content in files(tmp_path).values())
     assert stored_bytes(1003, 6, 4) == pytest.approx(size, rel=0.05)
+
+
+def test_named_samples_that_xarray_opened_can_be_analysed(tmp_path):
+    B = pd.DataFrame([[0, 0, 0], [0.8, 0, 0], [0, 0.5, 0]], list("abc"), list("abc"))
+    design = cd.make_design("single", 3, controls=2)
+    stored = cd.simulate(B, design, 300, seed=0, scenario="screen", store=tmp_path)
+    ours, plain = (cd.responses(x.sel(variable=["b", "c"])) for x in (stored, xr.open_zarr(tmp_path)))
+    assert set(plain["target"]) == set("abc")
+    pd.testing.assert_frame_equal(plain, ours)
 
 
 def test_a_client_and_a_url_give_the_same_samples(B, design, client, tmp_path):
