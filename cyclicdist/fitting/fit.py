@@ -130,7 +130,7 @@ def fit(
     return result.assign_attrs(
         _provenance(estimate),
         tuning=estimate.estimator.options.tuning if lam is None else "given",
-        rows=0 if data.screen is None else data.screen.n,
+        rows=0 if data.screen is None else data.screen.each.total or data.screen.n,
         experiments=len(data.measured),
         controls=next((note for note in notes if note.startswith("Controls: ")), ""),
         warnings=[*(note for note in notes if not note.startswith("Controls: ")), *warnings],

@@ -133,6 +133,7 @@ class GuideRegression:
             target_scatter / np.maximum(counts[experiment, None], 1),
             coefficients[-1] + self.origin,
             multiplets,
+            int(sums.counts[-1]),
         )
         means = coefficients[:-1] + pooled.level
         return Moments(

@@ -80,6 +80,7 @@ def test_sizes_give_the_variance_of_a_difference_of_shifts():
 def test_a_missing_value_costs_only_its_own_variable(further):
     samples, X, carries, _ = rows(1, further=further, missing=0.2)
     found = pooled_moments(samples)
+    assert found.each.total == len(X)
     for j, seen in enumerate(np.isfinite(X).T):
         coefficients = np.linalg.lstsq(carries[seen], X[seen, j])[0]
         assert found.means[:, j] == pytest.approx(coefficients[:-1] + coefficients[-1], abs=0.005)

@@ -23,6 +23,7 @@ class Pooled(NamedTuple):
     target_cov: Floats  # (targets, p): each target's covariances in its experiment, ordered as np.nonzero
     level: Floats  # (p,): the regression's intercept
     multiplets: float = 0  # the share of the rows with several guides that are as many cells
+    total: int = 0  # all the rows, if known. `Moments.n` is fewer if every variable has missing values
 
 
 @dataclass(frozen=True, eq=False)
