@@ -97,7 +97,7 @@ def to_table(intervened: np.ndarray, names: list[str], first: int) -> pd.DataFra
 
 def _mentioned(label: str) -> list[str]:
     """The names in a label, without the words for no intervention."""
-    pieces = (piece.strip() for piece in re.split(r"[;,]|\+(?!\s*[+;,]|$)", label))
+    pieces = (piece.strip() for piece in re.split(r"[;,|]|\+(?!\s*[+;,|]|$)", label))
     return [piece for piece in pieces if TargetReader([]).positions(piece) != ()]
 
 

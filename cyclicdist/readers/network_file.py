@@ -25,6 +25,7 @@ _HEADINGS = (
     re.compile(r"(effect|target|dst|regulated|to|child)(\b|_)|(gene|node).?2$", re.IGNORECASE),
     re.compile(r"(weight|sign|value|effect|strength|coefficient|mode|type|interaction)(\b|_)", re.IGNORECASE),
 )
+_THIRD = re.compile(r"(gene|node).?3$", re.IGNORECASE)  # beside it, gene1 and gene2 are variables
 _SIGNS = dict.fromkeys(("+", "activation", "activates", "positive"), 1.0)
 _SIGNS |= dict.fromkeys((*"-−–", "repression", "represses", "inhibition", "inhibits", "negative"), -1.0)
 
@@ -114,6 +115,8 @@ def _is_matrix_row(cells: list[str], i: int) -> bool:
 
 def edge_columns(header: list[str]) -> list[int] | None:
     """The positions of cause, effect and weight, if `header` is one."""
+    if any(map(_THIRD.match, header)):
+        return None
     found: list[int] = []
     for heading in _HEADINGS:
         matches = [i for i, cell in enumerate(header) if i not in found and heading.match(cell)]
@@ -134,6 +137,12 @@ def edge_list(rows: list[Row]) -> list[Edge]:
         if not cause or not effect or any(cells[width:]):
             raise InputError(f"{where}: expected a cause, an effect and perhaps a weight, but found {cells}.")
         edges.append((where, cause, effect, weight))
+    (where, header), names = rows[0], {name for edge in edges for name in edge[1:3]}
+    if columns and not any(map(_HEADINGS[2].match, header)):
+        for name in (header[i] for i in columns[:2] if header[i] in names and header[i][-1].isdecimal()):
+            raise InputError(
+                f"{where}: {name!r} may be a heading or a name. Head the columns cause and effect."
+            )
     return edges
 
 
