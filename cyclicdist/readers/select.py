@@ -138,12 +138,12 @@ def _with_facts(selection: Selection) -> Selection:
     """With the covariates and the rows' sizes as numbers. A row must have them all."""
     matrix, options = selection.matrix, selection.options
     facts, levels = dict[object, np.ndarray](), list[int]()
-    decimal = options.file.decimal or matrix.blocks[0].decimal
     for k, name in enumerate(options.covariates):
+        decimal = options.file.decimal or matrix.decimals.get(name)
         count, facts[k], notes = read_covariate(name, matrix.annotations[name], selection.kept, decimal)
         selection, levels = selection.changed(*notes), [*levels, count]
     if name := options.row_sizes or "":
-        column = matrix.annotations[name]
+        column, decimal = matrix.annotations[name], options.file.decimal or matrix.decimals.get(name)
         sizes, _ = NumberReader(decimal).parse(column.cells, lambda _: f"The column {name!r}")
         facts["size"] = sizes[column.codes]
         if (wrong := (facts["size"] <= 0) & selection.kept).any():

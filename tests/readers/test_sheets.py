@@ -111,3 +111,19 @@ def test_a_guide_whose_row_was_cut_short_is_no_control(tmp_path):
     (tmp_path / "library.csv").write_text("guide,target\nx,\ny,A\nz\n")
     with pytest.raises(cd.InputError, match="'z' is not a variable"):
         cd.read(VALUES, list("xyz"), guide_targets=tmp_path / "library.csv")
+
+
+@pytest.mark.parametrize("targets", [["", "A", "A"], TARGETS])
+def test_a_file_that_is_named_after_a_target_keeps_its_other_samples(targets, tmp_path):
+    VALUES.to_csv(tmp_path / "A.csv")
+    sheet = pd.DataFrame({"sample": VALUES.index, "target": targets})
+    assert by_row(cd.read(tmp_path / "A.csv", sheet)) == targets
+
+
+def test_a_sheet_has_its_own_decimal_mark(tmp_path):
+    values = pd.DataFrame(np.random.default_rng(0).normal(size=(12, 2)), list("abcdefghijkl"), ["A", "B"])
+    sheet = pd.DataFrame({"sample": values.index, "target": TARGETS * 4, "dose": np.arange(12) // 3 / 4})
+    values.to_csv(tmp_path / "values.csv")
+    sheet.to_csv(tmp_path / "sheet.csv", sep=";", decimal=",", index=False)
+    samples = cd.read(tmp_path / "values.csv", tmp_path / "sheet.csv", covariates="dose")
+    assert samples.attrs["slopes"] == 1

@@ -141,5 +141,7 @@ def _plausibility(lines: list[str], delimiter: str) -> float:
         return 0.01 * (delimiter == ",")
     cells = [cell for row in rows[-20:] if len(row) > 1 for cell in row[:50] if cell.strip()]
     numeric = sum(looks_numeric(cell) and "\t" not in cell.strip() for cell in cells) / max(len(cells), 1)
+    regular = max(widths.values()) / len(rows)
     # Names may hold spaces, so a space is the delimiter only of something that is plainly a table.
-    return max(widths.values()) / len(rows) + numeric - (delimiter == " ") * 0.99
+    # A decimal comma splits every row alike but the header, so it counts for more to split them all.
+    return regular + numeric + (-0.99 if delimiter == " " else regular == 1)

@@ -50,9 +50,10 @@ def read_calls(source: Any, options: ReadOptions) -> Sheet:
 
 
 def rows_naming(sheet: Sheet, item: Any) -> Bools:
-    """The rows that name the file or folder `item`."""
+    """The rows that name the file or folder `item`. A label does not: MYC.csv holds controls too."""
     names = {item.name, item.stem, str(item)} if isinstance(item, Path) else set()
-    return np.any([own.map(lambda cell: tidy(cell) in names, bool) for own in sheet.columns.values()], axis=0)
+    columns = (column for heading, column in sheet.columns.items() if heading != sheet.find(HEADINGS))
+    return np.any([column.map(lambda cell: tidy(cell) in names, bool) for column in columns], axis=0)
 
 
 def by_name(
