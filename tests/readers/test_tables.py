@@ -173,3 +173,12 @@ def test_memory_is_bounded_at_ten_times_the_size(tmp_path, monkeypatch):
         return most
 
     assert peak(600_000) < 1.5 * peak(60_000)
+
+
+def test_the_header_that_pandas_gives_an_array_is_no_sample_under_other_names(tmp_path):
+    values = np.random.default_rng(0).normal(size=(5, 3))
+    for header in (True, False):
+        pd.DataFrame(values).to_csv(tmp_path / "a.csv", index=False, header=header)
+        samples = cd.read([tmp_path / "a.csv"], ["a"], names=list("abc"))
+        np.testing.assert_array_equal(samples["X"], values)
+        assert ("taken for a header" in samples.attrs["notes"][0]) == header

@@ -175,9 +175,12 @@ def _split_header(source: TextFile | Worksheet, options: FileOptions) -> tuple[l
         raise InputError(f"{source.path} is empty.")
     position, named = _find_header([cells for _, cells in head], options.heading)
     number, header = head[position]
-    if not named and options.names is not None:
-        return given_names(str(source.path), len(header), options.names), head[position:]
     # Columns with no names are headed 0, 1, 2, ... by pandas.
+    if not named and options.names is not None:
+        if header == [str(j) for j in range(len(header))] and head[position + 1 :]:
+            source.notes.append("A first row of 0, 1, 2, ... was taken for a header, and not for a sample.")
+            position += 1
+        return given_names(str(source.path), len(header), options.names), head[position:]
     if not named and not counts_rows([cell for cell in header if cell]):
         raise InputError(
             f"{source.path} has no header above its numbers, which begin at {source.unit} {number}. "
