@@ -40,8 +40,8 @@ def needs_reading(options: ReadOptions, samples: xr.Dataset) -> bool:
     """Whether the `options` call for anything but the `samples` as they are."""
     if options.guides is not None and "guide" not in samples.coords:
         raise InputError("The samples have no guides. Read the original data.")
-    dropping = options.drop_unknown and has_unmeasured_target(samples).any()
-    rows = dropping or options.drop_missing or options.annotations.keys() - {options.guides}
+    relabelling = options.control or (options.drop_unknown and has_unmeasured_target(samples).any())
+    rows = relabelling or options.drop_missing or options.annotations.keys() - {options.guides}
     values = options.missing or options.scale or options.store
     return bool(rows or values or options.columns or options.drop or options.top is not None)
 
