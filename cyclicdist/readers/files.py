@@ -95,7 +95,7 @@ def open_table(data: Any, origin: str, options: FileOptions) -> DataTable:
         if not table.var:
             raise InputError(f"{table.origin} is not AnnData, so {option('var_names')} does not apply.")
         column = Finder(table.var).require(options.var_names, table.origin, "var column")
-        header = renamed(header, table.var[column]())
+        header, table = renamed(header, table.var[column]()), replace(table, numbered=False)
     header, notes = distinct_names(header) if table.of_genes else (header, [])
     return replace(table, header=header, notes=[*table.notes, *notes])
 

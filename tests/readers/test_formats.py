@@ -221,3 +221,22 @@ def test_parquet_that_no_task_can_read_a_part_of_is_streamed(frame, check, tmp_p
     check(cd.read(tmp_path / "large.parquet", "target", drop_missing=True), frame.drop(50))
     with pytest.raises(cd.InputError, match="row 51, column 'Erk'"):
         cd.read(tmp_path / "large.parquet", "target")
+
+
+def test_a_series_or_a_frame_of_calls_is_matched_to_a_file_by_barcode(annotated, frame, check, tmp_path):
+    annotated.var_names, labels = NAMES, annotated.obs["target"][::-1]
+    annotated.write_h5ad(tmp_path / "a.h5ad")
+    frame[NAMES].set_axis(BARCODES).to_csv(tmp_path / "a.csv")
+    for source in (annotated, tmp_path / "a.h5ad", tmp_path / "a.csv"):
+        check(cd.read(source, labels))
+    check(cd.read(tmp_path / "a.h5ad", labels.str.get_dummies("+")))
+
+
+def test_entries_of_a_matrix_are_read_exactly_or_refused(tmp_path):
+    path, start = tmp_path / "a.mtx", "%%MatrixMarket matrix coordinate real general\n2 3 2\n"
+    path.write_text(start + "1 3e+00 0.30000000000000004\n\n2\t1 7\n\n")
+    assert cd.read(path, [0, 1, 1])["X"].values.tolist() == [[0, 7], [0, 0], [0.1 + 0.2, 0]]
+    for entry in ("0 1 5", "3 1 5", "1.5 1 5", "1 1", "1 1 2 5"):
+        path.write_text(start + f"{entry}\n" * 2)
+        with pytest.raises(cd.InputError, match="damaged"):
+            cd.read(path, [0, 1, 1])

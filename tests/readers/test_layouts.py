@@ -258,3 +258,18 @@ def test_real_files_of_each_pipeline(shared):
         set(samples["guide"].values) == set(calls["gRNA"])
         and samples.sizes["sample"] == calls["cell"].nunique()
     )
+
+
+def test_lanes_that_are_all_called_crispr_are_not_each_others_guides(tmp_path):
+    features = {f"features/{name}": cells.tolist() for name, cells in FEATURES.items()}
+    for k in range(2):
+        write_hdf5(tmp_path / f"CRISPR_{k}_filtered_feature_bc_matrix.h5", "matrix", counts(k), {**features})
+    samples = cd.read(tmp_path, drop="lane", **PATTERN)
+    np.testing.assert_array_equal(samples["X"], np.vstack([counts(0), counts(1)])[:, :3])
+
+
+def test_loom_with_its_genes_under_any_name(tmp_path):
+    with pytest.importorskip("h5py").File(tmp_path / "a.loom", "w") as file:
+        file["matrix"], file["row_attrs/Symbol"], file["col_attrs/g"] = counts()[:, :3].T, GENES, GUIDES * 10
+    samples = cd.read(tmp_path / "a.loom", "g", var_names="Symbol", **PATTERN)
+    assert samples["variable"].values.tolist() == GENES

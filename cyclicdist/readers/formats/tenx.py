@@ -1,9 +1,11 @@
 """Counts as Cell Ranger and Parse leave them: Matrix Market with its genes and cells beside it, or HDF5."""
 
+import io
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -39,10 +41,14 @@ def is_tenx(file: File) -> bool:
 
 def matrices_in(folder: Path) -> list[Path]:
     """The genes' matrix in a folder of output, followed by any of guides. Empty if it is no such folder."""
+
+    def guide_words(path: Path) -> int:  # counted, since every lane's name may have one, such as CRISPR
+        return len(GUIDE.findall(path.name))
+
     for inner in ("", "outs/", "count/", "outs/count/") if folder.is_dir() else ():
         for place in _PLACES:
-            found = sorted(folder.glob(inner + place), key=lambda path: bool(GUIDE.search(path.name)))
-            if found and all(GUIDE.search(path.name) for path in found[1:]):
+            found = sorted(folder.glob(inner + place), key=guide_words)
+            if found and all(guide_words(path) > guide_words(found[0]) for path in found[1:]):
                 return found
     return []
 
@@ -147,17 +153,18 @@ def _beside(matrix: Path, words: str, columns: tuple[str, ...]) -> pd.DataFrame 
 
 def _market_entries(path: Path, genes_in_rows: bool) -> Iterator[tuple[np.ndarray, ...]]:
     """Runs of (cells, genes, values). SciPy's reader would hold them all at once."""
-    seen, types = 0, {"row": np.int32, "column": np.int32, "value": np.float64}
+    seen, entry = 0, np.dtype([("place", float, 2), ("value", float)])  # R may write a place as 1e+05
     with File(path).open() as file:
         *shape, count = _market_header(path, file)
+        lines = filter(str.strip, io.TextIOWrapper(file, "ascii"))
         try:
-            parsing = {"names": list(types), "dtype": types, "float_precision": "round_trip"}
-            for part in pd.read_csv(file, sep=r"\s+", chunksize=_ENTRIES, **parsing):
-                places = part[["row", "column"]].to_numpy() - 1
-                if ((places < 0) | (places >= shape)).any():
+            for first in lines:
+                part = np.loadtxt(chain([first], islice(lines, _ENTRIES - 1)), entry, ndmin=1)
+                places = part["place"].clip(0, shape).astype(np.int32) - 1
+                if ((places < 0) | (places + 1 != part["place"])).any():
                     raise ValueError("an entry lies outside the matrix")
                 seen += len(part)
-                yield places[:, int(genes_in_rows)], places[:, 1 - genes_in_rows], part["value"].to_numpy()
+                yield places[:, int(genes_in_rows)], places[:, 1 - genes_in_rows], part["value"]
             if seen != count:
                 raise ValueError(f"it has {seen:,} of {count:,} entries")
         except ValueError as error:

@@ -12,13 +12,13 @@ import pandas as pd
 
 from cyclicdist.core.model.designs import Design
 from cyclicdist.errors import InputError
-from cyclicdist.readers.files import open_table
+from cyclicdist.readers.files import is_input, open_table
 from cyclicdist.readers.labels.by_matrix import by_matrix
 from cyclicdist.readers.labels.guides import GuideTable
 from cyclicdist.readers.labels.labelled import LabelledTable, bind, one_per_row
 from cyclicdist.readers.labels.targets import OwnExperiment, as_targets
 from cyclicdist.readers.names import FileEntries
-from cyclicdist.readers.options import ReadOptions
+from cyclicdist.readers.options import FileOptions, ReadOptions
 from cyclicdist.readers.sheet import read_lines
 from cyclicdist.readers.table import Coded
 
@@ -61,15 +61,21 @@ def by_lines(item: Any, path: Path, options: ReadOptions) -> LabelledTable:
 
 
 def align_series(
-    targets: pd.Series, items: list[Any], several: bool, transpose: bool
+    targets: pd.Series, items: list[Any], several: bool, options: FileOptions
 ) -> tuple[Any, list[str]]:
     """A Series in the order of the rows, or of the files, that its index names, and notes."""
     if several:
         names = [{item.name, item.stem, str(item)} for item in items if isinstance(item, Path)]
         by_name = len(names) == len(items) and all(own & set(targets.index) for own in names)
         return targets.to_dict() if by_name and targets.index.is_unique else targets, []
-    rows = getattr(items[0], "obs_names", None)
-    rows = items[0].axes[transpose] if isinstance(items[0], pd.DataFrame) else rows
+    data, rows = items[0], None
+    if isinstance(data, pd.DataFrame):
+        rows = data.axes[options.transpose]
+    elif targets.index.dtype.kind == "O" and (not isinstance(data, Path) or is_input(data)):
+        table = open_table(data, "The data", options)
+        if table.index is not None:
+            (column,) = table.annotations([table.index])
+            rows = pd.Index(column.cells[column.codes])
     if rows is None or rows.equals(targets.index):
         return targets, []
     shared = rows.isin(targets.index) if rows.nlevels == targets.index.nlevels else np.zeros(1, bool)

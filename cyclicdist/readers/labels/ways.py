@@ -41,7 +41,7 @@ def open_labelled(data: Any, targets: Any, options: ReadOptions) -> tuple[list[L
     elif isinstance(targets, pd.DataFrame) and is_matrix(targets):
         targets, notes = frame_calls(targets)
     if isinstance(targets, pd.Series):
-        targets, more = align_series(targets, items, several, options.file.transpose)
+        targets, more = align_series(targets, items, several, options.file)
         notes += more
     first, *others = sources = _labelled(items, targets, several, options)
     lanes = all(source.described is not None and "lane" in source.table.obs for source in sources)
