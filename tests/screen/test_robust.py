@@ -107,6 +107,11 @@ def test_prior_knowledge_is_honoured(six_genes):
     assert required["support"] and required["lower"] < 0 < required["upper"] and required["q_value"] > 0.05
 
 
+def test_a_required_cause_is_not_called_unnamed_for_being_unconfirmed(six_genes):
+    fit = robust(six_genes(targets="ABCD"), required=[("F", "D")])
+    assert "cannot name" not in " ".join(fit.attrs["warnings"])
+
+
 @pytest.mark.slow
 def test_a_required_edge_that_is_not_there_is_no_finding_among_the_pathways(six_genes, six_edges):
     fit = cd.fit(cd.read(six_genes(), "target", guides="guide"), "robust", required=[("D", "F"), ("A", "B")])

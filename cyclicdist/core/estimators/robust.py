@@ -16,6 +16,7 @@ from cyclicdist.core.network.noise import GuideNoise
 from cyclicdist.core.network.off_target import HIT_CHANCE, may_be_off_target
 from cyclicdist.core.network.posterior import EdgePosterior, bayesian_q_values, edge_posterior
 from cyclicdist.core.network.profiles import Profiles, pool_profiles
+from cyclicdist.core.network.sampler import Draw
 from cyclicdist.core.network.search import STEADY, NetworkSearch
 from cyclicdist.core.network.sets import Claim, claims, with_unnamed_cause
 from cyclicdist.core.resources import one_blas_thread, require_memory
@@ -62,36 +63,57 @@ class Robust(Estimator):
         if self.search.noise.batches[0].size and not self.shifts.has_replicates:
             return self._refusal(profiles)
         draws, rest, unsteady = self.search.sample(self.data.map_tasks)
-        posterior, n = edge_posterior(draws, p, rest), len(profiles.moved)
-        whole = posterior if n == p else edge_posterior(draws, n)
+        sampled, required = edge_posterior(draws, p, rest), self.knowledge.required
         in_part = np.mean([draw.in_part[:p] for draw in draws], axis=0) > 0.5
-        doubted = (
-            may_be_off_target(self.shifts, self.search.noise, posterior, in_part) & ~self.knowledge.required
-        )
+        doubted = may_be_off_target(self.shifts, self.search.noise, sampled, in_part) & ~required
         known = self.knowledge.allowed & profiles.moved[:p]
-        inclusion = np.where(
-            self.knowledge.required, 1.0, posterior.inclusion * known * (1 - HIT_CHANCE * doubted)
-        )
-        posterior, listable = posterior._replace(inclusion=inclusion), np.tile(profiles.moved, (n, 1))
-        listable[:p, :p] &= ~doubted & ~self.knowledge.required
+        inclusion = np.where(required, 1.0, sampled.inclusion * known * (1 - HIT_CHANCE * doubted))
+        posterior = sampled._replace(inclusion=inclusion)
         description = self._description(posterior, known, profiles)
-        # A required edge is in every draw, which is no evidence for it. It is judged by its weight.
-        given = [
-            Claim((j,), (i,), int(np.sign(posterior.weights[i, j])), 1.0, description.q_value[i, j])
-            for i, j in np.argwhere(self.knowledge.required & known).tolist()
-        ]
-        found = [*claims(draws, whole, listable, profiles.anchors >= 0), *given]
-        left_out = doubted & (inclusion > (1 - HIT_CHANCE) / 2)
-        unnamed = with_unnamed_cause(draws, found)[:p] & ~left_out.any(axis=1)
-        cautions = [*_gaps_in_the_list(int(unnamed.sum()), int(left_out.sum()), unsteady), *self._cautions()]
+        found, gaps = self._list(draws, sampled, known, doubted, description.q_value)
+        if unsteady > STEADY:
+            gaps.append(
+                f"The sampler's chains did not fully agree, so about {unsteady:.0%} of the list may change "
+                "with the seed."
+            )
         return Estimate(
             self,
             posterior.B * self.shifts.units,
             inclusion > 0.5,
             iterations=len(draws),
             inclusion=inclusion,
-            description=replace(description, claims=found, cautions=cautions),
+            description=replace(description, claims=found, cautions=[*gaps, *self._cautions()]),
         )
+
+    def _list(
+        self, draws: list[Draw], sampled: EdgePosterior, known: Bools, doubted: Bools, q_value: Floats
+    ) -> tuple[list[Claim], list[str]]:
+        """The claims among all the nodes, and notes on what they leave out. The arrays are (p, p).
+
+        `known` entries are allowed and have a cause that moved. `doubted` ones may be off-target hits.
+        """
+        profiles, required, p = self.search.profiles, self.knowledge.required, self.data.p
+        n = len(profiles.moved)
+        listable = np.tile(profiles.moved, (n, 1))
+        listable[:p, :p] &= ~doubted & ~required
+        whole = sampled if n == p else edge_posterior(draws, n)
+        found = claims(draws, whole, listable, profiles.anchors >= 0)
+        # A required edge is in every draw, which is no evidence for it. It is judged by its weight.
+        found += [
+            Claim((j,), (i,), int(np.sign(sampled.weights[i, j])), 1.0, q_value[i, j])
+            for i, j in np.argwhere(required & known).tolist()
+        ]
+        left_out, gaps = doubted & known & (sampled.inclusion > 0.5), []
+        if unnamed := (with_unnamed_cause(draws, found)[:p] & ~(left_out | required).any(axis=1)).sum():
+            gaps.append(
+                f"{unnamed} variable(s) surely have a cause that the data cannot name, as when the members "
+                "of a complex all act through one step. The responses show which targets move them."
+            )
+        if left_out.any():
+            gaps.append(
+                f"Left out {left_out.sum()} edge(s) that rest on one guide, and whose pair does not covary."
+            )
+        return found, gaps
 
     def _refusal(self, profiles: Profiles) -> Estimate:
         """B holds each target's total effects. `inclusion` only ranks them, and stays below a half."""
@@ -196,20 +218,3 @@ class Robust(Estimator):
                 * (not shifts.has_replicates)
             )
         return found
-
-
-def _gaps_in_the_list(unnamed: int, left_out: int, unsteady: float) -> list[str]:
-    found = []
-    if unnamed:
-        found.append(
-            f"{unnamed} variable(s) surely have a cause that the data cannot name, as when the members of a "
-            "complex all act through one step. The responses show which targets move them."
-        )
-    if left_out:
-        found.append(f"Left out {left_out} edge(s) that rest on one guide, and whose pair does not covary.")
-    if unsteady > STEADY:
-        found.append(
-            f"The sampler's chains did not fully agree, so about {unsteady:.0%} of the list may change with "
-            "the seed."
-        )
-    return found
