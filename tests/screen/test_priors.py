@@ -94,7 +94,8 @@ def test_the_readouts_of_a_hidden_activity_rank_below_a_slighter_edge():
     cov = np.eye(60)
     cov[:6, :6] += 2  # partial correlations of 2 / 11
     cov[10, 11] = cov[11, 10] = 0.1
-    assert pair_strengths(cov)[[10, 0], [11, 1]] == pytest.approx([0.1, 2 / 11 - 2 * 4 * (2 / 11) ** 2])
+    strengths = pair_strengths(np.linalg.inv(cov))
+    assert strengths[[10, 0], [11, 1]] == pytest.approx([0.1, 2 / 11 - 2 * 4 * (2 / 11) ** 2])
 
 
 @pytest.mark.parametrize(("passed_on", "star"), [(1, False), (0.1, False), (1, True)])
@@ -108,7 +109,7 @@ def test_covariance_is_trusted_if_variation_is_passed_on_and_readouts_covary(pas
     evidence = profiles, noise.cov().diagonal()
     others = np.arange(40) != 1
     slope = np.linalg.solve(cov[np.ix_(others, others)], cov[others, 1])[0]
-    assert reliability(noise.rows_cov(), *evidence) == pytest.approx(slope / 0.6, rel=0.01)
+    assert reliability(np.linalg.inv(noise.rows_cov()), *evidence) == pytest.approx(slope / 0.6, rel=0.01)
     hints = covariance_hints(noise.rows_cov(), noise.degrees, *evidence)
     assert hints.trust == pytest.approx(min(slope / 0.6 / 0.15, 1) * (not star), rel=0.02)
     assert star or hints.grades.diagonal(1)[1:].min() >= 5 >= np.triu(hints.grades, 2).max()

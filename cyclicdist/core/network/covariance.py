@@ -25,37 +25,37 @@ def covariance_hints(cov: Floats, degrees: float, profiles: Profiles, variances:
     Trust takes two things: that variables pass on their own variation, and that those which are no targets
     clearly covary with one another.
     """
-    strengths, p = pair_strengths(cov), len(cov)
+    precision, p = np.linalg.inv(cov), len(cov)
+    strengths = pair_strengths(precision)
     steps = np.quantile(strengths, np.maximum(1 - _PARTNERS / p, 0))
     grades = np.pad(1 + np.searchsorted(steps, strengths).astype(np.int8), (0, len(variances) - p))
     if not (others := profiles.anchors[:p] < 0).any():
         return CovarianceHints(grades)
     linked = (strengths[np.ix_(others, others)].max(axis=1) * np.sqrt(degrees) > CLEAR).mean()
-    shares = np.clip(np.array([reliability(cov, profiles, variances), linked]) / _ENOUGH, 0, 1)
+    shares = np.clip(np.array([reliability(precision, profiles, variances), linked]) / _ENOUGH, 0, 1)
     return CovarianceHints(grades, float(shares.prod()))
 
 
-def pair_strengths(cov: Floats) -> Floats:
+def pair_strengths(precision: Floats) -> Floats:
     """(p, p): the size of each partial correlation ρ, less what the pair's common partners would explain.
 
     The readouts of one activity all covary, though none acts on another. Their block of ρ is about λuuᵀ, and
     so that of the matrix ρ² is λρ. An edge has no such partners. So ρ counts only beyond ρ² / λ.
     """
-    precision = np.linalg.inv(cov)
     partial = -precision / np.sqrt(np.outer(precision.diagonal(), precision.diagonal()))
     np.fill_diagonal(partial, 0)
     shared = np.maximum(np.sign(partial) * (partial @ partial), 0) / _CLUSTER
     return (np.abs(partial) - shared).round(8)  # so that both ways round have one rank
 
 
-def reliability(cov: Floats, profiles: Profiles, variances: Floats) -> float:
+def reliability(precision: Floats, profiles: Profiles, variances: Floats) -> float:
     """The share of an edge's weight that shows in the rows: less than one if values are noisy or hide pushes.
 
     A target's clearest response is nearly always direct. Its size is compared with the slope on the target
     in that variable's regression on all the others, and the ratio's median is taken over the targets.
     """
-    p, targets = len(cov), np.flatnonzero(profiles.pushed[: len(cov)])
-    own, precision = profiles.anchors[targets], np.linalg.inv(cov)
+    p, targets = len(precision), np.flatnonzero(profiles.pushed[: len(precision)])
+    own = profiles.anchors[targets]
     squares = (
         profiles.values[:p, own] ** 2 * ~profiles.own[:p, own] * profiles.weights[own] / variances[:p, None]
     )
