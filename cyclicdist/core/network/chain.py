@@ -65,8 +65,23 @@ class OneAtATime(NamedTuple):
     variances: Floats
 
 
+def _first_pushes(data: Profiles, problem: Problem, implied: Floats) -> Floats:
+    """(nodes, profiles) M at the start: each target's own value, or the prior's mean where that misleads.
+
+    A push that is `implied` by another target's profile is taken if it is larger.
+    """
+    precisions = problem.precision.diagonal()[:, None]
+    M = np.where(precisions > 0, data.values, data.push_means) * data.own
+    unclear = M**2 * data.weights * precisions < CLEAR**2
+    unclear |= (not data.pushes_show) & (np.abs(M) < np.abs(data.push_means) / 2)
+    # Where pushes show, a profile in which nothing moves is a dud's, or of a design that moves no mean.
+    idle = data.pushes_show & ((data.values**2 * data.weights).T <= CLEAR**2 * problem.variances).all(axis=1)
+    M = np.where((unclear | (M * data.push_means < 0)) & ~idle & (data.offsets > 0), data.push_means, M)
+    return np.where(np.abs(implied) > np.abs(M), implied, M)
+
+
 class Chain:
-    """It starts from the empty graph."""
+    """It starts from the empty graph. `pushes` (nodes, profiles) are those of `implied_pushes`."""
 
     def __init__(self, problem: Problem, seed: int, pushes: Floats) -> None:
         problem = _plain(problem)
@@ -76,15 +91,7 @@ class Chain:
         n, T = data.values.shape
         self.targeted, self._measured = data.anchors >= 0, problem.precision.diagonal() > 0
         self._causes = np.flatnonzero((problem.knowledge == FREE).any(axis=0))
-        M = np.where(self._measured[:, None], data.values, data.push_means) * data.own
-        unclear = M**2 * data.weights * problem.precision.diagonal()[:, None] < CLEAR**2
-        # Where pushes show, a profile in which nothing moves is a dud's, or of a design that moves no mean.
-        idle = data.pushes_show & ((data.values**2 * data.weights).T <= CLEAR**2 * problem.variances).all(
-            axis=1
-        )
-        unclear |= (not data.pushes_show) & (np.abs(M) < np.abs(data.push_means) / 2)
-        M = np.where((unclear | (M * data.push_means < 0)) & ~idle & (data.offsets > 0), data.push_means, M)
-        M = np.where(np.abs(pushes) > np.abs(M), pushes, M)
+        M = _first_pushes(data, problem, pushes)
         misreadings = (data.values - M) * data.own * self._measured[:, None]
         unseen = ((misreadings**2 * data.weights).max(axis=1) > CLEAR**2 * problem.variances)[
             data.pushed & self._measured
@@ -93,7 +100,7 @@ class Chain:
         # The edges of a variable that nothing moved are drawn from the prior, and can teach it nothing.
         telling = np.isin(range(n), self._causes) & (data.moved | self.targeted)
         self.prior = Prior(self.targeted, telling, share_in_part, self.rng, problem.hints.trust)
-        self.coldness = 1.0
+        self.coldness = 1.0  # the power of the likelihood
         self._graded = np.bincount(
             problem.hints.grades[problem.knowledge == FREE], minlength=self.prior.log_gains.shape[1]
         )

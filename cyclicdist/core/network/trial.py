@@ -26,9 +26,7 @@ _MOST_UNSURE_SHARE = 0.2  # of the listed edges, that might be false for all the
 _SLIGHT = (2.0, 5.0)  # standard errors of the interventions' evidence
 _FEW = 3  # slight edges, which chance alone may list
 _CONFIRMED = 2.5  # of those standard errors, for an edge that a hidden cause could otherwise have made
-_LEAST_CONFIRMED = (
-    8  # edges that must hold before the weight of an untested one is trusted, and one in so many
-)
+_LEAST_CONFIRMED = 8  # edges, and one for every so many untested, before the untested weights are trusted
 _LEAST_PERSISTENCE, _MOST_PERSISTENCE = 0.05, 0.5  # between these, the intervals are widened to make up
 
 
@@ -67,9 +65,8 @@ class RowRegressions:
         back = np.outer(self._feedback[i, causes], self._implied[i]) * ~self._own[causes]
         regressors = self._implied[causes] - back
         weighted, links = regressors * self._weights[i], regressors @ self._links[i]
-        return weighted @ regressors.T - np.outer(links, links / self._totals[i]), weighted @ self._residuals[
-            i
-        ]
+        information = weighted @ regressors.T - np.outer(links, links / self._totals[i])
+        return information, weighted @ self._residuals[i]
 
 
 class Trial:

@@ -1,1 +1,1 @@
-"""What interventions did to the means, and the network that follows: the estimator `robust`."""
+"""From a screen's means to its shifts and responses, and the checks on a likelihood that need no fit."""

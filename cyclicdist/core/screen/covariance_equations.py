@@ -14,7 +14,7 @@ from cyclicdist.core.screen.replicates import CLEAR
 from cyclicdist.core.screen.shifts import Shifts
 
 _LEAST_SPARE_ROWS = 5
-_UNCUT = 0.7
+_UNCUT = 0.7  # the leak from which next to nothing was cut
 _MOST_LEAK = 0.15  # the share of a pair's covariance that may outlast a cut
 
 
