@@ -90,3 +90,9 @@ def test_samples_are_spread_evenly(E, extra):
 def test_impossible_requests_name_their_cause(call, cause):
     with pytest.raises(cd.InputError, match=cause):
         call()
+
+
+def test_a_mask_of_zeros_and_ones_is_not_taken_for_lists_of_targets():
+    with pytest.raises(cd.InputError, match="zeros and ones"):
+        cd.make_design(np.eye(4, dtype=int), 4)
+    assert cd.make_design([[0, 1], [1]], 2).targets == [[0, 1], [1]]

@@ -174,11 +174,13 @@ def _from_targets(experiments: Iterable[Iterable[int]], p: int) -> Bools:
     for e, targets in enumerate(experiments):
         if not isinstance(targets, Iterable):
             raise InputError(f"Experiment {e} must be a list of targets, such as [{targets!r}].")
-        row = np.zeros(p, dtype=bool)
+        row, targets = np.zeros(p, dtype=bool), list(targets)
         for j in targets:
             if isinstance(j, bool) or not isinstance(j, Integral) or not 0 <= int(j) < p:
                 raise InputError(f"Experiment {e} targets {j!r}, which is not an index from 0 to {p - 1}.")
             row[j] = True
+        if len(targets) == p > row.sum() and not row[2:].any():
+            raise InputError(f"Experiment {e} is zeros and ones. List its targets, or give a mask to Design.")
         rows.append(row)
     if not rows:
         raise InputError("A design needs at least one experiment.")
