@@ -155,3 +155,12 @@ def test_a_labelled_B_names_the_variables_and_guides(tmp_path):
     assert (stored["variable"].values.tolist(), stored["guide"].values[1]) == (names, "e_g2")
     with pytest.raises(cd.InputError, match="other samples"):
         cd.simulate(LOOPS, SCREEN, 120, 0, tmp_path / "s.zarr", scenario="screen")
+
+
+def test_a_guide_acts_alike_on_noisy_readings_whether_it_is_a_cells_first_or_a_further_one():
+    B, design = np.array([[0, 0], [0.9, 0]]), cd.make_design([[0], []], 2)
+    sampler, rows = Sampler(B, design.intervened, 80_000, 0, "screen+measured+drift+moi=2"), range(80_000)
+    X, both = sampler.draw(rows), (sampler.further_experiments(rows) >= 0).any(axis=1)
+    first, further = (X[both & (sampler.experiments(rows) == e)] for e in (0, 1))
+    assert further.mean(axis=0) == pytest.approx(first.mean(axis=0), abs=0.04)
+    assert further.var(axis=0) == pytest.approx(first.var(axis=0), rel=0.05)

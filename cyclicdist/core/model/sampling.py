@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -105,11 +106,12 @@ class Sampler:
         """(len(rows), p) samples, from a stream of random numbers that belongs to `rows` alone."""
         rng = np.random.default_rng(derive_seed(self.seed, "rows", rows.start))
         population, X, at = self._population(), np.empty((len(rows), self.intervened.shape[1])), 0
+        misreadings: list[Any] = []
         for e, cells in self._runs(rows):
-            population.fill(X[at : at + len(cells)], e, cells, self.counts[e], rng)
+            misreadings.append(population.fill(X[at : at + len(cells)], e, cells, self.counts[e], rng))
             at += len(cells)
         if self.slots and isinstance(population, Screen):
-            population.add_guides(X, self.further_experiments(rows), rng)
+            population.add_guides(X, np.vstack(misreadings), self.further_experiments(rows), rng)
         return X
 
     def wishart(self, counts: Ints) -> list[Moments]:

@@ -70,19 +70,24 @@ class Screen:
         ends, positions = _plate_sizes(size).cumsum(), np.arange(cells.start, cells.stop)
         return (self.guide(e).plate + np.searchsorted(ends, positions, side="right")) % len(ends)
 
-    def add_guides(self, X: Floats, further: Ints, rng: np.random.Generator) -> None:
-        """Apply the `further` guides (cells, slots) to `X` (cells, p) in place, one after another."""
+    def add_guides(self, X: Floats, misreadings: Floats, further: Ints, rng: np.random.Generator) -> None:
+        """Apply the `further` guides (cells, slots) to `X` (cells, p) in place, one after another.
+
+        They act on the cells, and not on the `misreadings` that `X` includes.
+        """
+        X -= misreadings
         rows, slots = np.nonzero(further >= 0)
         carried = further[rows, slots]
         for e in np.unique(carried).tolist():
             guide, cells = self.guide(e), rows[carried == e]
-            X[cells] += guide.drift
+            misreadings[cells] += guide.drift
             hit = cells[rng.random(len(cells)) >= self.departures.escape]
             left_over = rng.standard_normal((len(hit), len(guide.targets)))
             X[hit] = self.baseline + self._knock_down(guide, X[hit] - self.baseline, left_over)
+        X += misreadings
 
-    def fill(self, block: Floats, e: int, cells: range, size: int, rng: np.random.Generator) -> None:
-        """Draw `cells`, among the `size` of experiment e, into `block`."""
+    def fill(self, block: Floats, e: int, cells: range, size: int, rng: np.random.Generator) -> Floats:
+        """Draw `cells`, among the `size` of experiment e, into `block`. Gives what misreading added."""
         guide = self.guide(e)
         deviations = rng.standard_normal((len(block), self.mixing.shape[1])) @ self.mixing.T
         left_over = rng.standard_normal((len(block), len(guide.targets)))
@@ -93,6 +98,7 @@ class Screen:
             block += self.plate_offsets[self.plates(e, cells, size)]
         if self.departures.measured:
             block += self.departures.measured * self.spread * rng.standard_normal(block.shape)
+        return block - deviations - self.baseline
 
     def components(self, e: int, size: int, rng: np.random.Generator) -> Iterator[tuple[int, Gaussian]]:
         """Deal `size` cells of experiment e out to the Gaussians that `fill` draws from."""
