@@ -127,3 +127,11 @@ def test_a_sheet_has_its_own_decimal_mark(tmp_path):
     sheet.to_csv(tmp_path / "sheet.csv", sep=";", decimal=",", index=False)
     samples = cd.read(tmp_path / "values.csv", tmp_path / "sheet.csv", covariates="dose")
     assert samples.attrs["slopes"] == 1
+
+
+def test_rows_that_are_merely_numbered_are_not_joined_to_a_column_of_replicates(tmp_path):
+    pd.DataFrame(np.random.default_rng(0).normal(size=(9, 2)), columns=["A", "B"]).to_csv(tmp_path / "x.csv")
+    sheet = pd.DataFrame({"replicate": [1, 2, 3] * 3, "target": np.repeat(["control", "A", "B"], 3)})
+    sheet.to_csv(tmp_path / "sheet.csv", index=False)
+    with pytest.raises(cd.InputError, match=r"No column of .* names the samples"):
+        cd.read(tmp_path / "x.csv", tmp_path / "sheet.csv")

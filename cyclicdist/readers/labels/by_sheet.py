@@ -18,7 +18,7 @@ from cyclicdist.errors import InputError, nearest
 from cyclicdist.readers.files import data_files, format_of, is_input, open_cells, open_table
 from cyclicdist.readers.labels.labelled import LabelledTable, bind
 from cyclicdist.readers.labels.targets import OwnExperiment, as_label, as_targets
-from cyclicdist.readers.names import BARCODE, Finder, tidy
+from cyclicdist.readers.names import BARCODE, Finder, counts_rows, tidy
 from cyclicdist.readers.options import ReadOptions, counted, listing, option, when
 from cyclicdist.readers.sheet import Sheet, find_heading, read_sheet
 from cyclicdist.readers.table import Coded, DataTable
@@ -147,7 +147,9 @@ def _match(sheet: Sheet, names: Any, label: str | None) -> Ints | None:
         # So many names are barcodes, which have no other spelling.
         if _matches(best) < 1000 and (ours := pd.Index(list(map(spelling, names)))).is_unique:
             best = max([best, *(ours.get_indexer(column.map(spelling)) for column in keys)], key=_matches)
-    # Small numbers may match rows that are merely numbered, but only a few of them.
+    # Any column of small numbers, such as the replicate's, matches some of the rows that are merely numbered.
+    if _matches(best) < len(names) and counts_rows(names):
+        return None
     return best if _matches(best) > min(len(best), len(names)) / 10 else None
 
 
