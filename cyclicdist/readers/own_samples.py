@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from cyclicdist.core.model.designs import as_intervened
 from cyclicdist.errors import InputError
 from cyclicdist.readers.checks.values import RAW_COUNTS
 from cyclicdist.readers.files import is_path
@@ -20,8 +19,7 @@ from cyclicdist.readers.names import tidy
 from cyclicdist.readers.options import ReadOptions
 from cyclicdist.readers.selection import Selection
 from cyclicdist.readers.table import Coded, DataTable
-from cyclicdist.samples.dataset import DIMENSIONS
-from cyclicdist.samples.statistics import count_targets, experiment_labels, has_unmeasured_target
+from cyclicdist.samples.statistics import experiment_labels, has_unmeasured_target, unmeasured_targets
 from cyclicdist.samples.store import SampleStore
 from cyclicdist.samples.summarize import row_arrays, sample_arrays
 
@@ -89,13 +87,10 @@ def with_earlier(samples: xr.Dataset, earlier: xr.Dataset, selection: Selection)
 
 def _experiments(samples: xr.Dataset) -> dict[int, OwnExperiment]:
     """By number. A selection of the variables leaves other targets only in `target`, or in their count."""
-    intervened = as_intervened(samples["intervened"].transpose(*DIMENSIONS["intervened"]))
-    labels, names, experiments = experiment_labels(samples), samples["variable"].values.astype(str), {}
-    lacking, blank = count_targets(intervened, labels) - intervened.sum(axis=1), [""] * len(intervened)
-    for e, number in enumerate(samples["experiment"].values.tolist()):
-        written = labels.get("target", labels.get("unmeasured", blank))[e].split("+") if lacking[e] else []
-        others = [name for name in written if name and name not in names[intervened[e]]]
-        others += [f"target {k + 1} of experiment {number}" for k in range(lacking[e] - len(others))]
-        targets = (*np.flatnonzero(intervened[e]).tolist(), *others)
-        experiments[number] = OwnExperiment(e, targets, labels.get("guide", blank)[e])
-    return experiments
+    unmeasured, targeted = unmeasured_targets(samples)
+    nodes = [*range(samples.sizes["variable"]), *unmeasured]
+    guides = experiment_labels(samples).get("guide", [""] * len(targeted))
+    return {
+        number: OwnExperiment(e, tuple(nodes[j] for j in np.flatnonzero(targeted[e])), guides[e])
+        for e, number in enumerate(samples["experiment"].values.tolist())
+    }

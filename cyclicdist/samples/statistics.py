@@ -79,7 +79,7 @@ def unmeasured_targets(dataset: xr.Dataset) -> tuple[list[str], Bools]:
     members: dict[str, list[int]] = {}  # the experiments of each unmeasured target
     for e in np.flatnonzero(lacking).tolist():
         # Strike the measured targets from a label such as "A+B+C". A lone name that is left may hold a +.
-        text = f"+{labels['target'][e]}+" if "target" in labels else ""
+        text = next((f"+{labels[key][e]}+" for key in ("target", "unmeasured") if key in labels), "")
         for name in variables[intervened[e]]:
             text = text.replace(f"+{name}+", "+", 1)
         names = text[1:-1].split("+") if lacking[e] > 1 else [text[1:-1]]

@@ -38,6 +38,13 @@ def test_named_samples_that_xarray_opened_can_be_analysed(tmp_path):
     pd.testing.assert_frame_equal(plain, ours)
 
 
+def test_a_store_that_xarray_opened_is_read_again_with_its_targets_names_whole(tmp_path):
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 4)), columns=["a", "b", "c", "CD4+"])
+    cd.read(table.assign(target=["control", "a", "CD4+"] * 10), "target", store=tmp_path / "x.zarr")
+    again = cd.read(xr.open_zarr(tmp_path / "x.zarr").drop_sel(variable="CD4+"), drop="b", keep_unknown=True)
+    assert sorted(again["target"].values) == ["", "CD4+", "a"]
+
+
 def test_a_client_and_a_url_give_the_same_samples(B, design, client, tmp_path):
     there = cd.simulate(B, design, 500, seed=1, store=tmp_path / "x.zarr", client=client)
     here = cd.simulate(B, design, 500, seed=1, store=f"memory://{tmp_path.name}/x.zarr")
