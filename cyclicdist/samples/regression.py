@@ -135,10 +135,11 @@ class GuideRegression:
             multiplets,
             int(sums.counts[-1]),
         )
+        # A value that was filled in has no residual, so a variance is over the rows that have the variable.
+        roots = np.sqrt(np.maximum(1 - sums.missing_rows[-1] / sums.counts[-1], 1e-300))
+        cov = scatter[None] / sums.counts[-1] / roots / roots[:, None]
         means = coefficients[:-1] + pooled.level
-        return Moments(
-            counts.astype(np.int64), means, scatter[None] / sums.counts[-1], self.intervened, pooled
-        )
+        return Moments(counts.astype(np.int64), means, cov, self.intervened, pooled)
 
     def _target_products(self, weighted: sparse.csr_array, X: Floats) -> Floats:
         experiment, target = np.nonzero(self.intervened)

@@ -84,6 +84,8 @@ def test_a_missing_value_costs_only_its_own_variable(further):
     for j, seen in enumerate(np.isfinite(X).T):
         coefficients = np.linalg.lstsq(carries[seen], X[seen, j])[0]
         assert found.means[:, j] == pytest.approx(coefficients[:-1] + coefficients[-1], abs=0.005)
+        variance = np.var(X[seen, j] - carries[seen] @ coefficients) * len(X) / (len(X) - 6)
+        assert found.within_cov[j, j] == pytest.approx(variance, rel=0.01)
         if not further:
             alone = seen & (carries[:, j] == 0)
             squares = ((X[:, j] - carries @ coefficients)[alone] ** 2).sum()
