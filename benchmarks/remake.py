@@ -22,6 +22,7 @@ PARTS = {
     "screens": "-m benchmarks.screens {data}/screens.py 12",
     "responses": f"{_PATHWAYS} responses no_effects many_guides",
     "pathways": f"{_PATHWAYS} cascades --seeds 900 920",
+    "complexes": "-m benchmarks.complexes",
     "simulators": f"{_PATHWAYS} simulators few_targets",
     "paper": "-m benchmarks.paper {runs}",
     "gene_networks": f"-m benchmarks.paper {{runs}} {_DREAM4}",

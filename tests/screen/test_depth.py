@@ -99,3 +99,12 @@ def test_a_guides_values_tell_no_more_along_the_depth_than_its_error_allows():
     search = make_estimator("robust", data, Options()).search
     d, s = search.noise.depth, search.noise.depth @ np.linalg.solve(search.noise.cov(), search.noise.depth)
     assert s > 1 and d @ search.problem.precision @ d == pytest.approx(s / (1 + s))
+
+
+@pytest.mark.parametrize("options", [{"counts": True}, {"log1p": True}])
+def test_genes_do_not_covary_through_the_depth_whether_or_not_it_is_divided_out(options):
+    """The last 17 are independent. Any one of 48 stands in for the depth by about 1 / 47."""
+    data = UserData(cd.read(counts()[1], "target", guides="guide", **options))
+    precision = make_estimator("robust", data, Options()).search.noise.rows_precision()
+    partial = -precision / np.sqrt(np.outer(precision.diagonal(), precision.diagonal()))
+    assert partial[31:, 31:][np.triu_indices(17, 1)].mean() == pytest.approx(1 / 47, abs=0.005)

@@ -90,6 +90,15 @@ def test_covariance_gains_the_odds_by_how_much_likelier_an_edge_is_in_its_grade(
     assert of_other == pytest.approx(factor * of_target**power)
 
 
+def test_with_half_the_reliance_a_targets_gains_are_their_square_roots():
+    full, half = (
+        Prior(np.ones(2, bool), np.ones(2, bool), 0.1, np.random.default_rng(0), 0, r) for r in (1, 0.5)
+    )
+    for prior in (full, half):
+        prior.draw_gains(np.repeat([1, 6], 50), np.array([0, 900, 20, 20, 20, 20, 20]))
+    assert full.log_gains[0, 6] > 2 and half.log_gains == pytest.approx(full.log_gains / 2)
+
+
 def test_the_readouts_of_a_hidden_activity_rank_below_a_slighter_edge():
     cov = np.eye(60)
     cov[:6, :6] += 2  # partial correlations of 2 / 11
@@ -110,6 +119,7 @@ def test_covariance_is_trusted_if_variation_is_passed_on_and_readouts_covary(pas
     others = np.arange(40) != 1
     slope = np.linalg.solve(cov[np.ix_(others, others)], cov[others, 1])[0]
     assert reliability(np.linalg.inv(noise.rows_cov()), *evidence) == pytest.approx(slope / 0.6, rel=0.01)
-    hints = covariance_hints(noise.rows_cov(), noise.degrees, *evidence)
+    hints = covariance_hints(noise.rows_precision(), noise.degrees, *evidence)
+    assert hints.reliance == pytest.approx(min(slope / 0.6 / 0.15, 1), rel=0.02)
     assert hints.trust == pytest.approx(min(slope / 0.6 / 0.15, 1) * (not star), rel=0.02)
     assert star or hints.grades.diagonal(1)[1:].min() >= 5 >= np.triu(hints.grades, 2).max()

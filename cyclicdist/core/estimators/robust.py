@@ -46,6 +46,7 @@ class Robust(Estimator):
         return straightened(self.data.shifts)
 
     @cached_property
+    @one_blas_thread()
     def search(self) -> NetworkSearch:
         self.data.check_variation()
         moments, covariances = self.data.screen, self.data.covariance_equations
@@ -95,7 +96,7 @@ class Robust(Estimator):
         profiles, required, p = self.search.profiles, self.knowledge.required, self.data.p
         n = len(profiles.moved)
         listable = np.tile(profiles.moved, (n, 1))
-        listable[:p, :p] &= ~doubted & ~required
+        listable[:p, :p] &= known & ~doubted & ~required
         whole = sampled if n == p else edge_posterior(draws, n)
         found = claims(draws, whole, listable, profiles.anchors >= 0)
         # A required edge is in every draw, which is no evidence for it. It is judged by its weight.
@@ -106,8 +107,8 @@ class Robust(Estimator):
         left_out, gaps = doubted & known & (sampled.inclusion > 0.5), []
         if unnamed := (with_unnamed_cause(draws, found)[:p] & ~(left_out | required).any(axis=1)).sum():
             gaps.append(
-                f"{unnamed} variable(s) surely have a cause that the data cannot name, as when the members "
-                "of a complex all act through one step. The responses show which targets move them."
+                f"{unnamed} variable(s) surely have a cause that the data cannot name, as when many "
+                "targets act alike. The responses show which targets move them."
             )
         if left_out.any():
             gaps.append(

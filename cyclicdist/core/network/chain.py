@@ -99,10 +99,11 @@ class Chain:
         share_in_part = np.clip(2 * unseen.sum() / (len(unseen) + 1), 0.1, 0.98)
         # The edges of a variable that nothing moved are drawn from the prior, and can teach it nothing.
         telling = np.isin(range(n), self._causes) & (data.moved | self.targeted)
-        self.prior = Prior(self.targeted, telling, share_in_part, self.rng, problem.hints.trust)
+        hints = problem.hints
+        self.prior = Prior(self.targeted, telling, share_in_part, self.rng, hints.trust, hints.reliance)
         self.coldness = 1.0  # the power of the likelihood
         self._graded = np.bincount(
-            problem.hints.grades[problem.knowledge == FREE], minlength=self.prior.log_gains.shape[1]
+            hints.grades[problem.knowledge == FREE], minlength=self.prior.log_gains.shape[1]
         )
         self._baseline_error, self._misread = self.impurity.error, self.targeted | data.excess.any(axis=1)
         self.state = State(

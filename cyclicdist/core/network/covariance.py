@@ -11,29 +11,32 @@ from cyclicdist.core.screen.replicates import CLEAR
 _PARTNERS = np.array([16, 8, 4, 2, 1])  # for each variable, on average, that reach a grade
 GRADES = len(_PARTNERS) + 2
 _CLUSTER = 0.5  # λ, which nears one as a hidden activity's readouts grow in number
-_ENOUGH = (0.15, 0.5)  # for full trust: the reliability, and the share of the variables that have a partner
+_FULL_RELIABILITY = 0.15  # for full reliance
+_ENOUGH_LINKED = 0.5  # the share of the variables that have a partner, for full trust
 
 
 class CovarianceHints(NamedTuple):
     grades: np.ndarray  # (nodes, nodes): the rank of a pair's strength, from 1 up, or 0 if it has none
-    trust: float = 0  # from 0 to 1: how far covariance speaks for effects of variables that are no targets
+    reliance: float = 0  # from 0 to 1: how far covariance speaks for any edge
+    trust: float = 0  # at most that: how far it speaks for effects of variables that are no targets
 
 
-def covariance_hints(cov: Floats, degrees: float, profiles: Profiles, variances: Floats) -> CovarianceHints:
-    """From the rows' (p, p) correlation and its `degrees` of freedom. `variances` are Ω's diagonal.
+def covariance_hints(
+    precision: Floats, degrees: float, profiles: Profiles, variances: Floats
+) -> CovarianceHints:
+    """From the rows' (p, p) `precision` and its `degrees` of freedom. `variances` are Ω's diagonal.
 
-    Trust takes two things: that variables pass on their own variation, and that those which are no targets
-    clearly covary with one another.
+    Reliance takes values that show what is passed on: the effects of a noisy one covary as much as edges do.
+    Trust also takes that the variables which are no targets clearly covary with one another.
     """
-    precision, p = np.linalg.inv(cov), len(cov)
-    strengths = pair_strengths(precision)
+    strengths, p = pair_strengths(precision), len(precision)
     steps = np.quantile(strengths, np.maximum(1 - _PARTNERS / p, 0))
     grades = np.pad(1 + np.searchsorted(steps, strengths).astype(np.int8), (0, len(variances) - p))
+    reliance = float(np.clip(reliability(precision, profiles, variances) / _FULL_RELIABILITY, 0, 1))
     if not (others := profiles.anchors[:p] < 0).any():
-        return CovarianceHints(grades)
+        return CovarianceHints(grades, reliance)
     linked = (strengths[np.ix_(others, others)].max(axis=1) * np.sqrt(degrees) > CLEAR).mean()
-    shares = np.clip(np.array([reliability(precision, profiles, variances), linked]) / _ENOUGH, 0, 1)
-    return CovarianceHints(grades, float(shares.prod()))
+    return CovarianceHints(grades, reliance, reliance * min(float(linked) / _ENOUGH_LINKED, 1))
 
 
 def pair_strengths(precision: Floats) -> Floats:

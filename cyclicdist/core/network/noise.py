@@ -42,6 +42,16 @@ class GuideNoise:
         np.fill_diagonal(correlation, 1)
         return correlation
 
+    def rows_precision(self) -> Floats | None:
+        """(p, p): the inverse of `rows_cov`, with the depth left as open as it is in Ω.
+
+        Otherwise every pair would covary: through the depth, or against it once that is divided out.
+        """
+        if (rows := self.rows_cov()) is None:
+            return None
+        depth = self.depth / np.sqrt(self._sampling)
+        return np.linalg.inv(rows + np.outer(depth, depth))
+
     def cov(self) -> Floats:
         """(p, p) Ω, without the depth's term."""
         (loadings, drift), rows, roots = self.batches, self.rows_cov(), np.sqrt(self._shifts.typical_sampling)

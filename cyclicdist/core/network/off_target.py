@@ -22,7 +22,7 @@ def may_be_off_target(shifts: Shifts, noise: GuideNoise, posterior: EdgePosterio
 
     A cause that shows its activity only `in_part` (p,) need not covary with its effects.
     """
-    library, replicates, rows = shifts.library, shifts.replicates, noise.rows_cov()
+    library, replicates = shifts.library, shifts.replicates
     strongest = np.zeros(len(replicates.sizes))
     np.maximum.at(strongest, replicates.groups, replicates.strengths**2)
     alone = (strongest > 0.9 * np.bincount(replicates.groups, replicates.strengths**2))[replicates.groups]
@@ -30,16 +30,11 @@ def may_be_off_target(shifts: Shifts, noise: GuideNoise, posterior: EdgePosterio
         ~alone | ~library.single
     ].any(axis=0)
     causes &= ~in_part & shifts.moved.any(axis=0)
-    if rows is None or not causes.any() or np.median(shifts.typical_sampling) > 1 / _LEAST_ROWS:
+    are_cells = np.median(shifts.typical_sampling) <= 1 / _LEAST_ROWS
+    if not (causes.any() and are_cells) or (precision := noise.rows_precision()) is None:
         return np.zeros(posterior.weights.shape, bool)
-    precision = np.linalg.inv(rows)
     slopes, error = -precision / precision.diagonal()[:, None], 1 / np.sqrt(np.median(shifts.degrees))
     likely = posterior.inclusion > 0.5
-    if shifts.depth_slopes is not None:
-        # Every pair covaries through the depth, or against it once that is divided out.
-        np.fill_diagonal(slopes, 0)
-        for axis in (0, 1):
-            slopes -= np.nanmedian(np.where(likely, np.nan, slopes), axis, keepdims=True)
     slopes, sizes = slopes * np.sign(posterior.weights), np.minimum(np.abs(posterior.weights), 1)
     least = _least_reliability(slopes[likely], sizes[likely], error) * sizes - 2 * error
     return causes & noise.varies & (slopes < least)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.special import expit, ndtri
 
 from cyclicdist.core.arrays import Floats, Ints
@@ -37,10 +38,10 @@ def edge_posterior(draws: Sequence[Draw], size: int, rest: OneAtATime | None = N
 
     Medians are taken over the draws, since the scale of a weakly pushed target has heavy tails.
     """
-    entries, chances, means, variances = map(
-        np.concatenate, zip(*(_among(d, size) for d in draws), strict=True)
+    effects, causes, chances, means, variances = map(
+        np.concatenate, zip(*(among(draw, size)[1:-1] for draw in draws), strict=True)
     )
-    found, entry = np.unique(entries, return_inverse=True)
+    found, entry = np.unique(effects * size + causes, return_inverse=True)
     if rest is None:
         posterior = EdgePosterior(*np.zeros((3, size, size)))
     else:
@@ -70,15 +71,15 @@ def bayesian_q_values(chances: Floats) -> Floats:
     return q_values
 
 
-def _among(draw: Draw, size: int) -> tuple[Ints, Floats, Floats, Floats]:
-    """A draw's entries, as flat positions in (size, size), with their chances, means and variances."""
+def among(draw: Draw, size: int) -> Draw:
+    """The draw among its first `size` nodes. A path through the others counts as an edge."""
+    if draw.B.shape[0] == size:
+        return draw
     kept = (draw.effects < size) & (draw.causes < size)
     entries = (draw.effects * size + draw.causes)[kept]
     chances, means, variances = draw.chances[kept], draw.means[kept], draw.variances[kept]
     rows, columns, hidden = draw.B.row, draw.B.col, draw.B.shape[0] - size
     into, out = (rows >= size) & (columns < size), (rows < size) & (columns >= size)
-    if not (into.any() and out.any()):
-        return entries, chances, means, variances
     effects, causes, B = np.unique(rows[out]), np.unique(columns[into]), draw.B.tocsr()
     inner = B[size:].toarray()
     paths = B[effects][:, size:] @ np.linalg.solve(np.eye(hidden) - inner[:, size:], inner[:, causes])
@@ -90,7 +91,8 @@ def _among(draw: Draw, size: int) -> tuple[Ints, Floats, Floats, Floats]:
     errors[also] = (chances * variances)[direct]
     parts = zip((entries, chances, means, variances), (passed, np.ones(len(i)), weights, errors), strict=True)
     entries, chances, means, variances = (np.append(np.delete(old, direct), new) for old, new in parts)
-    return entries, chances, means, variances
+    B = B[:size, :size] + sparse.coo_array((paths[i, j], (effects[i], causes[j])), (size, size))
+    return Draw(B.tocoo(), *np.divmod(entries, size), chances, means, variances, draw.in_part[:size])
 
 
 def _medians(groups: Ints, values: Floats, weights: Floats) -> Floats:

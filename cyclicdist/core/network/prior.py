@@ -8,12 +8,13 @@ so hubs are allowed for, and the screen itself tells whether variables that were
 
 The odds are then multiplied by a gain for how strongly the pair covaries from row to row. The gains are
 learned from the edges, so covariance guides the search as far as it has proved a good guide, and no further.
+A target's gain is raised to the power r, the reliance that noisy values leave.
 
 A target's readouts mimic it, so the shifts cannot say which of them has the effects. The targets were picked
 as the regulators, and the fewer were picked, the more that counts: s = min(targets / others, 1). Only
 covariance that has earned the trust τ can overrule that. So the gain of a cause that is no target becomes
 
-    s^(1 − τ) · gain^max(τ, s²)
+    s^(1 − τ) · gain^max(τ, r s²)
 """
 
 import numpy as np
@@ -50,7 +51,13 @@ def showing_prior(duds: ArrayLike, in_part: ArrayLike) -> Floats:
 
 class Prior:
     def __init__(
-        self, targeted: Bools, causes: Bools, share_in_part: float, rng: np.random.Generator, trust: float
+        self,
+        targeted: Bools,
+        causes: Bools,
+        share_in_part: float,
+        rng: np.random.Generator,
+        trust: float,
+        reliance: float = 1,
     ) -> None:
         """`causes` (nodes,) marks those whose degrees are evidence on the rates."""
         self._kinds, self._causes, self._rng = targeted.astype(np.int64), causes, rng
@@ -59,7 +66,7 @@ class Prior:
         self.showing, self.shown = showing_prior(0.1, share_in_part), _MOST_SHOWN
         others, targets = np.maximum(self._effects, 1)
         picked = min(targets / others, 1)
-        self._powers = np.where(targeted, 1, max(trust, picked**2))[:, None]
+        self._powers = np.where(targeted, reliance, max(trust, reliance * picked**2))[:, None]
         self._against = np.where(targeted, 0, (1 - trust) * np.log(picked))[:, None]
         self.log_gains = self._against + np.zeros(GRADES)  # (cause, grade)
         # By (kind of cause, kind of effect). A target is expected to have about two effects of each kind.

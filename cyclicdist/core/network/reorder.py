@@ -15,11 +15,13 @@ from cyclicdist.core.network.chain import Chain, Problem, subtract_product
 from cyclicdist.core.network.gibbs.state import FORBIDDEN, NEGLIGIBLE, REQUIRED, SCALE_SHAPE
 from cyclicdist.core.screen.replicates import CLEAR
 
-_LEAST_LIKENESS = 0.25
+LEAST_LIKENESS = 0.25
 _FEW = 3  # edges, or units of log posterior, by which two wirings may differ and still be the same
-_LEAST_SHARED = 4  # variables, for two profiles to be proportional by more than accident
+LEAST_SHARED = 4  # variables, for two profiles to be proportional by more than accident
 _NEIGHBOURS, _CLIMBS = 3, 3
 _SCATTERED = 0.2  # the share of a matrix's columns that take as long to pick out as all of it takes to copy
+
+Wiring = tuple[list[int], Floats]  # the nodes that are rewired, from the top down, and some rows of B
 
 
 class Pair(NamedTuple):
@@ -32,8 +34,8 @@ class Pair(NamedTuple):
     shared: int  # the number of variables that both shift
 
 
-def alike_pairs(problem: Problem) -> list[Pair]:
-    """The most alike first."""
+def compare_profiles(problem: Problem) -> tuple[Ints, Floats, Floats, Ints]:
+    """The targets with a profile of their own, and the last three fields of `Pair` as (j, k) among them."""
     data = problem.profiles
     alone = (data.own.sum(axis=0) == 1) & (data.offsets > 0)
     nodes = np.flatnonzero((data.anchors >= 0) & alone[data.anchors])
@@ -47,19 +49,25 @@ def alike_pairs(problem: Problem) -> list[Pair]:
     shared, in_common = ((part.T @ (values != 0)) for part in (1.0 * (values != 0), values**2))
     likeness = products**2 / (squares * squares.T)
     np.fill_diagonal(likeness, 0)
+    slopes = np.sign(products) * np.sqrt(in_common / np.maximum(in_common.T, 1e-300))
+    return nodes, slopes, likeness, shared.astype(int)
+
+
+def alike_pairs(problem: Problem) -> list[Pair]:
+    """The most alike first."""
+    nodes, slopes, likeness, shared = compare_profiles(problem)
     near = np.zeros(likeness.shape, bool)
     np.put_along_axis(near, np.argsort(-likeness)[:, :_NEIGHBOURS], True, 1)
-    a, b = np.nonzero(np.triu((near | near.T) & (likeness > _LEAST_LIKENESS)))
+    a, b = np.nonzero(np.triu((near | near.T) & (likeness > LEAST_LIKENESS)))
     order = np.argsort(-likeness[a, b], kind="stable")
-    slopes = np.sign(products[a, b]) * np.sqrt(in_common[a, b] / in_common[b, a])
-    columns = nodes[a], nodes[b], slopes, likeness[a, b], shared[a, b].astype(int)
+    columns = nodes[a], nodes[b], slopes[a, b], likeness[a, b], shared[a, b]
     return list(map(Pair, *(column[order].tolist() for column in columns)))
 
 
 def implied_pushes(problem: Problem, pairs: list[Pair]) -> Floats:
     """(nodes, profiles): how far a target was pushed, if a profile like its own acts through it."""
     data, pushes = problem.profiles, np.zeros_like(problem.profiles.values)
-    sure = [pair for pair in pairs if pair.shared >= _LEAST_SHARED]
+    sure = [pair for pair in pairs if pair.shared >= LEAST_SHARED]
     for j, k, slope, likeness, _ in sure + [
         pair._replace(j=pair.k, k=pair.j, slope=1 / pair.slope) for pair in sure
     ]:
@@ -80,19 +88,23 @@ def try_reordering(chain: Chain, j: int, k: int, slope: float, thorough: bool) -
     rows = np.union1d(np.flatnonzero(B[:, [j, k]].any(axis=1)), [j, k])
     weight = slope * state.M[k, anchors[k]] / state.M[j, anchors[j]]
     rivals = [*_rivals(chain, rows, j, k, weight), *_rivals(chain, rows, k, j, 1 / weight)]
-    if not rivals:
-        return -np.inf
+    return draw_wiring(chain, rows, [j, k], rivals) if rivals else -np.inf
+
+
+def draw_wiring(chain: Chain, rows: Ints, nodes: list[int], rivals: list[Wiring]) -> float:
+    """Draw among the present `rows` of B and their `rivals`, which rewire the `nodes`. Gives the log odds."""
+    state, B = chain.state, chain.state.B
     # A's column keeps a trace of effects that a node has lost, which a rescaling would blow up.
-    acts = (np.count_nonzero(state.A, axis=0) > 1) | B.any(axis=0) | np.isin(range(len(B)), [j, k])
+    acts = (np.count_nonzero(state.A, axis=0) > 1) | B.any(axis=0) | np.isin(range(len(B)), nodes)
     acting = slice(None) if acts.mean() > _SCATTERED else np.flatnonzero(acts)
     start, outcomes = chain.save(acting), list[tuple]()
-    for upper, lower, rewired in [(j, k, None), *rivals]:
+    for downwards, rewired in [(nodes, None), *rivals]:
         if rewired is not None:
             chain.restore(acting, start)
             if not _rewire(chain, rows, acting, rewired):
                 continue
-        score = _climb(chain, rows, upper, lower)
-        order = tuple(B[[j, k], [k, j]] != 0)
+        score = _climb(chain, rows, np.array(downwards))
+        order = (B[np.ix_(nodes, nodes)] != 0).tolist()
         # A wiring that has climbed back to an earlier one is no rival to it.
         if not any(order == other[1] and abs(score - other[0]) < _FEW for other in outcomes):
             outcomes.append((score, order, chain.save(acting)))
@@ -102,7 +114,7 @@ def try_reordering(chain: Chain, j: int, k: int, slope: float, thorough: bool) -
     return float(max(scores[1:], default=-np.inf) - scores[0])
 
 
-def _rivals(chain: Chain, rows: Ints, j: int, k: int, weight: float) -> Iterator[tuple[int, int, Floats]]:
+def _rivals(chain: Chain, rows: Ints, j: int, k: int, weight: float) -> Iterator[Wiring]:
     """B's `rows` with j above k, unless they are nearly so now. If j → k, also with j beside k.
 
     Without that way back, targets that act alike would be strung into a chain for no reason.
@@ -116,7 +128,7 @@ def _rivals(chain: Chain, rows: Ints, j: int, k: int, weight: float) -> Iterator
         beside[rows == k, j] = 0
     for wiring in wirings:
         if not wiring[known == FORBIDDEN].any() and wiring[known == REQUIRED].all():
-            yield j, k, wiring
+            yield [j, k], wiring
 
 
 def _above(B: Floats, rows: Ints, j: int, k: int, weight: float) -> Floats:
@@ -151,16 +163,16 @@ def _rewire(chain: Chain, rows: Ints, acting: Ints | slice, rewired: Floats) -> 
     return True
 
 
-def _climb(chain: Chain, rows: Ints, j: int, k: int) -> float:
+def _climb(chain: Chain, rows: Ints, nodes: Ints) -> float:
     """Take the `rows` to their mode, and give the log posterior there, with their weights integrated out."""
-    state, prior, pair = chain.state, chain.prior, np.array([j, k])
-    causes = np.union1d(np.flatnonzero(state.B[pair].any(axis=0)), pair)
-    candidates, order = np.tile(causes, (len(state.B), 1)), np.r_[rows[(rows != j) & (rows != k)], k, j]
+    state, prior = chain.state, chain.prior
+    causes = np.union1d(np.flatnonzero(state.B[nodes].any(axis=0)), nodes)
+    candidates, order = np.tile(causes, (len(state.B), 1)), np.r_[rows[~np.isin(rows, nodes)], nodes[::-1]]
     for _ in range(_CLIMBS):
-        squares, counts = (state.B[:, pair] ** 2).sum(axis=0), state.degrees[pair].sum(axis=1)
-        state.slab_scales[pair] = (SCALE_SHAPE * prior.slab_scale + squares / 2) / (SCALE_SHAPE + counts)
+        squares, counts = (state.B[:, nodes] ** 2).sum(axis=0), state.degrees[nodes].sum(axis=1)
+        state.slab_scales[nodes] = (SCALE_SHAPE * prior.slab_scale + squares / 2) / (SCALE_SHAPE + counts)
         chain.update(order, True, candidates)
     fit = -np.einsum("it,it,t->", chain.residuals, state.Q, chain.problem.profiles.weights) / 2
-    slabs = state.slab_scales[pair] / prior.slab_scale
+    slabs = state.slab_scales[nodes] / prior.slab_scale
     priors = prior.log_probability(state.degrees) + SCALE_SHAPE * (np.log(slabs) - slabs).sum()
     return chain.coldness * fit + chain.report.evidence[rows].sum() + priors

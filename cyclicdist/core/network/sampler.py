@@ -10,6 +10,7 @@ from cyclicdist.core.arrays import Bools, Floats, Ints
 from cyclicdist.core.network.chain import Chain, OneAtATime, Problem
 from cyclicdist.core.network.gibbs.state import IN_PART
 from cyclicdist.core.network.reorder import alike_pairs, implied_pushes, try_reordering
+from cyclicdist.core.network.shared_steps import try_step, with_shared_steps
 from cyclicdist.core.resources import one_blas_thread
 
 LEAST_CHANCE = 0.01  # of an edge in one draw, for it to be recorded
@@ -64,7 +65,9 @@ def run_chain(
 
     The likelihood's power first rises to one, so the strongest edges come first. One edge between two targets
     explains more than an edge to any one of their shared effects, and so it is found before those.
+    The draws have a further node for each shared step.
     """
+    problem, steps = with_shared_steps(problem)
     pairs, data, sweeps = alike_pairs(problem), problem.profiles, effort.sweeps
     chain = Chain(problem, seed, implied_pushes(problem, pairs))
     warming, settling = max(sweeps // 6, 6), max(sweeps // 3, 10)
@@ -86,6 +89,8 @@ def run_chain(
                 # One poor try may be bad luck, so what an earlier one showed fades slowly.
                 rival = try_reordering(chain, *pairs[index][:3], sweep in thorough)
                 log_odds[index] = np.fmax(rival, log_odds[index] - _FADING)
+        for step in steps if sweep in thorough[1:] else ():
+            try_step(chain, step)
         if sweep == thorough[-1]:
             chain.prior.admit_untargeted_causes()
         chain.sweep()

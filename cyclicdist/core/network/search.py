@@ -13,9 +13,10 @@ from cyclicdist.core.network.chain import OneAtATime, Problem
 from cyclicdist.core.network.covariance import CovarianceHints, covariance_hints
 from cyclicdist.core.network.gibbs.state import FORBIDDEN, FREE, REQUIRED
 from cyclicdist.core.network.noise import GuideNoise
-from cyclicdist.core.network.posterior import RIDING, USUAL_RATE, EdgePosterior, edge_posterior
+from cyclicdist.core.network.posterior import RIDING, USUAL_RATE, EdgePosterior, among, edge_posterior
 from cyclicdist.core.network.profiles import Profiles
 from cyclicdist.core.network.sampler import Draw, Effort, affordable_effort, chance_matrix, run_chain
+from cyclicdist.core.resources import one_blas_thread
 from cyclicdist.core.seeds import derive_seed
 
 TaskMap = Callable[[Callable[[Any, int], Any], Any, int], Sequence[Any]]
@@ -38,6 +39,7 @@ class NetworkSearch:
         np.fill_diagonal(self._knowledge, FORBIDDEN)
 
     @cached_property
+    @one_blas_thread()
     def problem(self) -> Problem:
         cov, depth, unmeasured = self.noise.cov(), self.noise.depth, (0, len(self._knowledge) - self._p)
         root = linalg.cholesky(cov + np.outer(depth, depth), lower=True)
@@ -47,10 +49,10 @@ class NetworkSearch:
             np.ascontiguousarray(np.pad(part, unmeasured)) for part in (inverse.T @ inverse, root)
         )
         # Covariances that are evidence already must not count a second time through the prior.
-        rows = self.noise.rows_cov() if self.profiles.offsets.all() else None
+        of_rows = self.noise.rows_precision() if self.profiles.offsets.all() else None
         variances, hints = np.pad(cov.diagonal(), unmeasured), CovarianceHints(np.zeros_like(self._knowledge))
-        if rows is not None:
-            hints = covariance_hints(rows, self.noise.degrees, self.profiles, variances)
+        if of_rows is not None:
+            hints = covariance_hints(of_rows, self.noise.degrees, self.profiles, variances)
         return Problem(self.profiles, precision, root, variances, least, self._knowledge, hints)
 
     def sketch(self) -> EdgePosterior:
@@ -86,4 +88,5 @@ def share_left_to_chance(chances: Sequence[sparse.csr_array]) -> float:
 def _chain(
     seed: int, effort: Effort, earlier: int, problem: Problem, k: int
 ) -> tuple[list[Draw], OneAtATime | None]:
-    return run_chain(problem, derive_seed(seed, "chain", earlier + k), effort, with_rest=earlier + k == 0)
+    draws, rest = run_chain(problem, derive_seed(seed, "chain", earlier + k), effort, earlier + k == 0)
+    return [among(draw, len(problem.variances)) for draw in draws], rest

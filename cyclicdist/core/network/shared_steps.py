@@ -1,0 +1,106 @@
+"""Targets that act through one step which was neither measured nor targeted, as the members of a complex do.
+
+    members → step → readouts
+
+Their profiles are proportional, and yet none moves another. With no node for the step, a readout would stand
+in for it, or what they share would pass for noise. So such a group gets one: an unmeasured target whose own
+profile has no weight. A path through it counts as an edge.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from cyclicdist.core.arrays import Floats, Ints
+from cyclicdist.core.network.chain import Chain, Problem
+from cyclicdist.core.network.gibbs.state import FORBIDDEN, FREE
+from cyclicdist.core.network.reorder import LEAST_LIKENESS, LEAST_SHARED, compare_profiles, draw_wiring
+from cyclicdist.core.screen.replicates import CLEAR
+
+_NO_WEIGHT = 1e-9
+_FIRST_WEIGHT = 0.5  # of a step on its clearest readout, which sets the scale of its activity
+
+
+class Step(NamedTuple):
+    """A first guess, from which a chain climbs."""
+
+    node: int
+    members: Ints
+    activities: Floats  # (members,): the step's, in each one's profile
+    effects: Floats  # (nodes,): its column of B
+
+
+def with_shared_steps(problem: Problem) -> tuple[Problem, list[Step]]:
+    """The problem with a further node and profile for each group, after the others."""
+    groups, data, (n, T) = alike_groups(problem), problem.profiles, problem.profiles.values.shape
+    if not (k := len(groups)):
+        return problem, []
+    steps = [_first_guess(problem, members, n + s, n + k) for s, members in enumerate(groups)]
+    pushes = np.array([np.abs(step.activities).max() for step in steps])
+    added = np.pad(np.eye(k, dtype=bool), ((n, 0), (T, 0)))
+    data = data._replace(
+        values=np.pad(data.values, (0, k)),
+        weights=np.append(data.weights, np.full(k, _NO_WEIGHT)),
+        excess=np.pad(data.excess, (0, k)),
+        offsets=np.append(data.offsets, np.zeros(k)),  # or it could be taken for a guide among the controls
+        own=np.pad(data.own, (0, k)) | added,
+        anchors=np.append(data.anchors, T + np.arange(k)),
+        push_means=np.pad(data.push_means, (0, k)) - added * np.pad(pushes, (T, 0)),
+        push_variances=np.append(data.push_variances, pushes**2),
+        pushed=np.append(data.pushed, np.ones(k, bool)),
+        moved=np.append(data.moved, np.ones(k, bool)),
+    )
+    knowledge = np.pad(problem.knowledge, (0, k), constant_values=FREE)
+    np.fill_diagonal(knowledge, FORBIDDEN)
+    return Problem(
+        data,
+        np.pad(problem.precision, (0, k)),
+        np.pad(problem.noise_root, (0, k)),
+        np.pad(problem.variances, (0, k)),
+        np.pad(problem.least_variances, (0, k), "median"),
+        knowledge,
+        problem.hints._replace(grades=np.pad(problem.hints.grades, (0, k))),
+    ), steps
+
+
+def alike_groups(problem: Problem) -> list[Ints]:
+    """The sets of targets with alike profiles, among those that act through no target that is like them.
+
+    Were j to act through k, it would move k's value by the slope of their profiles times k's own shift.
+    """
+    data, (nodes, slopes, likeness, shared) = problem.profiles, compare_profiles(problem)
+    profiles, alike = data.anchors[nodes], (likeness > LEAST_LIKENESS) & (shared >= LEAST_SHARED)
+    values = data.values[np.ix_(nodes, profiles)]  # (k, j)
+    shares = 1 / data.weights[profiles] + min(1 / data.baseline_weight, 1)  # of Ω, with the baseline's
+    variances = np.outer(problem.variances[nodes], shares) + data.excess[np.ix_(nodes, profiles)]
+    needed, clear = slopes.T * values.diagonal()[:, None], CLEAR * np.sqrt(variances)
+    unmoved = (np.abs(values) < clear) & (np.abs(values - needed) > clear)
+    last = (unmoved | ~alike).all(axis=0)
+    _, labels = connected_components(alike & np.outer(last, last), directed=False)
+    return [nodes[labels == label] for label in np.flatnonzero(np.bincount(labels) > 1)]
+
+
+def try_step(chain: Chain, step: Step) -> None:
+    """Weigh the present wiring against that through the step, which no change to one row could start."""
+    B, M, members = chain.state.B, chain.state.M, step.members
+    wiring, nodes = B.copy(), [*members.tolist(), step.node]
+    wiring[np.ix_(np.r_[np.flatnonzero(step.effects), members], members)] = 0
+    wiring[:, step.node], wiring[step.node] = step.effects, 0
+    wiring[step.node, members] = step.activities / M[members, chain.problem.profiles.anchors[members]]
+    wiring = np.where(chain.problem.knowledge == FREE, wiring, B)
+    rows = np.union1d(np.flatnonzero((wiring != B).any(axis=1) | B[:, nodes].any(axis=1)), nodes)
+    draw_wiring(chain, rows, nodes, [(nodes, wiring[rows])])
+
+
+def _first_guess(problem: Problem, members: Ints, node: int, nodes: int) -> Step:
+    """From the best rank-one fit to the members' profiles, on the variables where that is clear."""
+    data, profiles = problem.profiles, problem.profiles.anchors[members]
+    spreads, roots = np.sqrt(problem.variances + 1e-300), np.sqrt(data.weights[profiles])
+    scores = data.values[:, profiles] / spreads[:, None] * roots
+    scores[members] = 0
+    left, sizes, right = np.linalg.svd(scores, full_matrices=False)
+    pooled = left[:, 0] * sizes[0]
+    scale = np.abs(pooled * spreads).max() / _FIRST_WEIGHT
+    effects = pooled * spreads * (np.abs(pooled) > CLEAR) / scale
+    return Step(node, members, right[0] / roots * scale, np.pad(effects, (0, nodes - len(effects))))

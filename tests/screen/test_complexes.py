@@ -1,0 +1,40 @@
+"""Targets that act through one step which is neither measured nor targeted."""
+
+import numpy as np
+import pytest
+
+import cyclicdist as cd
+from benchmarks.complexes import READOUTS, false_share_and_power, screen
+from cyclicdist.core.estimation.estimator import make_estimator
+from cyclicdist.core.estimation.options import Options
+from cyclicdist.core.network.shared_steps import alike_groups
+from cyclicdist.fitting.data import UserData
+
+
+@pytest.mark.parametrize(("members", "counts"), [(4, False), (2, True)])
+def test_every_member_of_a_complex_is_a_cause_of_its_readouts(members, counts):
+    B, samples = screen(0, members, counts, others=3)
+    fit = cd.fit(samples)
+    false_share, power = false_share_and_power(B, cd.pathways(fit, 0.1))
+    assert false_share < 0.05 and power > 0.95
+    covered = (fit["lower"] <= B.to_numpy()) & (fit["upper"] >= B.to_numpy())
+    assert counts or covered.values[B.to_numpy() != 0].mean() > 0.85  # counts are on another scale
+
+
+def test_a_forbidden_edge_is_not_listed_as_a_path_through_the_step():
+    links = cd.pathways(cd.fit(screen(0, 3, others=1)[1], forbidden=[("T0", "R0")]), 0.1)
+    assert set(links.query("effect == 'R0'")["cause"]) == {"T1", "T2"}
+
+
+@pytest.mark.parametrize(
+    ("passed_on", "own_shift", "groups"),
+    [(0, -3, [[0, 1, 2]]), (-3, -3, [[1, 2]]), (0, -0.1, [])],
+    ids=["none moves another", "0 acts through 1", "the value of 1 is too noisy to tell"],
+)
+def test_a_step_is_offered_only_where_no_target_could_be_it(passed_on, own_shift, groups):
+    means, rng = np.zeros((4, 3 + 2 * READOUTS)), np.random.default_rng(0)
+    means[1:, :3], means[1:, 3 : 3 + READOUTS] = np.diag([-3, own_shift, -3]), rng.uniform(1, 2, READOUTS)
+    means[1, 1] = passed_on
+    samples = cd.read([mean + rng.normal(size=(300, len(mean))) for mean in means], [[], [0], [1], [2]])
+    problem = make_estimator("robust", UserData(samples), Options()).search.problem
+    assert [group.tolist() for group in alike_groups(problem)] == groups
