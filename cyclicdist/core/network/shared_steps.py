@@ -22,7 +22,7 @@ _NO_WEIGHT = 1e-9
 _FIRST_WEIGHT = 0.5  # of a step on its clearest readout, which sets the scale of its activity
 
 
-class Step(NamedTuple):
+class SharedStep(NamedTuple):
     """A first guess, from which a chain climbs."""
 
     node: int
@@ -31,7 +31,7 @@ class Step(NamedTuple):
     effects: Floats  # (nodes,): its column of B
 
 
-def with_shared_steps(problem: Problem) -> tuple[Problem, list[Step]]:
+def with_shared_steps(problem: Problem) -> tuple[Problem, list[SharedStep]]:
     """The problem with a further node and profile for each group, after the others."""
     groups, data, (n, T) = alike_groups(problem), problem.profiles, problem.profiles.values.shape
     if not (k := len(groups)):
@@ -81,7 +81,7 @@ def alike_groups(problem: Problem) -> list[Ints]:
     return [nodes[labels == label] for label in np.flatnonzero(np.bincount(labels) > 1)]
 
 
-def try_step(chain: Chain, step: Step) -> None:
+def try_step(chain: Chain, step: SharedStep) -> None:
     """Weigh the present wiring against that through the step, which no change to one row could start."""
     B, M, members = chain.state.B, chain.state.M, step.members
     wiring, nodes = B.copy(), [*members.tolist(), step.node]
@@ -93,7 +93,7 @@ def try_step(chain: Chain, step: Step) -> None:
     draw_wiring(chain, rows, nodes, [(nodes, wiring[rows])])
 
 
-def _first_guess(problem: Problem, members: Ints, node: int, nodes: int) -> Step:
+def _first_guess(problem: Problem, members: Ints, node: int, nodes: int) -> SharedStep:
     """From the best rank-one fit to the members' profiles, on the variables where that is clear."""
     data, profiles = problem.profiles, problem.profiles.anchors[members]
     spreads, roots = np.sqrt(problem.variances + 1e-300), np.sqrt(data.weights[profiles])
@@ -103,4 +103,4 @@ def _first_guess(problem: Problem, members: Ints, node: int, nodes: int) -> Step
     pooled = left[:, 0] * sizes[0]
     scale = np.abs(pooled * spreads).max() / _FIRST_WEIGHT
     effects = pooled * spreads * (np.abs(pooled) > CLEAR) / scale
-    return Step(node, members, right[0] / roots * scale, np.pad(effects, (0, nodes - len(effects))))
+    return SharedStep(node, members, right[0] / roots * scale, np.pad(effects, (0, nodes - len(effects))))
