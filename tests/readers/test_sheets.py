@@ -135,3 +135,8 @@ def test_rows_that_are_merely_numbered_are_not_joined_to_a_column_of_replicates(
     sheet.to_csv(tmp_path / "sheet.csv", index=False)
     with pytest.raises(cd.InputError, match=r"No column of .* names the samples"):
         cd.read(tmp_path / "x.csv", tmp_path / "sheet.csv")
+
+
+def test_the_type_of_a_feature_is_not_its_name():
+    guides = pd.DataFrame({"feature_type": "CRISPR", "id": ["g1", "g2"], "target_gene_name": ["A", "B"]})
+    assert by_row(cd.read(VALUES, ["", "g1", "g2"], guide_targets=guides)) == ["", "A", "B"]

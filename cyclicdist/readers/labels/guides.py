@@ -26,7 +26,7 @@ COMMON_PATTERNS = (
     *(rf"^(?:[^_]*_){{{k}}}{field}" for k in range(1, 5) for field in ("([^_]+)", "(non-targeting|[^-_]+)")),
 )
 
-_GUIDE_HEADING = re.compile(r"guide|grna|feature|^id$|^name$", re.IGNORECASE)
+_GUIDE_HEADING = re.compile(r"guide|grna|feature(?!.?type)|^id$|^name$", re.IGNORECASE)
 TARGET_HEADINGS = ("target_gene_name", "intended_target_name", "target", "targets", "target_gene")
 
 
