@@ -23,8 +23,9 @@ _NO_DRIFT = (
     "assumed to differ by their targets alone, and a batch would pass for a response."
 )
 _ODD_CONTROLS = (
-    "The controls differ from the typical experiment in many variables, as if from another batch. So "
-    "shifts are measured from the median experiment, and a response that most targets share is not shown."
+    "The controls differ from the typical experiment in many variables. That may be a batch, or a response "
+    "that most targets share, and the data do not say which. So it is taken out of every shift, and such a "
+    "response is not shown."
 )
 
 

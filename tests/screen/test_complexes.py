@@ -7,6 +7,7 @@ import cyclicdist as cd
 from benchmarks.complexes import READOUTS, false_share_and_power, screen
 from cyclicdist.core.estimation.estimator import make_estimator
 from cyclicdist.core.estimation.options import Options
+from cyclicdist.core.network.reorder import compare_profiles
 from cyclicdist.core.network.shared_steps import alike_groups
 from cyclicdist.fitting.data import UserData
 
@@ -19,6 +20,14 @@ def test_every_member_of_a_complex_is_a_cause_of_its_readouts(members, counts):
     assert false_share < 0.05 and power > 0.95
     covered = (fit["lower"] <= B.to_numpy()) & (fit["upper"] >= B.to_numpy())
     assert counts or covered.values[B.to_numpy() != 0].mean() > 0.85  # counts are on another scale
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("counts", [False, True])
+def test_a_complex_of_most_targets_is_not_taken_for_a_fault_of_the_controls(counts):
+    B, samples = screen(0, 30, counts)
+    false_share, power = false_share_and_power(B, cd.pathways(cd.fit(samples), 0.1))
+    assert false_share < 0.05 and power > 0.95
 
 
 def test_a_forbidden_edge_is_not_listed_as_a_path_through_the_step():
@@ -37,4 +46,4 @@ def test_a_step_is_offered_only_where_no_target_could_be_it(passed_on, own_shift
     means[1, 1] = passed_on
     samples = cd.read([mean + rng.normal(size=(300, len(mean))) for mean in means], [[], [0], [1], [2]])
     problem = make_estimator("robust", UserData(samples), Options()).search.problem
-    assert [group.tolist() for group in alike_groups(problem)] == groups
+    assert [group.tolist() for group in alike_groups(problem, compare_profiles(problem))] == groups

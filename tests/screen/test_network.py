@@ -12,7 +12,7 @@ from cyclicdist.core.network.gibbs.state import FREE
 from cyclicdist.core.network.impurity import IMPURE, PURE, SHARE_SPREAD
 from cyclicdist.core.network.posterior import EdgePosterior, bayesian_q_values, edge_posterior
 from cyclicdist.core.network.prior import showing_prior
-from cyclicdist.core.network.reorder import alike_pairs, implied_pushes, try_reordering
+from cyclicdist.core.network.reorder import alike_pairs, compare_profiles, implied_pushes, try_reordering
 from cyclicdist.core.network.sampler import Draw
 from cyclicdist.core.network.sets import Claim, claims, with_unnamed_cause
 
@@ -164,7 +164,7 @@ def test_a_push_that_shows_in_part_is_sized_by_the_profile_that_passes_through_i
     B, values, cov = looped(shown=0.3)
     B[0, 2], values = 0, -2 * (np.linalg.inv(np.eye(9) - np.tril(B))[:, :3] - 0.7 * np.eye(9, 3))
     chain = chain_for(values, cov, np.argwhere(B))
-    pushes = implied_pushes(chain.problem, alike_pairs(chain.problem))
+    pushes = implied_pushes(chain.problem, alike_pairs(compare_profiles(chain.problem)))
     assert pushes.diagonal() == pytest.approx([0, -2, -2], abs=0.05)
     chain = Chain(chain.problem, 0, pushes)
     for coldness in [*np.geomspace(0.01, 1, 10), *[1.0] * 30]:
@@ -185,7 +185,7 @@ def test_a_pair_the_wrong_way_round_is_turned_by_the_upper_ones_own_readout(chai
         chain.update(np.arange(9))
     assert chain.state.B[0, 1] != 0
     chain.problem.knowledge[tuple(np.transpose([(1, 0), *readouts]))] = FREE
-    assert try_reordering(chain, *alike_pairs(chain.problem)[0][:3], thorough=True) > 1
+    assert try_reordering(chain, *alike_pairs(compare_profiles(chain.problem))[0][:3], thorough=True) > 1
     assert ((chain.state.B != 0) == (B != 0)).all()
     assert chain.state.M[2:] == pytest.approx(values[2:], abs=0.08)
     assert chain.state.Q == pytest.approx(chain.problem.precision @ chain.residuals, abs=1e-6)

@@ -7,7 +7,7 @@ from scipy.linalg import blas
 
 from cyclicdist.core.arrays import Bools, Floats, Ints
 from cyclicdist.core.model.moments import times
-from cyclicdist.core.network.covariance import CovarianceHints
+from cyclicdist.core.network.covariance import MEMBER, CovarianceHints
 from cyclicdist.core.network.gibbs.nodes import update_nodes
 from cyclicdist.core.network.gibbs.state import (
     CURVATURES,
@@ -90,7 +90,8 @@ class Chain:
         self._against_pure = data = self._purified()
         n, T = data.values.shape
         self.targeted, self._measured = data.anchors >= 0, problem.precision.diagonal() > 0
-        self._causes = np.flatnonzero((problem.knowledge == FREE).any(axis=0))
+        members = problem.hints.grades == MEMBER
+        self._causes = np.flatnonzero((problem.knowledge == FREE).any(axis=0) | members.any(axis=1))
         M = _first_pushes(data, problem, pushes)
         misreadings = (data.values - M) * data.own * self._measured[:, None]
         unseen = ((misreadings**2 * data.weights).max(axis=1) > CLEAR**2 * problem.variances)[
@@ -117,7 +118,8 @@ class Chain:
             np.full(n, self.prior.slab_scale),
         )
         self.candidates = np.tile(self._causes[:_CANDIDATES], (n, 1))
-        width = min(n, 3 * _CANDIDATES + int((problem.knowledge == REQUIRED).sum(axis=1).max()))
+        expected = (problem.knowledge == REQUIRED) | members
+        width = min(n, 3 * _CANDIDATES + int(expected.sum(axis=1).max()))
         self.report = Report(
             np.full((n, width), -1),
             np.zeros((n, width)),
@@ -148,7 +150,7 @@ class Chain:
         """Draw every node, the baseline's error, and the priors' parameters but the rates."""
         self.report.curvature_fit[:] = 0
         self.update(self.rng.permutation(len(self.targeted)))
-        self._draw_baseline_error()
+        self._update_baseline_error()
         effects, causes = self.edges()
         self.prior.draw_scales(self.state, causes, self.state.B[effects, causes])
         if self.coldness == 1:
@@ -199,14 +201,15 @@ class Chain:
 
     def save(self, acting: Ints | slice) -> list[np.ndarray]:
         """A copy of the state. Of B and A it has only the columns of the `acting` nodes."""
-        B, A, *rest = self.state
-        return [part.copy() for part in (B[:, acting], A[:, acting], *rest, self.report.causes)]
+        B, A, *rest = *self.state, self.report.causes, self._baseline_error, self.impurity.shares
+        return [part.copy() for part in (B[:, acting], A[:, acting], *rest)]
 
     def restore(self, acting: Ints | slice, saved: list[np.ndarray]) -> None:
-        B, A, *rest = self.state
+        B, A, *rest = *self.state, self.report.causes, self._baseline_error, self.impurity.shares
         B[:, acting], A[:, acting] = saved[:2]
-        for part, copy in zip((*rest, self.report.causes), saved[2:], strict=True):
+        for part, copy in zip(rest, saved[2:], strict=True):
             part[:] = copy
+        self._against_pure = self._purified()
 
     def invert(self) -> None:
         """Recompute A. Its updates leave out slight paths, and a rescaling magnifies that error."""
@@ -258,7 +261,13 @@ class Chain:
             return data
         return data._replace(values=data.values - np.outer(self.impurity.error, data.offsets))
 
-    def _draw_baseline_error(self) -> None:
+    def settle_baseline(self) -> float:
+        """Draw the controls' impurity, take the baseline's error to its mode, and give its log prior."""
+        self._update_baseline_error(greedy=True)
+        error = self._baseline_error - self.impurity.error
+        return float(-self.problem.profiles.baseline_weight * error @ self.problem.precision @ error / 2)
+
+    def _update_baseline_error(self, greedy: bool = False) -> None:
         data, Q = self.problem.profiles, self.state.Q
         shares = data.weights * data.offsets
         total = shares.sum() + data.baseline_weight
@@ -266,8 +275,9 @@ class Chain:
         if self.coldness == 1:  # the misfit of a network that is still forming says nothing of the controls
             self.impurity.draw(reading)
             self._against_pure = self._purified()
-        mean = (shares.sum() * reading + data.baseline_weight * self.impurity.error) / total
-        noise = self.problem.noise_root @ self.rng.standard_normal(len(Q)) / np.sqrt(total)
-        step = mean + noise - self._baseline_error
+        error = (shares.sum() * reading + data.baseline_weight * self.impurity.error) / total
+        if not greedy:
+            error += self.problem.noise_root @ self.rng.standard_normal(len(Q)) / np.sqrt(total)
+        step = error - self._baseline_error
         self._baseline_error += step
         subtract_product(Q, self.problem.precision @ step[:, None], data.offsets[None])

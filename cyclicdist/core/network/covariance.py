@@ -10,6 +10,7 @@ from cyclicdist.core.screen.replicates import CLEAR
 
 _PARTNERS = np.array([16, 8, 4, 2, 1])  # for each variable, on average, that reach a grade
 GRADES = len(_PARTNERS) + 2
+MEMBER = GRADES  # in place of a grade, for the edge from a target to the step that it is thought to share
 _CLUSTER = 0.5  # λ, which nears one as a hidden activity's readouts grow in number
 _FULL_RELIABILITY = 0.15  # for full reliance
 _ENOUGH_LINKED = 0.5  # the share of the variables that have a partner, for full trust

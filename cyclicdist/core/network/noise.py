@@ -65,6 +65,12 @@ class GuideNoise:
         return np.zeros(len(self.varies)) if slopes is None else DEPTH_ERROR * slopes
 
     @property
+    def open_directions(self) -> Floats:
+        """(k, p): d, and the offset of controls from another batch. A shift along these says little."""
+        offset = self._shifts.batch_offset
+        return np.array([self.depth] if offset is None else [self.depth, offset])
+
+    @property
     def least_variances(self) -> Floats:
         """(p,) of any reading of a variable's activity."""
         return self._shrinkage * self._shifts.typical_sampling + self.batches[1]

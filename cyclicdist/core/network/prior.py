@@ -22,7 +22,7 @@ from numpy.typing import ArrayLike
 from scipy.special import betaln, gammaln
 
 from cyclicdist.core.arrays import Bools, Floats, Ints
-from cyclicdist.core.network.covariance import GRADES
+from cyclicdist.core.network.covariance import GRADES, MEMBER
 from cyclicdist.core.network.gibbs.state import CURVATURES, SCALE_SHAPE, TAIL_DEGREES, State
 
 _FIRST_SLAB_SCALE, _FIRST_CURVATURE = 0.3**2, 0.04
@@ -68,16 +68,18 @@ class Prior:
         picked = min(targets / others, 1)
         self._powers = np.where(targeted, reliance, max(trust, reliance * picked**2))[:, None]
         self._against = np.where(targeted, 0, (1 - trust) * np.log(picked))[:, None]
-        self.log_gains = self._against + np.zeros(GRADES)  # (cause, grade)
         # By (kind of cause, kind of effect). A target is expected to have about two effects of each kind.
         self._usual = np.minimum(2 / np.maximum(self._effects, 1), 0.15) * np.array([[0.01], [1]])
+        self.log_gains = self._against + np.zeros(MEMBER + 1)  # (cause, grade)
         self._shapes, self._rates = np.full((2, 2), 0.4), self._usual * np.array([[1e-7], [1]])
-        self.pseudocounts = self._pseudocounts()
+        self._set_pseudocounts()
 
-    def _pseudocounts(self) -> tuple[Floats, Floats]:
+    def _set_pseudocounts(self) -> None:
         """(nodes, 2) each: a and b, for which the odds of an edge are (a + d) / (b − d) given d others."""
         edges = self._shapes[self._kinds]
-        return edges, edges * (1 / self._rates[self._kinds] - 1) + np.maximum(self._effects - 1, 0)
+        gaps = edges * (1 / self._rates[self._kinds] - 1) + np.maximum(self._effects - 1, 0)
+        self.pseudocounts = edges, gaps
+        self.log_gains[:, MEMBER] = np.log(gaps / edges)[:, 1]  # even odds, whatever the rate of other edges
 
     def log_odds(self, degrees: Floats) -> Floats:
         """(effect, cause), for one more edge."""
@@ -96,7 +98,8 @@ class Prior:
         that have formed. So it starts at the rate that is expected of targets.
         """
         self._rates[0] = self._usual[1]
-        self._admitted, self.pseudocounts = True, self._pseudocounts()
+        self._admitted = True
+        self._set_pseudocounts()
 
     def draw_rates(self, degrees: Floats) -> None:
         """α and μ given the degrees, as if there were no gains. So a gain below one also lowers the rate."""
@@ -114,7 +117,7 @@ class Prior:
                 self._choose(fit - times.sum() * betaln(edges, gaps) + prior), fit.shape
             )
             self._shapes[cause, effect], self._rates[cause, effect] = _SHAPES[shape, 0], _RATES[rate]
-        self.pseudocounts = self._pseudocounts()
+        self._set_pseudocounts()
 
     def draw_scales(self, state: State, causes: Ints, weights: Floats) -> None:
         """Each cause's slab, given the `weights` of the edges from `causes`, and then their common mean."""
@@ -146,7 +149,7 @@ class Prior:
 
     def draw_gains(self, grades: Ints, entries: Ints) -> None:
         """A grade's share of the edges, which have these `grades`, over its share of the `entries`."""
-        if len(used := 1 + np.flatnonzero(entries[1:])):
+        if len(used := 1 + np.flatnonzero(entries[1:GRADES])):
             shares = self._rng.dirichlet(np.bincount(grades, minlength=len(entries))[used] + _EDGES_BEFORE)
             gains = shares * entries[used].sum() / entries[used]
             self.log_gains[:, used] = self._against + self._powers * np.log(gains)

@@ -5,7 +5,7 @@ all those effects hang from the lower of the two. So the pair is rewired as a wh
 to their nearest mode, and are weighed there by Laplace's approximation.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -34,8 +34,16 @@ class Pair(NamedTuple):
     shared: int  # the number of variables that both shift
 
 
-def compare_profiles(problem: Problem) -> tuple[Ints, Floats, Floats, Ints]:
+class Comparison(NamedTuple):
     """The targets with a profile of their own, and the last three fields of `Pair` as (j, k) among them."""
+
+    nodes: Ints
+    slopes: Floats
+    likeness: Floats
+    shared: Ints
+
+
+def compare_profiles(problem: Problem) -> Comparison:
     data = problem.profiles
     alone = (data.own.sum(axis=0) == 1) & (data.offsets > 0)
     nodes = np.flatnonzero((data.anchors >= 0) & alone[data.anchors])
@@ -50,12 +58,15 @@ def compare_profiles(problem: Problem) -> tuple[Ints, Floats, Floats, Ints]:
     likeness = products**2 / (squares * squares.T)
     np.fill_diagonal(likeness, 0)
     slopes = np.sign(products) * np.sqrt(in_common / np.maximum(in_common.T, 1e-300))
-    return nodes, slopes, likeness, shared.astype(int)
+    return Comparison(nodes, slopes, likeness, shared.astype(int))
 
 
-def alike_pairs(problem: Problem) -> list[Pair]:
-    """The most alike first."""
-    nodes, slopes, likeness, shared = compare_profiles(problem)
+def alike_pairs(comparison: Comparison, groups: Sequence[Ints] = ()) -> list[Pair]:
+    """The most alike first. The members of one of the `groups` are known to have no order."""
+    nodes, slopes, likeness, shared = comparison
+    likeness = likeness.copy()
+    for members in groups:
+        likeness[np.ix_(*[np.isin(nodes, members)] * 2)] = 0
     near = np.zeros(likeness.shape, bool)
     np.put_along_axis(near, np.argsort(-likeness)[:, :_NEIGHBOURS], True, 1)
     a, b = np.nonzero(np.triu((near | near.T) & (likeness > LEAST_LIKENESS)))
@@ -91,8 +102,13 @@ def try_reordering(chain: Chain, j: int, k: int, slope: float, thorough: bool) -
     return draw_wiring(chain, rows, [j, k], rivals) if rivals else -np.inf
 
 
-def draw_wiring(chain: Chain, rows: Ints, nodes: list[int], rivals: list[Wiring]) -> float:
-    """Draw among the present `rows` of B and their `rivals`, which rewire the `nodes`. Gives the log odds."""
+def draw_wiring(
+    chain: Chain, rows: Ints, nodes: list[int], rivals: list[Wiring], free_baseline: bool = False
+) -> float:
+    """Draw among the present `rows` of B and their `rivals`, which rewire the `nodes`. Gives the log odds.
+
+    The baseline's error takes up what most profiles leave unexplained, so a change to many must free it.
+    """
     state, B = chain.state, chain.state.B
     # A's column keeps a trace of effects that a node has lost, which a rescaling would blow up.
     acts = (np.count_nonzero(state.A, axis=0) > 1) | B.any(axis=0) | np.isin(range(len(B)), nodes)
@@ -103,7 +119,7 @@ def draw_wiring(chain: Chain, rows: Ints, nodes: list[int], rivals: list[Wiring]
             chain.restore(acting, start)
             if not _rewire(chain, rows, acting, rewired):
                 continue
-        score = _climb(chain, rows, np.array(downwards))
+        score = _climb(chain, rows, np.array(downwards), free_baseline)
         order = (B[np.ix_(nodes, nodes)] != 0).tolist()
         # A wiring that has climbed back to an earlier one is no rival to it.
         if not any(order == other[1] and abs(score - other[0]) < _FEW for other in outcomes):
@@ -163,16 +179,19 @@ def _rewire(chain: Chain, rows: Ints, acting: Ints | slice, rewired: Floats) -> 
     return True
 
 
-def _climb(chain: Chain, rows: Ints, nodes: Ints) -> float:
+def _climb(chain: Chain, rows: Ints, nodes: Ints, free_baseline: bool) -> float:
     """Take the `rows` to their mode, and give the log posterior there, with their weights integrated out."""
     state, prior = chain.state, chain.prior
     causes = np.union1d(np.flatnonzero(state.B[nodes].any(axis=0)), nodes)
     candidates, order = np.tile(causes, (len(state.B), 1)), np.r_[rows[~np.isin(rows, nodes)], nodes[::-1]]
     for _ in range(_CLIMBS):
+        if free_baseline:
+            chain.settle_baseline()
         squares, counts = (state.B[:, nodes] ** 2).sum(axis=0), state.degrees[nodes].sum(axis=1)
         state.slab_scales[nodes] = (SCALE_SHAPE * prior.slab_scale + squares / 2) / (SCALE_SHAPE + counts)
         chain.update(order, True, candidates)
-    fit = -np.einsum("it,it,t->", chain.residuals, state.Q, chain.problem.profiles.weights) / 2
+    fit = chain.settle_baseline() if free_baseline else 0
+    fit -= np.einsum("it,it,t->", chain.residuals, state.Q, chain.problem.profiles.weights) / 2
     slabs = state.slab_scales[nodes] / prior.slab_scale
     priors = prior.log_probability(state.degrees) + SCALE_SHAPE * (np.log(slabs) - slabs).sum()
     return chain.coldness * fit + chain.report.evidence[rows].sum() + priors

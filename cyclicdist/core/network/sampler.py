@@ -9,8 +9,14 @@ from scipy import sparse
 from cyclicdist.core.arrays import Bools, Floats, Ints
 from cyclicdist.core.network.chain import Chain, OneAtATime, Problem
 from cyclicdist.core.network.gibbs.state import IN_PART
-from cyclicdist.core.network.reorder import alike_pairs, implied_pushes, try_reordering
-from cyclicdist.core.network.shared_steps import try_step, with_shared_steps
+from cyclicdist.core.network.reorder import (
+    Pair,
+    alike_pairs,
+    compare_profiles,
+    implied_pushes,
+    try_reordering,
+)
+from cyclicdist.core.network.shared_steps import alike_groups, try_step, with_shared_steps
 from cyclicdist.core.resources import one_blas_thread
 
 LEAST_CHANCE = 0.01  # of an edge in one draw, for it to be recorded
@@ -67,8 +73,9 @@ def run_chain(
     explains more than an edge to any one of their shared effects, and so it is found before those.
     The draws have a further node for each shared step.
     """
-    problem, steps = with_shared_steps(problem)
-    pairs, data, sweeps = alike_pairs(problem), problem.profiles, effort.sweeps
+    pairs, groups = _alike_targets(problem)
+    problem, steps = with_shared_steps(problem, groups)
+    data, sweeps = problem.profiles, effort.sweeps
     chain = Chain(problem, seed, implied_pushes(problem, pairs))
     warming, settling = max(sweeps // 6, 6), max(sweeps // 3, 10)
     strongest = (data.values**2 * ~data.own * data.weights * problem.precision.diagonal()[:, None]).max(
@@ -89,7 +96,7 @@ def run_chain(
                 # One poor try may be bad luck, so what an earlier one showed fades slowly.
                 rival = try_reordering(chain, *pairs[index][:3], sweep in thorough)
                 log_odds[index] = np.fmax(rival, log_odds[index] - _FADING)
-        for step in steps if sweep in thorough[1:] else ():
+        for step in steps if sweep in (warming - 1, thorough[-1]) else ():
             try_step(chain, step)
         if sweep == thorough[-1]:
             chain.prior.admit_untargeted_causes()
@@ -99,6 +106,13 @@ def run_chain(
         if sweep >= settling:
             draws.append(_record(chain))
     return draws, chain.one_at_a_time(np.arange(len(data.values)))[0] if with_rest else None
+
+
+def _alike_targets(problem: Problem) -> tuple[list[Pair], list[Ints]]:
+    """The pairs that may be in a cascade, and the groups that may share a step."""
+    comparison = compare_profiles(problem)
+    groups = alike_groups(problem, comparison)
+    return alike_pairs(comparison, groups), groups
 
 
 def _record(chain: Chain) -> Draw:

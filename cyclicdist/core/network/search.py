@@ -41,8 +41,11 @@ class NetworkSearch:
     @cached_property
     @one_blas_thread()
     def problem(self) -> Problem:
-        cov, depth, unmeasured = self.noise.cov(), self.noise.depth, (0, len(self._knowledge) - self._p)
-        root = linalg.cholesky(cov + np.outer(depth, depth), lower=True)
+        cov, loose = self.noise.cov(), self.noise.open_directions
+        root, unmeasured = (
+            linalg.cholesky(cov + loose.T @ loose, lower=True),
+            (0, len(self._knowledge) - self._p),
+        )
         inverse = linalg.lapack.dtrtri(root, lower=1)[0]
         least = np.pad(self.noise.least_variances, unmeasured, "median")
         precision, root = (

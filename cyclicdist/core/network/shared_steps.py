@@ -14,8 +14,9 @@ from scipy.sparse.csgraph import connected_components
 
 from cyclicdist.core.arrays import Floats, Ints
 from cyclicdist.core.network.chain import Chain, Problem
+from cyclicdist.core.network.covariance import MEMBER
 from cyclicdist.core.network.gibbs.state import FORBIDDEN, FREE
-from cyclicdist.core.network.reorder import LEAST_LIKENESS, LEAST_SHARED, compare_profiles, draw_wiring
+from cyclicdist.core.network.reorder import LEAST_LIKENESS, LEAST_SHARED, Comparison, draw_wiring
 from cyclicdist.core.screen.replicates import CLEAR
 
 _NO_WEIGHT = 1e-9
@@ -31,9 +32,9 @@ class SharedStep(NamedTuple):
     effects: Floats  # (nodes,): its column of B
 
 
-def with_shared_steps(problem: Problem) -> tuple[Problem, list[SharedStep]]:
+def with_shared_steps(problem: Problem, groups: list[Ints]) -> tuple[Problem, list[SharedStep]]:
     """The problem with a further node and profile for each group, after the others."""
-    groups, data, (n, T) = alike_groups(problem), problem.profiles, problem.profiles.values.shape
+    data, (n, T) = problem.profiles, problem.profiles.values.shape
     if not (k := len(groups)):
         return problem, []
     steps = [_first_guess(problem, members, n + s, n + k) for s, members in enumerate(groups)]
@@ -51,25 +52,27 @@ def with_shared_steps(problem: Problem) -> tuple[Problem, list[SharedStep]]:
         pushed=np.append(data.pushed, np.ones(k, bool)),
         moved=np.append(data.moved, np.ones(k, bool)),
     )
-    knowledge = np.pad(problem.knowledge, (0, k), constant_values=FREE)
-    np.fill_diagonal(knowledge, FORBIDDEN)
+    grades = np.pad(problem.hints.grades, (0, k))
+    for node, members, *_ in steps:
+        grades[node, members] = MEMBER
+        grades[np.ix_(members, members)] = 0  # given their common effects they covary, which hints at no edge
     return Problem(
         data,
         np.pad(problem.precision, (0, k)),
         np.pad(problem.noise_root, (0, k)),
         np.pad(problem.variances, (0, k)),
         np.pad(problem.least_variances, (0, k), "median"),
-        knowledge,
-        problem.hints._replace(grades=np.pad(problem.hints.grades, (0, k))),
+        np.pad(problem.knowledge, (0, k), constant_values=FORBIDDEN),
+        problem.hints._replace(grades=grades),
     ), steps
 
 
-def alike_groups(problem: Problem) -> list[Ints]:
+def alike_groups(problem: Problem, comparison: Comparison) -> list[Ints]:
     """The sets of targets with alike profiles, among those that act through no target that is like them.
 
     Were j to act through k, it would move k's value by the slope of their profiles times k's own shift.
     """
-    data, (nodes, slopes, likeness, shared) = problem.profiles, compare_profiles(problem)
+    data, (nodes, slopes, likeness, shared) = problem.profiles, comparison
     profiles, alike = data.anchors[nodes], (likeness > LEAST_LIKENESS) & (shared >= LEAST_SHARED)
     values = data.values[np.ix_(nodes, profiles)]  # (k, j)
     shares = 1 / data.weights[profiles] + min(1 / data.baseline_weight, 1)  # of Ω, with the baseline's
@@ -88,9 +91,21 @@ def try_step(chain: Chain, step: SharedStep) -> None:
     wiring[np.ix_(np.r_[np.flatnonzero(step.effects), members], members)] = 0
     wiring[:, step.node], wiring[step.node] = step.effects, 0
     wiring[step.node, members] = step.activities / M[members, chain.problem.profiles.anchors[members]]
+    _allow_edges(chain, step.node, True)
     wiring = np.where(chain.problem.knowledge == FREE, wiring, B)
     rows = np.union1d(np.flatnonzero((wiring != B).any(axis=1) | B[:, nodes].any(axis=1)), nodes)
-    draw_wiring(chain, rows, nodes, [(nodes, wiring[rows])])
+    # κ was learned without the step, and would charge each of its many paths for curvature that none shows.
+    curvature, chain.prior.curvature = chain.prior.curvature, 0.0
+    draw_wiring(chain, rows, nodes, [(nodes, wiring[rows])], free_baseline=True)
+    chain.prior.curvature = curvature
+    _allow_edges(chain, step.node, B[:, step.node].any())
+
+
+def _allow_edges(chain: Chain, node: int, allowed: bool) -> None:
+    """A step that has not won has no edges, or any misfit could use it as a hidden hub."""
+    knowledge = chain.problem.knowledge
+    knowledge[node] = knowledge[:, node] = FREE if allowed else FORBIDDEN
+    knowledge[node, node] = FORBIDDEN
 
 
 def _first_guess(problem: Problem, members: Ints, node: int, nodes: int) -> SharedStep:

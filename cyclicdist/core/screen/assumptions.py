@@ -49,7 +49,7 @@ def before_fitting(shifts: Shifts, moments: Moments, covariances: CovarianceEqua
         "No intervention shifts other variables without moving its own target.",
     )
     if shifts.controls_differ:
-        yield Check("failed", "The controls differ from all the other experiments, as if from another batch.")
+        yield Check("failed", "The controls differ from most other experiments, as if from another batch.")
     if (
         shifts.adjustments * np.bincount(library.groups, moments.counts)[library.groups]
     ).max() > _MOST_ADJUSTMENT:

@@ -13,7 +13,7 @@ from scipy.special import chdtri, exprel, stdtrit
 
 from cyclicdist.core.arrays import Bools, Floats
 from cyclicdist.core.model.moments import Moments
-from cyclicdist.core.screen.controls import controls_stand_apart
+from cyclicdist.core.screen.controls import controls_batch
 from cyclicdist.core.screen.drift import EFFECT_RATES, MOST_CONTRASTS, Drift, estimate_drift
 from cyclicdist.core.screen.library import Library, number_by_appearance
 from cyclicdist.core.screen.lone_rows import LEAST_NOISE, lone_row_variances
@@ -40,7 +40,7 @@ class Shifts:
     degrees: Floats  # (p,) of freedom of `sampling`: 0 if the rows show no spread
     baseline_weights: Floats  # (E,): the baseline is as noisy as a mean with these weights
     adjustments: Floats  # (E,): the variance that covariates add, which a target's guides share
-    controls_differ: bool = False
+    batch_offset: Floats | None = None  # (p,): if the controls differ from the rest. No shift has any of it
     log_counts: Floats | None = None  # (p,): the baseline, if the values are log(1 + count)
     depth_slopes: Floats | None = None  # (p,): the shifts for one unit of log depth, if rows have a depth
     count_power: float = 0  # of the counts, once they are straightened: 0 is their logarithm
@@ -49,6 +49,10 @@ class Shifts:
     def units(self) -> Floats:
         """(p, p) factors that turn standardised effects into effects in the data's units."""
         return self.scale[:, None] / self.scale
+
+    @property
+    def controls_differ(self) -> bool:
+        return self.batch_offset is not None
 
     @property
     def has_spread(self) -> bool:
@@ -236,8 +240,8 @@ def measure_shifts(
 
     controls = library.controls & seen.any(axis=1)
     enough_controls = moments.counts[controls].sum() > (0 if has_spread else 4)
-    controls_differ = bool(enough_controls and has_spread and controls_stand_apart(moments, library, scale))
-    if enough_controls and not controls_differ:
+    batch = controls_batch(moments, library, scale) if enough_controls and has_spread else None
+    if enough_controls and not batch:
         # Halfway to equal weights, since drift does not shrink with an experiment's size.
         size = np.maximum(sizes.max(axis=1), 1e-300)
         weights = controls / (1 / size + 0.25 / np.median(size[controls]))
@@ -246,7 +250,9 @@ def measure_shifts(
     else:  # a median is as noisy as a mean with these weights
         weights = np.sqrt(np.pi / 2) * seen.any(axis=1) / seen.any(axis=1).sum()
         baseline = np.ma.median(means, axis=0).filled(0)
-    values = (moments.means - baseline) / scale * seen
+    values = (
+        (moments.means - baseline) / scale - (np.outer(batch.shares, batch.offset) if batch else 0)
+    ) * seen
 
     sampling: Floats
     if has_spread:
@@ -264,8 +270,8 @@ def measure_shifts(
         sampling = np.where(seen, LEAST_NOISE, UNKNOWN)
     adjustments = np.zeros(moments.E) if adjustments is None else adjustments
     np.minimum(sampling, UNKNOWN, out=sampling)
-    levels = baseline if log_counts else None
-    shifts = Shifts(library, values, sampling, scale, degrees, weights, adjustments, controls_differ, levels)
+    offset, levels = batch.offset if batch else None, baseline if log_counts else None
+    shifts = Shifts(library, values, sampling, scale, degrees, weights, adjustments, offset, levels)
     if depth_scale or log_counts:
         depth_slopes = baseline if depth_scale == "linear" else _slopes_of_logs(baseline, scale)
         shifts = replace(shifts, depth_slopes=depth_slopes / scale)
