@@ -47,7 +47,7 @@ def false_share_and_power(B: pd.DataFrame, links: pd.DataFrame) -> tuple[float, 
 def main(first_seed: int = 100, seeds: int = 10) -> None:
     warnings.simplefilter("ignore", UserWarning)
     for counts in (False, True):
-        for members in (2, 4, 8):
+        for members in (2, 4, 8, 30):
             screens = (screen(seed, members, counts) for seed in range(first_seed, first_seed + seeds))
             false, power = np.transpose(
                 [false_share_and_power(B, cd.pathways(cd.fit(X), 0.1)) for B, X in screens]

@@ -20,6 +20,7 @@ MISSING |= {"#div/0!", "#value!", "#ref!", "#num!"}
 _NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,'’ ]*([eE][-+]?\d+)?")
 _GUIDES = re.compile(r"^(guide|s?gRNA)s?([-_ .]?(id|name))?$", re.IGNORECASE)
 _POINTED = re.compile(r"^\s*[-+−]?\d{1,3}\.\d{3}\s*$", re.MULTILINE)
+_WHOLE = re.compile(r"^\s*[1-9]\d{0,2}\s*$", re.MULTILINE)
 _MOST_CAUSES = 8
 _OTHER = {".": ",", ",": "."}
 _GROUPED = {
@@ -45,11 +46,17 @@ def looks_numeric(cell: Any) -> bool:
 class NumberReader:
     """Reads one table's cells, and keeps to the decimal mark that it first sees.
 
-    Its messages offer the options of `read`, if the table `has_options`.
+    Its messages offer the options of `read`, if the table `has_options`. `counts` are expected to be whole.
     """
 
-    def __init__(self, mark: str | None = None, semicolons: bool = False, has_options: bool = True) -> None:
-        self.mark, self._semicolons, self.notes = mark, semicolons, list[str]()
+    def __init__(
+        self,
+        mark: str | None = None,
+        semicolons: bool = False,
+        has_options: bool = True,
+        counts: bool = False,
+    ) -> None:
+        self.mark, self._semicolons, self._counts, self.notes = mark, semicolons, counts, list[str]()
         self._or_drop = f", or leave the column out with {option('drop')}" if has_options else ""
         self._remedy = f"set {option('decimal')}" if has_options else "write the numbers as in 1234.5"
 
@@ -121,15 +128,20 @@ class NumberReader:
             self.mark = shown[min(shown)]
             return self.mark
         if "," in joined and self._semicolons and "." not in joined:
-            return self._assume(",")
+            return self._assume(",", joined)
         if "," in joined:
             for i, cell in enumerate(cells):
                 if isinstance(cell, str) and cell.count(",") == 1 and looks_numeric(cell):
                     cause = f"the comma in {tidy(cell)!r} may mark decimals or thousands"
                     raise InputError(f"{place(i)}: {cause}. To say which, {self._remedy}.")
-        return self._assume(".") if _POINTED.search(joined) else "."
+        return self._assume(".", joined) if _POINTED.search(joined) else "."
 
-    def _assume(self, mark: str) -> str:
+    def _assume(self, mark: str, joined: str) -> str:
+        if self._counts and _WHOLE.search(joined):  # fractions written to three places would all have a mark
+            cause = (
+                f"The counts are whole but for those such as 1{mark}234, where {mark!r} may mark thousands"
+            )
+            raise InputError(f"{cause}. To give the mark of decimals, {self._remedy}.")
         taken = f"In numbers such as 1{mark}234, {mark!r} was taken as the decimal mark."
         self.notes.append(f"{taken} If it marks thousands, {self._remedy}.")
         self.mark = mark

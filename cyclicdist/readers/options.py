@@ -31,6 +31,7 @@ class FileOptions:
     decimal: str | None = None
     transpose: bool = False
     compensate: bool | None = None
+    counts: bool = False
     heading: str | None = None  # a name that the header should hold
     expected_rows: Collection[int] = ()  # shows which way round a bare Matrix Market file is
 

@@ -124,6 +124,7 @@ def test_names_may_hold_separators_or_look_like_controls():
         ("a,b,tt\n1,2,a\n", {}, "no column of targets called 't'. Did you mean 'tt'"),
         ("a,b,t\n1,2,a\n1,2,a\n1,2,a,b\n", {}, "line 4: cell 4, 'b', is under no column name"),
         ('a,b,t\n"1,234",2,a\n', {}, "line 2, column 'a'.*decimals or thousands"),
+        ("a,b,t\n1.234,998,a\n", {"counts": True}, "1.234, where '.' may mark thousands.*--decimal"),
         ("a;b;t\n1,5;2;a\n0.5;2;a\n", {}, "line 3, column 'a'.*--decimal"),
         ("a,b,t\n1,0,a\n", {"log": True}, "line 2, column 'b': cannot take log of 0.*--log1p"),
         ("a,b,t\n1,,a\n", {"drop_missing": True}, "No rows are left"),

@@ -42,10 +42,8 @@ class NetworkSearch:
     @one_blas_thread()
     def problem(self) -> Problem:
         cov, loose = self.noise.cov(), self.noise.open_directions
-        root, unmeasured = (
-            linalg.cholesky(cov + loose.T @ loose, lower=True),
-            (0, len(self._knowledge) - self._p),
-        )
+        unmeasured = (0, len(self._knowledge) - self._p)
+        root = linalg.cholesky(cov + loose.T @ loose, lower=True)
         inverse = linalg.lapack.dtrtri(root, lower=1)[0]
         least = np.pad(self.noise.least_variances, unmeasured, "median")
         precision, root = (

@@ -97,7 +97,8 @@ def cell_table(source: TextFile | Worksheet, options: FileOptions) -> DataTable:
             yield number, cells
 
     def blocks(positions: list[int], *texts: int) -> Iterator[RowBlock]:
-        reader, names = NumberReader(options.decimal, source.delimiter == ";"), [header[i] for i in positions]
+        reader = NumberReader(options.decimal, source.delimiter == ";", counts=options.counts)
+        names = [header[i] for i in positions]
 
         def cell_by_cell(rows: Iterator[Row]) -> Iterator[RowBlock]:
             while batch := list(islice(rows, block_rows(_TEXT_COST * width))):
