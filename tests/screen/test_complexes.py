@@ -30,6 +30,16 @@ def test_a_complex_of_most_targets_is_not_taken_for_a_fault_of_the_controls(coun
     assert false_share < 0.05 and power > 0.95
 
 
+def test_a_target_with_only_some_of_the_readouts_is_no_cause_of_the_others():
+    rng, p = np.random.default_rng(0), 45
+    means, effects = np.zeros((6, p)), rng.choice([-1, 1], 20) * rng.uniform(0.8, 1.6, 20)
+    means[1:, :5], means[1:, 5:25], means[5, 19:25] = -3 * np.eye(5), effects, 0
+    guides = [mean + rng.normal(size=(150, p)) for mean in np.tile(means, (3, 1))]
+    samples = cd.read(guides, [[], *([j] for j in range(5))] * 3)
+    support = cd.fit(samples, "robust")["support"].values
+    assert support[5:25, :4].all() and support[5:19, 4].all() and support[19:25, 4].sum() <= 1
+
+
 def test_a_forbidden_edge_is_not_listed_as_a_path_through_the_step():
     links = cd.pathways(cd.fit(screen(0, 3, others=1)[1], forbidden=[("T0", "R0")]), 0.1)
     assert set(links.query("effect == 'R0'")["cause"]) == {"T1", "T2"}

@@ -37,3 +37,27 @@ def test_a_batch_is_no_effect_of_the_targets_in_it_nor_of_those_beside_the_contr
     found, true = set(zip(links["cause"], links["effect"], strict=True)), set(zip(TARGETS, OWN, strict=True))
     assert true <= found and len(found - true) <= 1
     assert (fit["response_q_value"].sel(variable=SHARED) < 0.05).sum() < 4
+
+
+@pytest.mark.parametrize(
+    ("controls", "unevenness", "gaps"),
+    [(50, 0, False), (12, 0.4, False), (12, 0, True)],
+    ids=[
+        "most guides are controls",
+        "each guide has its own amount of it",
+        "every gene is missing somewhere",
+    ],
+)
+def test_a_batch_of_controls_is_no_response(controls, unevenness, gaps):
+    rng, guide = np.random.default_rng(0), np.repeat(np.arange(36 + controls), 40)
+    target = np.minimum(guide // GUIDES, 12)
+    amounts = np.r_[rng.normal(0, unevenness, 36), np.ones(controls)][guide]
+    X = rng.normal(size=(len(guide), 40)) + np.outer(amounts, rng.uniform(0.4, 0.8, 40))
+    X[:, :12] -= 3 * np.eye(13, 12)[target]
+    X[gaps & (guide[:, None] == np.arange(40) % 36) & (target[:, None] != np.arange(40))] = np.nan
+    table = pd.DataFrame(X, columns=TARGETS + OWN + SHARED)
+    table = table.assign(target=np.r_[TARGETS, ["control"]][target], guide=guide)
+    with pytest.warns(UserWarning) as notes:
+        found = cd.responses(cd.read(table, "target", guides="guide", keep_missing=gaps))
+    assert any("controls differ" in str(note.message) for note in notes)
+    assert len(found.query("q_value < 0.05 and target != variable")) < 4

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from cyclicdist.core.model.moments import Moments
-from cyclicdist.core.network.covariance import covariance_hints, pair_strengths, reliability
+from cyclicdist.core.network.covariance import GRADES, MEMBER, covariance_hints, pair_strengths, reliability
 from cyclicdist.core.network.noise import GuideNoise
 from cyclicdist.core.network.prior import Prior
 from cyclicdist.core.network.profiles import pool_profiles
@@ -85,7 +85,7 @@ def test_each_causes_slab_is_learned_from_its_weights():
 def test_covariance_gains_the_odds_by_how_much_likelier_an_edge_is_in_its_grade(trust, factor, power):
     prior = Prior(np.arange(5) < 1, np.ones(5, bool), 0.1, np.random.default_rng(0), trust)
     prior.draw_gains(np.repeat(np.arange(1, 7), [1000] * 5 + [5000]), np.array([0, 5, 1, 1, 1, 1, 1]) * 10**5)
-    of_target, of_other = np.exp(prior.log_gains[:2])
+    of_target, of_other = np.exp(prior.log_gains[:2, :GRADES])
     assert of_target == pytest.approx([1, 0.2, 1, 1, 1, 1, 5], rel=0.12)
     assert of_other == pytest.approx(factor * of_target**power)
 
@@ -96,7 +96,18 @@ def test_with_half_the_reliance_a_targets_gains_are_their_square_roots():
     )
     for prior in (full, half):
         prior.draw_gains(np.repeat([1, 6], 50), np.array([0, 900, 20, 20, 20, 20, 20]))
-    assert full.log_gains[0, 6] > 2 and half.log_gains == pytest.approx(full.log_gains / 2)
+    assert full.log_gains[0, 6] > 2
+    assert half.log_gains[:, :GRADES] == pytest.approx(full.log_gains[:, :GRADES] / 2)
+
+
+def test_a_member_has_even_odds_of_acting_on_its_step_however_rare_other_edges_are():
+    prior, degrees = (
+        Prior(np.arange(90) < 60, np.ones(90, bool), 0.1, np.random.default_rng(0), 0),
+        np.zeros((90, 2)),
+    )
+    prior.draw_rates(degrees)
+    log_odds = prior.log_odds(degrees)[59, 0]
+    assert log_odds < -4 and log_odds + prior.log_gains[0, MEMBER] == pytest.approx(0)
 
 
 def test_the_readouts_of_a_hidden_activity_rank_below_a_slighter_edge():

@@ -262,20 +262,23 @@ class Chain:
         return data._replace(values=data.values - np.outer(self.impurity.error, data.offsets))
 
     def settle_baseline(self) -> float:
-        """Draw the controls' impurity, take the baseline's error to its mode, and give its log prior."""
+        """Draw the controls' impurity, take the baseline's error to its mode, and give its log prior.
+
+        The impurity's own prior is left out, which errs on the side of fewer edges.
+        """
         self._update_baseline_error(greedy=True)
         error = self._baseline_error - self.impurity.error
         return float(-self.problem.profiles.baseline_weight * error @ self.problem.precision @ error / 2)
 
     def _update_baseline_error(self, greedy: bool = False) -> None:
         data, Q = self.problem.profiles, self.state.Q
-        shares = data.weights * data.offsets
-        total = shares.sum() + data.baseline_weight
-        reading = self.residuals @ shares / max(shares.sum(), 1e-300) + self._baseline_error
+        weights = data.weights * data.offsets
+        total = weights.sum() + data.baseline_weight
+        reading = self.residuals @ weights / max(weights.sum(), 1e-300) + self._baseline_error
         if self.coldness == 1:  # the misfit of a network that is still forming says nothing of the controls
             self.impurity.draw(reading)
             self._against_pure = self._purified()
-        error = (shares.sum() * reading + data.baseline_weight * self.impurity.error) / total
+        error = (weights.sum() * reading + data.baseline_weight * self.impurity.error) / total
         if not greedy:
             error += self.problem.noise_root @ self.rng.standard_normal(len(Q)) / np.sqrt(total)
         step = error - self._baseline_error

@@ -86,13 +86,28 @@ def among(draw: Draw, size: int) -> Draw:
     i, j = np.nonzero((np.abs(paths) > 1e-12) & (effects[:, None] != causes))
     passed = effects[i] * size + causes[j]
     _, direct, also = np.intersect1d(entries, passed, return_indices=True)
-    weights, errors = paths[i, j], np.zeros(len(i))
+    weights, errors, standing = paths[i, j], np.zeros(len(i)), np.ones(len(i))
+    cancels = _chance_of_cancelling(weights[also], means[direct], variances[direct])
+    standing[also] -= chances[direct] * cancels
     weights[also] += (chances * means)[direct]
     errors[also] = (chances * variances)[direct]
-    parts = zip((entries, chances, means, variances), (passed, np.ones(len(i)), weights, errors), strict=True)
+    parts = zip((entries, chances, means, variances), (passed, standing, weights, errors), strict=True)
     entries, chances, means, variances = (np.append(np.delete(old, direct), new) for old, new in parts)
     B = B[:size, :size] + sparse.coo_array((paths[i, j], (effects[i], causes[j])), (size, size))
-    return Draw(B.tocoo(), *np.divmod(entries, size), chances, means, variances, draw.in_part[:size])
+    B = B.tocoo()
+    B.data[np.isin(B.row.astype(np.int64) * size + B.col, passed[standing < 0.5])] = 0
+    B.eliminate_zeros()
+    return Draw(B, *np.divmod(entries, size), chances, means, variances, draw.in_part[:size])
+
+
+def _chance_of_cancelling(paths: Floats, means: Floats, variances: Floats) -> Floats:
+    """That a direct edge is there only to undo a path, as for a target that lacks some of a step's readouts.
+
+    Their sum is zero or, at even odds, normal with about the path's size.
+    """
+    variances = np.maximum(variances, 1e-12)
+    spreads, squares = variances + paths**2, (paths + means) ** 2
+    return expit((np.log(spreads / variances) - squares / variances + squares / spreads) / 2)
 
 
 def _medians(groups: Ints, values: Floats, weights: Floats) -> Floats:

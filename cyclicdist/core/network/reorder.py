@@ -62,7 +62,7 @@ def compare_profiles(problem: Problem) -> Comparison:
 
 
 def alike_pairs(comparison: Comparison, groups: Sequence[Ints] = ()) -> list[Pair]:
-    """The most alike first. The members of one of the `groups` are known to have no order."""
+    """The most alike first. The members of one of the `groups` leave one another alone, and need no order."""
     nodes, slopes, likeness, shared = comparison
     likeness = likeness.copy()
     for members in groups:

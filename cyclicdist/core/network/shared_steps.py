@@ -75,12 +75,12 @@ def alike_groups(problem: Problem, comparison: Comparison) -> list[Ints]:
     data, (nodes, slopes, likeness, shared) = problem.profiles, comparison
     profiles, alike = data.anchors[nodes], (likeness > LEAST_LIKENESS) & (shared >= LEAST_SHARED)
     values = data.values[np.ix_(nodes, profiles)]  # (k, j)
-    shares = 1 / data.weights[profiles] + min(1 / data.baseline_weight, 1)  # of Ω, with the baseline's
-    variances = np.outer(problem.variances[nodes], shares) + data.excess[np.ix_(nodes, profiles)]
+    multiples = 1 / data.weights[profiles] + min(1 / data.baseline_weight, 1)  # of Ω, with the baseline's
+    variances = np.outer(problem.variances[nodes], multiples) + data.excess[np.ix_(nodes, profiles)]
     needed, clear = slopes.T * values.diagonal()[:, None], CLEAR * np.sqrt(variances)
     unmoved = (np.abs(values) < clear) & (np.abs(values - needed) > clear)
-    last = (unmoved | ~alike).all(axis=0)
-    _, labels = connected_components(alike & np.outer(last, last), directed=False)
+    moves_none = (unmoved | ~alike).all(axis=0)
+    _, labels = connected_components(alike & np.outer(moves_none, moves_none), directed=False)
     return [nodes[labels == label] for label in np.flatnonzero(np.bincount(labels) > 1)]
 
 
@@ -103,9 +103,8 @@ def try_step(chain: Chain, step: SharedStep) -> None:
 
 def _allow_edges(chain: Chain, node: int, allowed: bool) -> None:
     """A step that has not won has no edges, or any misfit could use it as a hidden hub."""
-    knowledge = chain.problem.knowledge
-    knowledge[node] = knowledge[:, node] = FREE if allowed else FORBIDDEN
-    knowledge[node, node] = FORBIDDEN
+    knowledge, no_steps = chain.problem.knowledge, (chain.problem.hints.grades != MEMBER).all(axis=1)
+    knowledge[node, no_steps] = knowledge[no_steps, node] = FREE if allowed else FORBIDDEN
 
 
 def _first_guess(problem: Problem, members: Ints, node: int, nodes: int) -> SharedStep:

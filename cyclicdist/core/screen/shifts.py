@@ -40,7 +40,7 @@ class Shifts:
     degrees: Floats  # (p,) of freedom of `sampling`: 0 if the rows show no spread
     baseline_weights: Floats  # (E,): the baseline is as noisy as a mean with these weights
     adjustments: Floats  # (E,): the variance that covariates add, which a target's guides share
-    batch_offset: Floats | None = None  # (p,): if the controls differ from the rest. No shift has any of it
+    batch_offset: Floats | None = None  # (p,) of controls from another batch, which is taken out of `values`
     log_counts: Floats | None = None  # (p,): the baseline, if the values are log(1 + count)
     depth_slopes: Floats | None = None  # (p,): the shifts for one unit of log depth, if rows have a depth
     count_power: float = 0  # of the counts, once they are straightened: 0 is their logarithm
@@ -248,11 +248,12 @@ def measure_shifts(
         weights /= weights.sum()
         baseline = weights @ (moments.means * seen) / np.maximum(weights @ seen, 1e-300)
     else:  # a median is as noisy as a mean with these weights
-        weights = np.sqrt(np.pi / 2) * seen.any(axis=1) / seen.any(axis=1).sum()
-        baseline = np.ma.median(means, axis=0).filled(0)
-    values = (
-        (moments.means - baseline) / scale - (np.outer(batch.shares, batch.offset) if batch else 0)
-    ) * seen
+        counted = seen.any(axis=1) & ~(controls & bool(batch))
+        weights = np.sqrt(np.pi / 2) * counted / counted.sum()
+        baseline = batch.centre * scale if batch else np.ma.median(means, axis=0).filled(0)
+    values = (moments.means - baseline) / scale * seen
+    if batch:
+        values -= np.outer(batch.loadings, batch.offset) * seen
 
     sampling: Floats
     if has_spread:
