@@ -5,14 +5,17 @@ import pandas as pd
 import pytest
 
 import cyclicdist as cd
+from cyclicdist.core.estimation.estimator import make_estimator
+from cyclicdist.core.estimation.options import Options
+from cyclicdist.fitting.data import UserData
 
 TARGETS, SHARING, GUIDES = [f"T{j}" for j in range(12)], 9, 3
 SHARED, OWN = [f"S{j}" for j in range(16)], [f"R{j}" for j in range(12)]
 
 
-def samples(is_response, seed=0):
+def samples(is_response):
     """Each target has one readout. The first nine also shift 16 variables, by their push or by a batch."""
-    rng, guide = np.random.default_rng(seed), np.repeat(np.arange(GUIDES * 14), 60)
+    rng, guide = np.random.default_rng(0), np.repeat(np.arange(GUIDES * 14), 60)
     target, strengths = np.minimum(guide // GUIDES, 12), rng.uniform(2, 4, GUIDES * 14)[guide]
     X = rng.normal(size=(len(guide), 40))
     X[:, :12] -= strengths[:, None] * np.eye(13, 12)[target]
@@ -39,6 +42,12 @@ def test_a_batch_is_no_effect_of_the_targets_in_it_nor_of_those_beside_the_contr
     assert (fit["response_q_value"].sel(variable=SHARED) < 0.05).sum() < 4
 
 
+def test_a_whole_batch_more_or_less_costs_a_profile_under_one_standard_error():
+    robust = make_estimator("robust", UserData(samples(is_response=False)), Options())
+    offset = robust.shifts.batch_offset
+    assert np.abs(offset[24:]).min() > 0.5 and offset @ robust.search.problem.precision @ offset < 1
+
+
 @pytest.mark.parametrize(
     ("controls", "unevenness", "gaps"),
     [(50, 0, False), (12, 0.4, False), (12, 0, True)],
@@ -49,7 +58,7 @@ def test_a_batch_is_no_effect_of_the_targets_in_it_nor_of_those_beside_the_contr
     ],
 )
 def test_a_batch_of_controls_is_no_response(controls, unevenness, gaps):
-    rng, guide = np.random.default_rng(0), np.repeat(np.arange(36 + controls), 40)
+    rng, guide = np.random.default_rng(0), np.repeat(np.arange(36 + controls), 100)
     target = np.minimum(guide // GUIDES, 12)
     amounts = np.r_[rng.normal(0, unevenness, 36), np.ones(controls)][guide]
     X = rng.normal(size=(len(guide), 40)) + np.outer(amounts, rng.uniform(0.4, 0.8, 40))
