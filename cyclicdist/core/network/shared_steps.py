@@ -98,7 +98,7 @@ def try_step(chain: Chain, step: SharedStep) -> None:
     curvature, chain.prior.curvature = chain.prior.curvature, 0.0
     draw_wiring(chain, rows, nodes, [(nodes, wiring[rows])], free_baseline=True)
     chain.prior.curvature = curvature
-    _allow_edges(chain, step.node, B[:, step.node].any())
+    _allow_edges(chain, step.node, bool(B[:, step.node].any()))
 
 
 def _allow_edges(chain: Chain, node: int, allowed: bool) -> None:

@@ -37,7 +37,7 @@ def controls_batch(moments: Moments, library: Library, scale: Floats) -> Control
     centre = np.ma.median(np.ma.masked_array(moments.means / scale, hidden)[targeted], axis=0).filled(0)
     values, rows = moments.means / scale - centre, sizes[controls]
     alone = np.ma.masked_array(values, hidden)
-    offset = np.ma.average(alone[controls], axis=0, weights=rows).filled(0)
+    offset = np.ma.filled(np.ma.average(alone[controls], axis=0, weights=rows), 0)
     spread = 1.4826 * np.ma.median(np.abs(alone[targeted]), axis=0).filled(0)
     # A median is π/2 times as variable as a mean. What drift the controls have shows among the others too.
     sampling = 1 / np.median(sizes[targeted])
