@@ -7,7 +7,7 @@ import cyclicdist as cd
 from benchmarks.complexes import READOUTS, false_share_and_power, screen
 from cyclicdist.core.estimation.estimator import make_estimator
 from cyclicdist.core.estimation.options import Options
-from cyclicdist.core.network.reorder import compare_profiles
+from cyclicdist.core.network.reorder import Comparison, alike_pairs, compare_profiles
 from cyclicdist.core.network.shared_steps import alike_groups
 from cyclicdist.fitting.data import UserData
 
@@ -57,3 +57,9 @@ def test_a_step_is_offered_only_where_no_target_could_be_it(passed_on, own_shift
     samples = cd.read([mean + rng.normal(size=(300, len(mean))) for mean in means], [[], [0], [1], [2]])
     problem = make_estimator("robust", UserData(samples), Options()).search.problem
     assert [group.tolist() for group in alike_groups(problem, compare_profiles(problem))] == groups
+
+
+def test_a_group_is_reordered_only_against_an_outsider_and_only_with_its_nearest_members():
+    likeness = np.outer(*[np.linspace(0.7, 1, 8)] * 2) * (1 - np.eye(8))
+    comparison = Comparison(np.arange(8), np.ones((8, 8)), likeness, np.full((8, 8), 10))
+    assert [pair[:2] for pair in alike_pairs(comparison, [np.arange(1, 8)])] == [(0, 7), (0, 6), (0, 5)]

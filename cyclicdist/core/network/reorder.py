@@ -62,13 +62,12 @@ def compare_profiles(problem: Problem) -> Comparison:
 
 
 def alike_pairs(comparison: Comparison, groups: Sequence[Ints] = ()) -> list[Pair]:
-    """The most alike first. The members of one of the `groups` leave one another alone, and need no order."""
+    """The most alike first. The members of the `groups` act through no target, and so seek no partner."""
     nodes, slopes, likeness, shared = comparison
-    likeness = likeness.copy()
-    for members in groups:
-        likeness[np.ix_(*[np.isin(nodes, members)] * 2)] = 0
     near = np.zeros(likeness.shape, bool)
     np.put_along_axis(near, np.argsort(-likeness)[:, :_NEIGHBOURS], True, 1)
+    for members in groups:
+        near[np.isin(nodes, members)] = False
     a, b = np.nonzero(np.triu((near | near.T) & (likeness > LEAST_LIKENESS)))
     order = np.argsort(-likeness[a, b], kind="stable")
     columns = nodes[a], nodes[b], slopes[a, b], likeness[a, b], shared[a, b]
