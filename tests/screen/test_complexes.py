@@ -30,6 +30,14 @@ def test_a_complex_of_most_targets_is_not_taken_for_a_fault_of_the_controls(coun
     assert false_share < 0.05 and power > 0.95
 
 
+def test_members_get_no_edges_to_one_another_where_their_response_passes_for_a_batch(monkeypatch):
+    monkeypatch.setattr("cyclicdist.core.screen.controls._grows_with_push", lambda *_: False)
+    B, samples = screen(0, 30)
+    with pytest.warns(UserWarning, match="controls differ"):
+        links = cd.pathways(cd.fit(samples), 0.1)
+    assert len(links) >= 30 and false_share_and_power(B, links)[0] <= 0.1
+
+
 def test_a_target_with_only_some_of_the_readouts_is_no_cause_of_the_others():
     rng, p = np.random.default_rng(0), 45
     means, effects = np.zeros((6, p)), rng.choice([-1, 1], 20) * rng.uniform(0.8, 1.6, 20)

@@ -43,17 +43,17 @@ class GuideNoise:
         return correlation
 
     def rows_precision(self) -> Floats | None:
-        """(p, p): the inverse of `rows_cov`, with the depth left as open as it is in Ω.
+        """(p, p): the inverse of `rows_cov`, with the `open_directions` left as open as they are in Ω.
 
-        Otherwise every pair would covary: through the depth, or against it once that is divided out.
+        Otherwise pairs would covary through those, or against them, with no shift to refute an edge.
         """
         if (rows := self.rows_cov()) is None:
             return None
-        depth = self.depth / np.sqrt(self._sampling)
-        return np.linalg.inv(rows + np.outer(depth, depth))
+        loose = self.open_directions / np.sqrt(self._sampling)
+        return np.linalg.inv(rows + loose.T @ loose)
 
     def cov(self) -> Floats:
-        """(p, p) Ω, without the depth's term."""
+        """(p, p) Ω, without the terms of the `open_directions`."""
         (loadings, drift), rows, roots = self.batches, self.rows_cov(), np.sqrt(self._shifts.typical_sampling)
         sampling = np.diag(roots**2) if rows is None else rows * np.outer(roots, roots)
         return sampling + np.diag(drift) + loadings @ loadings.T
