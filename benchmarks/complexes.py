@@ -44,7 +44,7 @@ def false_share_and_power(B: pd.DataFrame, links: pd.DataFrame) -> tuple[float, 
     return (true == 0).sum() / max(len(true), 1), true.sum() / np.count_nonzero(B)
 
 
-def main(first_seed: int = 100, seeds: int = 10) -> None:
+def main(first_seed: int = 200, seeds: int = 10) -> None:
     warnings.simplefilter("ignore", UserWarning)
     for counts in (False, True):
         for members in (2, 4, 8, 30):
