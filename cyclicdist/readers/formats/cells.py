@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from importlib.util import find_spec
+from inspect import signature
 from itertools import chain, dropwhile, islice
 from pathlib import Path
 from typing import Any
@@ -39,7 +40,10 @@ class Worksheet:
                 book = calamine.CalamineWorkbook.from_filelike(file)
             names = {tidy(own): own for own in book.sheet_names}
             chosen = names if name is None else [Finder(names).require(name, str(path), "sheet")]
-            filled = [sheet for own in chosen if (sheet := book.get_sheet_by_name(names[own])).height]
+            # From 0.12, calamine warns unless it is told whether to load the ranges of merged cells.
+            load = book.get_sheet_by_name
+            told = {"load_merged_cells": False} if "load_merged_cells" in signature(load).parameters else {}
+            filled = [sheet for own in chosen if (sheet := load(names[own], **told)).height]
         except calamine.CalamineError as error:
             raise InputError(f"{path} is not a workbook that can be read ({error}). Save it again.") from None
         visible = {s.name for s in book.sheets_metadata if s.visible == calamine.SheetVisibleEnum.Visible}
