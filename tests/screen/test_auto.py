@@ -13,6 +13,7 @@ def test_clean_data_give_the_likelihoods_numbers(simulated, scenario):
     assert all(fit[name].equals(expected[name]) for name in expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("departure", "reason"),
     [

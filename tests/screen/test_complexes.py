@@ -30,6 +30,7 @@ def test_a_complex_of_most_targets_is_not_taken_for_a_fault_of_the_controls(coun
     assert false_share < 0.05 and power > 0.95
 
 
+@pytest.mark.slow
 def test_members_get_no_edges_to_one_another_where_their_response_passes_for_a_batch(monkeypatch):
     monkeypatch.setattr("cyclicdist.core.screen.controls._grows_with_push", lambda *_: False)
     B, samples = screen(0, 30)
@@ -48,6 +49,7 @@ def test_a_target_with_only_some_of_the_readouts_is_no_cause_of_the_others():
     assert support[5:25, :4].all() and support[5:19, 4].all() and support[19:25, 4].sum() <= 1
 
 
+@pytest.mark.slow
 def test_a_forbidden_edge_is_not_listed_as_a_path_through_the_step():
     links = cd.pathways(cd.fit(screen(0, 3, others=1)[1], forbidden=[("T0", "R0")]), 0.1)
     assert set(links.query("effect == 'R0'")["cause"]) == {"T1", "T2"}

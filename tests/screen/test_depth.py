@@ -36,6 +36,7 @@ def shares(table, total):
     return table.assign(**table[GENES].div(table[GENES].sum(axis=1) / total, axis=0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["counts", "shares", "log1p alone"])
 def test_the_depth_that_goes_with_a_target_makes_no_edges(form):
     B, table = counts(own_depths=0.2)
@@ -45,6 +46,7 @@ def test_the_depth_that_goes_with_a_target_makes_no_edges(form):
     assert false <= 2 and true >= 24
 
 
+@pytest.mark.slow
 def test_an_error_of_depth_that_all_of_a_targets_guides_share_makes_no_edges():
     B, table = counts(level=3)
     samples = cd.read(table, "target", guides="guide", counts=True)
@@ -78,6 +80,7 @@ def test_the_slopes_on_depth_are_those_of_scaling_the_counts(level, log1p):
     assert shifts.depth_slopes * shifts.scale == pytest.approx(expected.to_numpy(), rel=0.1)
 
 
+@pytest.mark.slow
 def test_with_one_guide_the_edges_of_noisy_counts_are_not_taken_for_off_target_hits():
     B, table = counts(guides=1, cells=4000, level=0.5)
     false, true = false_and_true(B, cd.read(table, "target", guides="guide", counts=True))

@@ -65,6 +65,7 @@ def test_a_cascade_is_found_however_much_of_a_knockout_shows(shown):
     assert (single["sign"] == truth)[truth != 0].all()
 
 
+@pytest.mark.slow
 def test_receptors_whose_transcripts_barely_move_all_act_on_their_hub():
     """The hub feeds back on those transcripts, so one receptor could pass for a relay of the others."""
     rng, B = np.random.default_rng(0), np.zeros((40, 40))

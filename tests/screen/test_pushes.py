@@ -74,6 +74,7 @@ def test_the_scale_of_an_unmeasured_target_and_of_its_cause_match_quadrature(cha
     assert np.mean(pushes) == pytest.approx(posterior @ m / posterior.sum(), rel=0.06)
 
 
+@pytest.mark.slow
 def test_a_hubs_push_is_not_taken_for_its_own_noise():
     """Its noise reaches its 150 effects as a push does, and a freak of it costs less than they do."""
     rng, B = np.random.default_rng(0), np.zeros((151, 151))

@@ -83,6 +83,7 @@ def null_table(kind, rng, p=150):
     return table.assign(n_cells=sizes) if kind == "pseudobulk" else table
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["triplicates", "sparse", "pseudobulk"])
 def test_own_knockdowns_let_no_false_response_in_beside_them(kind):
     rng, options = np.random.default_rng(0), {"row_sizes": "n_cells"} if kind == "pseudobulk" else {}
@@ -115,6 +116,7 @@ def lone_rows(rng, causes, idle, noise):
     return edges, cd.read(pd.DataFrame(values, columns=genes), genes[:12])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("idle", [0, 100])
 def test_one_row_for_each_of_few_targets_gives_a_network_in_which_most_pairs_respond(listed, idle):
     edges, samples = lone_rows(np.random.default_rng(0), 2, idle, 0.04)
@@ -150,6 +152,7 @@ def test_several_guides_a_cell_give_each_targets_own_response(screen):
     assert len(table) == 144 and 0.75 < scores[effects != causes].std() < 1.2
 
 
+@pytest.mark.slow
 def test_guides_that_push_both_ways_do_not_cancel(six_genes, six_edges, listed):
     down, up = six_genes(guides=2), six_genes(guides=2, seed=1)
     up[list("ABCDEF")] *= -1
@@ -244,6 +247,7 @@ def bulk(kind, six_edges, idle=150):
     return cd.read(table.assign(t=targets, n=sizes), "t", **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["counts", "pseudobulk", "missing"])
 def test_a_few_rows_give_the_network_however_many_genes_are_idle(six_edges, listed, kind):
     found = listed(cd.fit(bulk(kind, six_edges)))

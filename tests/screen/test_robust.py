@@ -138,12 +138,14 @@ def test_the_fit_is_the_same_on_threads_and_workers_and_needs_no_covariance_for_
     assert alone.identical(cd.fit(samples)) and alone.identical(cd.fit(samples, client=client))
 
 
+@pytest.mark.slow
 def test_chains_agree_on_a_linear_screen_so_the_first_four_suffice(screen):
     B, samples = screen("screen+hidden")
     fit = cd.fit(samples, "robust")
     assert fit["iterations"] == 4 * 64 and (fit["inclusion"].values[B != 0] > 0.9).mean() > 0.9
 
 
+@pytest.mark.slow
 def test_unnamed_batches_are_taken_out_if_guides_show_them_and_otherwise_nothing_is_listed(screen):
     B, samples = screen("screen+plates")
     fit = cd.fit(samples)
@@ -154,6 +156,7 @@ def test_unnamed_batches_are_taken_out_if_guides_show_them_and_otherwise_nothing
     assert not fit["support"].any()
 
 
+@pytest.mark.slow
 def test_a_mediator_whose_shift_a_batch_hides_leaves_no_sure_shortcut():
     B = cd.random_graph("regular", 30, 2, eta=0.1, seed=0)
     design = cd.make_design("single", 30, guides=3, controls=30, missing=15)
@@ -188,6 +191,7 @@ def test_off_target_hits_on_a_hub_are_not_taken_for_a_batch():
     assert fit["B"].values == pytest.approx(B, abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("carried", [list("ABCDEF") * 25, ["A"] * 75], ids=["every guide", "one guide"])
 def test_controls_that_carry_undetected_guides_make_no_edges(six_edges, listed, carried):
     genes, rng, false = list("ABCDEF"), np.random.default_rng(0), 0
