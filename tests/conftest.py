@@ -59,11 +59,11 @@ def saved_records():
 @pytest.fixture(scope="session")
 def client():
     """A small threaded cluster on loopback. It is not the default client: pass it."""
+    import dask.config
     from distributed import Client, LocalCluster
 
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, processes=False, **options) as cluster,
-        Client(cluster, set_as_default=False) as connected,
-    ):
+    with dask.config.set({"distributed.worker.profile.enabled": False}):  # it can deadlock Python 3.11
+        cluster = LocalCluster(n_workers=2, threads_per_worker=1, processes=False, **options)
+    with cluster, Client(cluster, set_as_default=False) as connected:
         yield connected

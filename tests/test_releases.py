@@ -23,11 +23,13 @@ SPEC = {"n": 400, "p": 4, "d": 1, "estimators": ["llc"], "repetitions": 2}
 WRITE_STORES = f"""
 import sys
 import cyclicdist as cd
+import dask.config
 from distributed import Client
 
 B, design = cd.random_graph("regular", 4, 1, seed=0), cd.make_design([[], [0], [1], [2], [3]], 4)
 samples = cd.simulate(B, design, 5000, seed=0, scenario="shifts", store=sys.argv[1] + "/samples.zarr")
 cd.save(cd.fit(samples, "llc"), sys.argv[1] + "/fit.zarr")
+dask.config.set(distributed__worker__profile__enabled=False)  # it can deadlock Python 3.11
 with Client(processes=False, protocol="tcp", host="127.0.0.1", dashboard_address="127.0.0.1:0") as client:
     cd.run({SPEC}, sys.argv[1] + "/run", client, progress=False)
 """
