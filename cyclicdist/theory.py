@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from cyclicdist.core import bounds
 from cyclicdist.core.arrays import Bools, Floats, as_effects
+from cyclicdist.core.likelihood.instruments import paper_equations
 from cyclicdist.core.model.designs import Design, separations, spread_evenly
 from cyclicdist.core.model.moments import population_moments
 from cyclicdist.core.resources import require_memory
@@ -185,7 +186,7 @@ def llc_constants(B: ArrayLike, design: Design) -> LLCConstants:
     truth, p = _as_truth(B, design), design.p
     require_memory(16 * design.E * p * p, "LLC's population equations")
     moments = population_moments(truth, design.intervened, np.ones(design.E, dtype=np.int64))
-    grams = np.array([(rows := bounds.llc_rows(moments, e)).T @ rows for e in range(design.E)])
+    grams = np.array([rows.T @ rows for rows in paper_equations(moments).rows])
     least, most = inf, 0.0
     for i, alone in enumerate(~design.intervened.T):
         others = np.arange(p) != i

@@ -21,7 +21,7 @@ def registered(tmp_path, monkeypatch):
         (tmp_path / name).write_text(code, "utf-8")
     monkeypatch.syspath_prepend(tmp_path)
     for table, name, location in re.findall(r'Its line in `(\w+)` is `(\w+)="[\w.]+\.(\w+:\w+)",`', PAGE):
-        monkeypatch.setitem(getattr(registry, table).locations, name, location)
+        monkeypatch.setitem(getattr(registry, table).data, name, location)
 
 
 @pytest.mark.parametrize("tuning", ["auto", "cv"])

@@ -26,7 +26,7 @@ FIT = """
 import cyclicdist as cd, numpy as np
 from cyclicdist.core.solvers.pair_step import violation
 zeros = np.zeros((2, 2))
-print(violation(zeros, zeros + 1, zeros), sum(violation.dispatcher.stats.cache_hits.values()))
+print(violation(zeros, zeros + 1, zeros), sum(violation.stats.cache_hits.values()))
 """
 
 

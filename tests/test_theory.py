@@ -9,7 +9,11 @@ from scipy.optimize import least_squares
 
 import cyclicdist as cd
 from cyclicdist import theory
-from cyclicdist.core.model.moments import covariance, precision
+from cyclicdist.core.model.moments import covariance, system
+
+
+def precision(B, targets):
+    return system(B, targets).T @ system(B, targets)
 
 
 def test_rates_scale_as_the_theorems_say():

@@ -1,7 +1,7 @@
 """Numba's cache, in which a fault costs only time. No other module uses Numba's private parts.
 
-With `cache=True`, a full quota fails the fit, an empty index file fails every later one, and a kernel goes on
-running the old code of one that it calls in another file, even after an upgrade.
+With `cache=True`, a full quota fails the fit, and later processes may then run a kernel's old code unnoticed.
+An empty index file fails every later fit, and a change to a kernel in another file is missed.
 """
 
 import pickle
@@ -14,12 +14,16 @@ from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.extending import is_jitted
 
 
 class SafeCache(FunctionCache):
     def __init__(self, function: Any) -> None:
         super().__init__(function)
-        stamp = numba.__version__, _digest(Path(function.__code__.co_filename).parent)
+        # A kernel is stale once any file has changed in its folder, or in that of a kernel which it imports.
+        callees = [value.py_func for value in function.__globals__.values() if is_jitted(value)]
+        folders = {Path(source.__code__.co_filename).parent for source in (function, *callees)}
+        stamp = numba.__version__, sorted(map(_digest, folders))
         self._cache_file = _Entries(Path(self.cache_path, self._impl.filename_base), stamp)
 
     def save_overload(self, *entry: Any) -> None:

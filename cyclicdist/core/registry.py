@@ -3,7 +3,7 @@
 A class is imported only when it is looked up, so that listing the names in `--help` costs nothing.
 """
 
-from collections.abc import Iterator, Mapping
+from collections import UserDict
 from functools import cache
 from pkgutil import resolve_name
 from typing import Any
@@ -11,23 +11,11 @@ from typing import Any
 _resolve = cache(resolve_name)  # uncached, each look-up is 2% of a tiny fit
 
 
-class Registry(Mapping[str, Any]):
+class Registry(UserDict[str, Any]):
     """Classes by name, each given as "module:Class"."""
 
-    def __init__(self, **locations: str) -> None:
-        self.locations = locations
-
     def __getitem__(self, name: str) -> Any:
-        return _resolve(self.locations[name])
-
-    def __contains__(self, name: object) -> bool:
-        return name in self.locations
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.locations)
-
-    def __len__(self) -> int:
-        return len(self.locations)
+        return _resolve(self.data[name])
 
 
 ESTIMATORS = Registry(  # subclasses of Estimator

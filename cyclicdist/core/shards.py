@@ -54,7 +54,9 @@ class LocalShards:
         return [function(*args)]
 
 
-def total(shards: Shards, function: Callable[..., tuple[Any, ...]], *args: Any) -> tuple[Any, ...]:
-    """The sum over shards of a function that returns a tuple of numbers and arrays."""
+def total(shards: Shards, function: Callable[..., Any], *args: Any) -> Any:
+    """The sum over shards of a function that returns a number, an array, or a tuple of those."""
     parts = shards.collect(function, *args)
-    return parts[0] if len(parts) == 1 else tuple(sum(column) for column in zip(*parts, strict=True))
+    if len(parts) == 1:
+        return parts[0]
+    return tuple(map(sum, zip(*parts, strict=True))) if isinstance(parts[0], tuple) else sum(parts)

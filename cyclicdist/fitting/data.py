@@ -143,16 +143,16 @@ class UserData(Data):
     def moments(self) -> Moments:
         return self._reduce()[0]
 
-    @property
-    def folds(self) -> Sequence[Moments]:
+    @cached_property
+    def folds(self) -> Sequence[Moments]:  # type: ignore[override]
         return self._reduce()[1]
 
     @cached_property
-    def intervened(self) -> Bools:
+    def intervened(self) -> Bools:  # type: ignore[override]
         return self.library.intervened[self.measured]
 
-    @property
-    def counts(self) -> Ints:
+    @cached_property
+    def counts(self) -> Ints:  # type: ignore[override]
         counts = np.zeros(len(self.measured), np.int64) if self.screen is None else self.screen.counts
         return counts[self.measured]
 

@@ -5,7 +5,11 @@ from hypothesis import strategies as st
 
 import cyclicdist as cd
 from cyclicdist.core.bounds import hard_weight, known_support_bound, theory_lam, theory_radius
-from cyclicdist.core.model.moments import covariance, population_moments, precision
+from cyclicdist.core.model.moments import covariance, population_moments, system
+
+
+def precision(B, targets):
+    return system(B, targets).T @ system(B, targets)
 
 
 def information_by_differences(B, intervened, counts):

@@ -41,7 +41,7 @@ def fresh(tmp_path, monkeypatch):
 
 
 def loaded(kernel):
-    return bool(kernel.dispatcher.stats.cache_hits)
+    return bool(kernel.stats.cache_hits)
 
 
 @pytest.mark.parametrize("content", [b"", b"\0" * 99])
@@ -60,6 +60,18 @@ def test_a_change_to_a_neighbouring_file_makes_a_kernel_stale(fresh, tmp_path):
     assert (double := fresh())(1) == 2 and not loaded(double)
 
 
+def test_so_does_a_change_to_a_kernel_that_it_calls_in_another_folder(fresh, tmp_path, monkeypatch):
+    (tmp_path / "far").mkdir()
+    monkeypatch.syspath_prepend(tmp_path / "far")
+    caller = SOURCE.format(factor="far(1)").replace("@kernel", "from callee import double as far\n@kernel")
+    (tmp_path / "kernels.py").write_text(caller)
+    for factor in (2, 20):
+        (tmp_path / "far/callee.py").write_text(SOURCE.format(factor=factor))
+        _digest.cache_clear()
+        assert fresh()(3) == 3 * factor
+        del sys.modules["callee"]
+
+
 def test_a_full_quota_stops_nothing_and_leaves_no_stale_code(fresh, tmp_path, monkeypatch):
     def over_quota(*_):
         raise OSError(errno.EDQUOT, "Disk quota exceeded")
@@ -74,7 +86,7 @@ def test_a_full_quota_stops_nothing_and_leaves_no_stale_code(fresh, tmp_path, mo
 def test_each_signature_has_its_own_code(fresh):
     assert [fresh()(x) for x in (1, 0.25)] == [2, 0.5]
     again = fresh()
-    assert [again(x) for x in (0.75, 2)] == [1.5, 4] and not again.dispatcher.stats.cache_misses
+    assert [again(x) for x in (0.75, 2)] == [1.5, 4] and not again.stats.cache_misses
 
 
 def test_a_rename_in_numba_costs_only_the_cache(fresh, monkeypatch):

@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 import cyclicdist as cd
 from cyclicdist.core.likelihood.determinant import LogDeterminant
 from cyclicdist.core.likelihood.hessian import expected_hessian, observed_hessian
-from cyclicdist.core.likelihood.scatter import StoredScatter, SummedScatter
+from cyclicdist.core.likelihood.row_matrices import covariance_sums, gram_sums
 from cyclicdist.core.model.moments import Moments, population_moments
 from cyclicdist.core.registry import NOISES
-from cyclicdist.core.shards import LocalShards
+from cyclicdist.core.shards import LocalShards, Shard
 from cyclicdist.core.solvers import precision_penalty
 
 
@@ -23,6 +23,10 @@ def some_samples(intervened, rng):
     ]
     counts, means = np.array([len(X) for X in draws]), np.array([X.mean(axis=0) for X in draws])
     return draws, Moments(counts, means, np.array([np.cov(X.T, bias=True) for X in draws]), intervened)
+
+
+def design_shard(weights, intervened):
+    return Shard(weights, None, None, intervened, None)
 
 
 def by_definition(B, draws, intervened, noise):
@@ -67,14 +71,14 @@ def test_the_routes_for_large_p(kind, p, k, density, monkeypatch):
 
 def test_small_experiments_when_only_the_whole_system_is_singular():
     ring, intervened = np.roll(np.eye(8), 1, axis=0), np.eye(8, dtype=bool)
-    value, inverses = LogDeterminant(np.ones(8), intervened)(np.eye(8) - ring)
+    value, inverses = LogDeterminant(design_shard(np.ones(8), intervened))(np.eye(8) - ring)
     padded = [np.linalg.inv(np.eye(8) - ~J[:, None] * ring) * np.outer(~J, ~J) for J in intervened]
     assert value == pytest.approx(0) and inverses == pytest.approx(sum(padded))
 
 
 def test_elimination_pivots():
     M = np.array([[0.0, 2, 1], [3, 0, 1], [1, 1, 0]])
-    value, inverse = LogDeterminant(np.ones(1), np.zeros((1, 3), dtype=bool))(M)
+    value, inverse = LogDeterminant(design_shard(np.ones(1), np.zeros((1, 3), dtype=bool)))(M)
     assert value == pytest.approx(np.log(5)) and inverse == pytest.approx(np.linalg.inv(M))
 
 
@@ -91,30 +95,27 @@ def test_the_expected_hessian_is_the_observed_one_at_exact_moments(noise):
 @pytest.mark.parametrize("kind", ["binary", "single"])
 def test_the_smoothed_precision_penalty(kind):
     rng, intervened = np.random.default_rng(0), cd.make_design(kind, 8).intervened.copy()
-    experiments = precision_penalty.DistinctExperiments(
-        rng.uniform(0.5, 2, len(intervened)),
-        intervened,
-        np.empty((0, 2), dtype=int),
-        intervened.sum(axis=1) < 3,
-    )
+    weights = rng.uniform(0.5, 2, len(intervened))
     B, direction = 0.1 * rng.normal(size=(2, 8, 8)) * (1 - np.eye(8))
-    duals = precision_penalty.first_duals(experiments, 0.3)
-    exact = experiments[0] @ abs(cd.precisions(B, cd.Design(intervened)).values).sum(axis=(1, 2))
-    assert precision_penalty.penalty(experiments, B)[0] == pytest.approx(exact)
-    assert precision_penalty.smoothed(experiments, duals, B, 0.3, 1e9)[0] == pytest.approx(0.3 * exact)
+    duals = precision_penalty.first_duals(
+        design_shard(weights, intervened), np.zeros((8, 8), dtype=bool), 0.3
+    )
+    exact = weights @ abs(cd.precisions(B, cd.Design(intervened)).values).sum(axis=(1, 2))
+    assert precision_penalty.penalty(duals, B) == pytest.approx(exact)
+    assert precision_penalty.smoothed(duals, B, 0.3, 1e9)[0] == pytest.approx(0.3 * exact)
 
     def by_definition(B):
         rho = 3.0 * np.where(intervened[:, :, None] & intervened[:, None, :], 5, 1)
         shifted = abs(rho * cd.precisions(B, cd.Design(intervened)).values + duals.Y)
         huber = np.where(shifted < 0.3, shifted**2 / 2, 0.3 * (shifted - 0.15)) / rho
-        return experiments.weights @ huber.sum(axis=(1, 2))
+        return weights @ huber.sum(axis=(1, 2))
 
-    value, gradient = precision_penalty.smoothed(experiments, duals, B, 0.3, 3.0)
+    value, gradient = precision_penalty.smoothed(duals, B, 0.3, 3.0)
     low, middle, high = (by_definition(B + t * direction) for t in (-1e-6, 0, 1e-6))
     assert value == pytest.approx(middle)
     assert np.vdot(gradient, direction) == pytest.approx((high - low) / 2e-6, rel=1e-5)
-    updated = precision_penalty.next_duals(experiments, duals, B, 0.3, 3.0, 4.0, 1e-3)
-    assert updated.value == pytest.approx(precision_penalty.smoothed(experiments, updated, B, 0.3, 4.0)[0])
+    updated = precision_penalty.next_duals(duals, B, 0.3, 3.0, 4.0, 1e-3)
+    assert updated.found[0] == pytest.approx(precision_penalty.smoothed(updated, B, 0.3, 4.0)[0])
 
 
 @pytest.mark.parametrize("noise", ["unit", "free"])
@@ -134,11 +135,23 @@ def test_noise_variances_take_no_determinant(monkeypatch):
     assert loss.noise(np.array([[0, 0], [0.5, 0]]))[1][1] == pytest.approx((draws[0] @ [-0.5, 1]).var())
 
 
-def test_the_two_ways_to_hold_the_scatter_agree():
+@pytest.mark.parametrize("stored_up_to", [0, 12])
+@pytest.mark.parametrize("density", [0.05, 1])
+@pytest.mark.parametrize("grams", [False, True])
+def test_row_matrices_against_the_whole_matrices(monkeypatch, stored_up_to, density, grams):
+    monkeypatch.setattr("cyclicdist.core.likelihood.row_matrices._STORED_UP_TO", stored_up_to)
     rng = np.random.default_rng(0)
-    _, moments = some_samples(rng.random((9, 12)) < np.linspace(0.1, 0.9, 12), rng)
-    stored, summed = (
-        kind(moments.weights, moments.cov, moments.intervened) for kind in (StoredScatter, SummedScatter)
-    )
-    chosen = rng.random((12, 12)) < 0.1
-    assert summed.columns(chosen) == pytest.approx(stored.columns(chosen))
+    _, moments = some_samples(rng.random((9, 12)) < np.linspace(0.1, 0.8, 12), rng)
+    alone = ~moments.intervened.T * moments.weights
+    sums, whole = covariance_sums(LocalShards(moments).data), np.tensordot(alone, moments.cov, 1)
+    if grams:
+        equations = [rng.normal(size=(1 + e % 4, 12)) for e in range(9)]
+        sums = gram_sums(equations, moments.weights, moments.intervened, intercept=True)
+        whole = np.tensordot(alone, [R.T @ R for R in equations], 1)
+        for G, weights in zip(whole, alone, strict=True):
+            mean = np.average([R[-1] for R in equations], axis=0, weights=weights)
+            G -= weights.sum() * np.outer(mean, mean)
+    M = rng.normal(size=(12, 12)) * (rng.random((12, 12)) < density)
+    assert sums.columns(*np.nonzero(M)) == pytest.approx(whole[M != 0])
+    assert sums.apply(M) == pytest.approx(np.einsum("ijk,ik->ij", whole, M))
+    assert sums.diagonals() == pytest.approx(np.einsum("ijj->ij", whole))

@@ -11,16 +11,20 @@ from sklearn.covariance import graphical_lasso
 
 import cyclicdist as cd
 from cyclicdist.core.model.graphs import bad_start
-from cyclicdist.core.model.moments import Moments, population_moments, precision, system
+from cyclicdist.core.model.moments import Moments, population_moments, system
 from cyclicdist.core.reference.admm import Split, misfit, solve_init
 from cyclicdist.core.reference.cholesky import modify
 from cyclicdist.core.reference.lagrangian import solve_loc
-from cyclicdist.core.reference.likelihood import likelihood, prepare
+from cyclicdist.core.reference.likelihood import likelihood
 from cyclicdist.core.reference.quic import quic
 from cyclicdist.core.shards import LocalShards, Shard
 from cyclicdist.samples.statistics import statistics_dataset
 
 seeds = st.integers(0, 10_000)
+
+
+def precision(B, targets):
+    return system(B, targets).T @ system(B, targets)
 
 
 def sampled(p, kind="binary", seed=0):
@@ -70,14 +74,14 @@ def test_cholesky_update_and_downdate(p, k, seed):
 @given(st.integers(4, 12), st.sampled_from(["binary", "single", "minimal"]), seeds)
 def test_likelihood_matches_the_dense_formula(p, kind, seed):
     B, moments = sampled(p, kind, seed)
-    value, gradient = likelihood(prepare(LocalShards(moments).data), B)
+    value, gradient = likelihood(LocalShards(moments).data, B)
     assert value == pytest.approx(dense_objective(B, moments), rel=1e-12)
     assert_gradient(lambda at: dense_objective(at, moments), B, gradient)
 
 
 def test_likelihood_at_ill_conditioned_and_singular_points():
     _, moments = sampled(24, "single")
-    experiments, B = prepare(LocalShards(moments).data), bad_start(24, 0)
+    experiments, B = LocalShards(moments).data, bad_start(24, 0)
     assert likelihood(experiments, B)[0] == pytest.approx(dense_objective(B, moments), rel=1e-12)
     B = np.zeros((24, 24))
     B[0, 1] = B[1, 0] = 1
@@ -93,7 +97,7 @@ def test_b_step_objective_matches_the_dense_formula(p, kind, seed):
         implied = np.array([precision(at, J) for J in moments.intervened])
         return moments.weights @ ((thetas - implied + duals) ** 2).sum(axis=(1, 2))
 
-    value, gradient, _ = misfit(prepare(LocalShards(moments).data), Split(list(thetas), list(duals)), B)
+    value, gradient, _ = misfit(LocalShards(moments).data, Split(thetas, duals), B)
     assert value == pytest.approx(dense(B))
     assert_gradient(dense, B, gradient)
 

@@ -14,13 +14,12 @@ from cyclicdist.core.screen.covariance_equations import CovarianceEquations, cov
 from cyclicdist.core.screen.library import Library
 from cyclicdist.core.screen.measure import measure_shifts
 from cyclicdist.core.screen.shifts import Shifts
-from cyclicdist.core.shards import LocalShards, Shards
+from cyclicdist.core.shards import LocalShards
 from cyclicdist.errors import InputError
 
 SEVERAL_GUIDES = "Some rows carry several guides, which the likelihood cannot use."
 
 T = TypeVar("T")
-FoldTask = Callable[[Sequence[Moments], int], Floats]
 
 
 class Data:
@@ -34,7 +33,11 @@ class Data:
 
     def __init__(self, moments: Moments, folds: Sequence[Moments] = (), truth: Floats | None = None) -> None:
         """Tuning by "cv" needs `folds`, and tuning by "oracle" needs `truth`."""
-        self._moments, self._folds, self._truth = moments, folds, truth
+        self._moments, self.folds, self._truth = moments, folds, truth
+        self.intervened: Bools = moments.intervened  # (E, p): whether each experiment sets each variable
+        self.counts: Ints = moments.counts  # (E,): the number of rows in each experiment of `moments`
+        # For `robust`: the moments of all the experiments, perhaps pooled. None for a table of responses.
+        self.screen: Moments | None = moments
         # A sentence on why the samples give no covariance for each experiment, or "" if they do.
         self.unfit_for_likelihood = "" if moments.pooled is None else SEVERAL_GUIDES
 
@@ -46,39 +49,13 @@ class Data:
         return self._moments
 
     @property
-    def folds(self) -> Sequence[Moments]:
-        return self._folds
-
-    @property
     def truth(self) -> Floats:
         assert self._truth is not None
         return self._truth
 
     @property
-    def intervened(self) -> Bools:
-        """(E, p): whether each experiment of `moments` sets each variable."""
-        return self._moments.intervened
-
-    @property
-    def counts(self) -> Ints:
-        """(E,): the number of rows in each experiment of `moments`."""
-        return self._moments.counts
-
-    @property
     def p(self) -> int:
         return self.intervened.shape[1]
-
-    @property
-    def screen(self) -> Moments | None:
-        """For `robust`: the moments of all the experiments, perhaps pooled. None for a table of responses.
-
-        Those of wide data hold only variances: see `has_covariance`.
-        """
-        return self._moments
-
-    @property
-    def has_covariance(self) -> bool:
-        return self.screen is not None and self.screen.has_covariance
 
     @cached_property
     def shifts(self) -> Shifts:
@@ -87,7 +64,8 @@ class Data:
 
     @cached_property
     def covariance_equations(self) -> CovarianceEquations | None:
-        return covariance_equations(self.shifts, self.screen) if self.screen and self.has_covariance else None
+        screen = self.screen
+        return covariance_equations(self.shifts, screen) if screen and screen.has_covariance else None
 
     def check_variation(self) -> None:
         """Refuse no interventions, and constant or collinear variables. Simulated data are not checked."""
@@ -106,15 +84,8 @@ class Data:
             self._shared[key] = make()
         return self._shared[key]
 
-    def on_each_fold(self, task: FoldTask) -> Sequence[Floats]:
-        """`task(folds, k)` for each fold k."""
-        return self.map_tasks(task, self.folds, len(self.folds))
-
     def _likelihood(self, model: type[Likelihood]) -> Likelihood:
-        return model(self.moments, self._shards())
-
-    def _shards(self) -> Shards:
-        return LocalShards(self.moments)
+        return model(self.moments, LocalShards(self.moments))
 
     @cached_property
     def _shared(self) -> dict[Hashable, Any]:
@@ -126,21 +97,10 @@ class NarrowedData(Data):
 
     has_moments = False
 
-    def __init__(self, screen: Moments | None, shifts: Shifts, whole: Data) -> None:
-        self._screen, self._whole, self.shifts, self.raw_counts = screen, whole, shifts, whole.raw_counts
+    def __init__(self, shifts: Shifts, whole: Data) -> None:
+        self.screen, self.shifts, self.raw_counts, self._whole = None, shifts, whole.raw_counts, whole
+        self.intervened, self.counts = shifts.library.intervened, np.zeros(len(shifts.values), np.int64)
         self.unfit_for_likelihood = "Only some of the variables are left."
-
-    @property
-    def screen(self) -> Moments | None:
-        return self._screen
-
-    @property
-    def intervened(self) -> Bools:
-        return self.shifts.library.intervened
-
-    @property
-    def counts(self) -> Ints:
-        return self._screen.counts if self._screen else np.zeros(len(self.intervened), np.int64)
 
     def map_tasks(self, task: Callable[[Any, int], T], shared: Any, count: int) -> Sequence[T]:
         return self._whole.map_tasks(task, shared, count)

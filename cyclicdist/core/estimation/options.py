@@ -18,6 +18,7 @@ class Options:
     lam: float | None = None
     start: Floats | None = None
     centre: Floats | None = None  # of `loc`'s ball
+    centre_lam: float | None = None  # the λ of the first step, if that gives the centre
     radius: float | None = None
     knowledge: Knowledge | None = None
     seed: int = 0

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -24,8 +24,8 @@ from cyclicdist.errors import InputError
 
 _HEAVY = 2.0  # times the typical λ
 
-Candidates = Callable[[Any, float], Sequence[Solution]]
-"""Gives an estimator's rival solutions at one λ."""
+Candidates = Callable[[Any, Any], Iterable[Solution]]
+"""Gives an estimator's rival solutions, at one λ or along several."""
 
 
 class Choice(NamedTuple):
@@ -46,6 +46,7 @@ class TuningRule(ABC):
     """Picks λ by asking an estimator for solutions. The rules are in `core/tuning`."""
 
     needs_folds = False
+    continuous = False  # whether its score is continuous in B, which one that counts edges is not
 
     @abstractmethod
     def choose_lam(self, estimator: "PenalisedEstimator") -> Choice: ...
@@ -70,15 +71,13 @@ class PenalisedEstimator(Estimator):
     takes: ClassVar[tuple[str, ...]] = ("lam", "start")
     search_from = 1.8  # where a search for λ begins, as a multiple of the typical λ
     starts_from_llc = False
+    convex = False  # then one solver serves as the reference too
 
     @classmethod
     def check(cls, options: Options) -> None:
         super().check(options)
-        if options.solver == "reference":
-            cls._check_reference(options)
-
-    @classmethod
-    def _check_reference(cls, options: Options) -> None:
+        if options.solver != "reference" or cls.convex:
+            return
         if options.noise != "unit":
             raise InputError('The reference solvers are the paper\'s, so they need noise="unit".')
         if options.knowledge is not None:
@@ -149,18 +148,6 @@ class PenalisedEstimator(Estimator):
             raise InputError("start has no likelihood, because it makes I − U_e B singular in an experiment.")
         return start
 
-    def shared_estimate(self) -> Estimate:
-        """The tuned estimate, kept with the data: a sweep wants it both for itself and as a first step."""
-        options = self.options
-        arrays = [array.tobytes() for array in (self.start, *self.knowledge)]
-        key = (self.name, options.noise, options.solver, options.tuning, *arrays)
-        return self.report(self.data.shared(key, self._choose_alone))
-
-    def _choose_alone(self) -> Choice:
-        """Without the solver's state, which can be large."""
-        choice = self.choose()
-        return choice._replace(solution=replace(choice.solution, state=None))
-
     # What tuning rules ask of it.
 
     @property
@@ -171,19 +158,6 @@ class PenalisedEstimator(Estimator):
     def noise_level(self) -> float:
         """√(log p / n), the size of the largest sampling error among the covariances."""
         return float(np.sqrt(np.log(self.data.p) / self.loss.moments.n))
-
-    @property
-    def theorem_lam(self) -> float:
-        """The λ that the paper's theorem prescribes, if there is one."""
-        return self.typical_lam
-
-    def sketch(self, lam: float, warm: Solution | None) -> Solution:
-        """Like `solve`, but it may stop once its error in B is small beside the statistical error."""
-        return self.solve(lam, warm)
-
-    def complete(self, lam: float, sketch: Solution) -> Solution:
-        """The solution to full accuracy, going on from a `sketch` at the same λ."""
-        return sketch
 
     def deviance(self, B: Floats) -> float:
         """L(B)·n/E, which is −2 × the log-likelihood. B is (p, p) and standardised."""
@@ -203,23 +177,22 @@ class PenalisedEstimator(Estimator):
         """Below this the error is known to grow, so automatic tuning does not look there."""
         return 0.0
 
-    def on_other_data(self) -> "Callable[[Data], PenalisedEstimator]":
-        """Makes the same estimator for the training samples of a fold, perhaps in another process."""
-        return partial(type(self), options=self.options)
+    def options_for_folds(self) -> Options:
+        """Those of the same estimator on the training samples of a fold."""
+        return self.options
 
     # Its intervals and warnings.
 
     def refit(self, B: Floats) -> Refit:
         """The fit without a penalty, on which the intervals rest."""
-        refit = likelihood_refit(self.loss, B, self.knowledge)
-        if (
-            self.starts_from_llc
-            or independence_p_value(self.loss, refit.B * self.loss.units) >= WARNING_LEVEL
-        ):
+        loss = self.loss
+        refit = likelihood_refit(loss, B, self.knowledge)
+        if self.starts_from_llc or independence_p_value(loss, refit.B * loss.units) >= WARNING_LEVEL:
             return refit
         # Dependent residuals may only mean a local optimum.
-        return better_refit(self.loss, refit, self.llc_start(), self.knowledge)
+        return better_refit(loss, refit, self.llc_start, self.knowledge)
 
+    @cached_property
     def llc_start(self) -> Floats:
         """llc's tuned estimate, which is a safe start because its problem is convex."""
         llc = ESTIMATORS["llc"](self.data, replace(self.options, lam=None, tuning="auto", start=None))
@@ -229,9 +202,6 @@ class PenalisedEstimator(Estimator):
         """(p, p): the rows of B with a possible cause that is never set while they are left alone."""
         allowed, separated = self.knowledge.allowed, separations(self.data.intervened[self.data.counts > 0])
         return ((separated == 0) & allowed).any(axis=1, keepdims=True) & allowed
-
-    def dependence_warnings(self, p_value: float) -> list[str]:
-        return caveats.dependence(p_value, may_be_trapped=not self.starts_from_llc)
 
     def describe(self, estimate: Estimate) -> Description:
         # A heavy penalty hides edges and shrinks the rest, which is a poor place for the refit to start from.
@@ -248,7 +218,7 @@ class PenalisedEstimator(Estimator):
             warnings=[
                 *caveats.convergence(estimate.converged, estimate.iterations),
                 *refit.warnings,
-                *self.dependence_warnings(p_value),
+                *([] if self.correlated_noise_under else caveats.dependence(p_value, self.starts_from_llc)),
             ],
             cautions=[
                 *caveats.design(undetermined),

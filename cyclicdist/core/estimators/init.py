@@ -1,15 +1,13 @@
 """`init`: the paper's first step, which makes the precision matrices sparse."""
 
+from copy import copy
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
 from cyclicdist.core.arrays import Bools, Floats
-from cyclicdist.core.bounds import theory_lam
-from cyclicdist.core.estimation.estimator import Estimate
-from cyclicdist.core.estimation.penalised import PenalisedEstimator
-from cyclicdist.core.shards import Held, total
+from cyclicdist.core.estimation.penalised import Choice, PenalisedEstimator
+from cyclicdist.core.shards import total
 from cyclicdist.core.solution import Solution
 from cyclicdist.core.solvers import multipliers, precision_penalty
 
@@ -26,49 +24,36 @@ class Init(PenalisedEstimator):
     noises = ("unit",)
     solvers = ("fast", "reference")
     search_from = 1.5
-
-    @cached_property
-    def _experiments(self) -> Held:
-        shards = self.loss.shards
-        return shards.keep(precision_penalty.distinct_experiments, shards.data, self.knowledge.required)
+    _slack = 1  # how many tolerances from its solution a solve may stop
 
     @property
     def typical_lam(self) -> float:
         return 0.3 * np.sqrt(self.loss.moments.E) * self.noise_level
 
-    @property
-    def theorem_lam(self) -> float:
-        return theory_lam("init", self.loss.moments)
-
-    def estimate(self) -> Estimate:
-        return self.shared_estimate() if self.options.lam is None else super().estimate()
-
-    def solve(self, lam: float, warm: Solution | None, slack: float = 1) -> Solution:
+    def solve(self, lam: float, warm: Solution | None) -> Solution:
         start, state = (warm.B, warm.state) if warm else (self.start, None)
         if self.options.solver == "reference":
             from cyclicdist.core.reference import admm  # SciPy's optimisers are slow to import
 
             return admm.solve_init(self.loss.shards, lam, start, state)
-        return multipliers.solve_init(
-            self.loss, self._experiments, lam, start, state, self.knowledge.forbidden, slack
-        )
+        return multipliers.solve_init(self.loss, self.knowledge, lam, start, state, self._slack)
 
-    def sketch(self, lam: float, warm: Solution | None) -> Solution:
-        """Most of a solve goes on settling the last multipliers, by when B has all but stopped."""
-        return self.solve(lam, warm, _SKETCH_SLACK)
-
-    def complete(self, lam: float, sketch: Solution) -> Solution:
-        if self.options.solver == "reference":  # whose sketches are whole solves
-            return sketch
-        solution = self.solve(lam, sketch)
-        return replace(solution, iterations=sketch.iterations + solution.iterations)
+    def choose(self) -> Choice:
+        """Most of a solve goes on settling the last multipliers, which ranking the λ may not need."""
+        if self.options.lam is not None or self.options.solver == "reference" or not self.tuning.continuous:
+            return super().choose()
+        rough = copy(self)
+        rough._slack = _SKETCH_SLACK
+        choice = self.tuning.choose_lam(rough)
+        solution = self.solve(choice.lam, choice.solution)
+        iterations = choice.solution.iterations + solution.iterations
+        return choice._replace(solution=replace(solution, iterations=iterations))
 
     def degrees_of_freedom(self, solution: Solution, lam: float) -> Floats:
         """Two for each pair of entries, less those that are forbidden or that zeros of the Θ^e pin down."""
         tolerance, allowed = 2 * multipliers.tolerance_at(lam, self.loss.moments.E), self.knowledge.allowed
-        one_way, both = total(
-            self.loss.shards, precision_penalty.kinks, self._experiments, solution.B, tolerance
-        )
+        shards = self.loss.shards
+        one_way, both = total(shards, precision_penalty.kinks, shards.data, solution.B, tolerance)
         pinned = (one_way > 0) | ~allowed
         return (np.maximum(2 - (pinned * 1 + pinned.T + (both > 0)), 0) / 2).sum(axis=1)
 

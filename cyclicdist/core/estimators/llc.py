@@ -5,16 +5,14 @@ from functools import cached_property
 import numpy as np
 
 from cyclicdist.core.arrays import Bools, Floats
-from cyclicdist.core.bounds import theory_lam
 from cyclicdist.core.estimation.data import Data
-from cyclicdist.core.estimation.estimator import Estimate
-from cyclicdist.core.estimation.options import Options
 from cyclicdist.core.estimation.penalised import PenalisedEstimator
 from cyclicdist.core.inference.two_stage import two_stage_refit
 from cyclicdist.core.inference.uncertainty import Refit
+from cyclicdist.core.likelihood.row_matrices import RowMatrices, gram_sums
 from cyclicdist.core.shards import Held
 from cyclicdist.core.solution import Solution
-from cyclicdist.core.solvers.row_lasso import make_grams, misfits, solve_rows
+from cyclicdist.core.solvers.row_lasso import solve_rows
 
 
 class LLC(PenalisedEstimator):
@@ -23,10 +21,7 @@ class LLC(PenalisedEstimator):
     name = "llc"
     solvers = ("fast", "reference")
     correlated_noise_under = ("free",)
-
-    @classmethod
-    def _check_reference(cls, options: Options) -> None:
-        """The problem is convex, so one solver serves as both."""
+    convex = True
 
     @cached_property
     def start(self) -> Floats:
@@ -38,20 +33,13 @@ class LLC(PenalisedEstimator):
 
         def make() -> Held:
             (rows, intercept), moments = self.loss.equations(), self.loss.moments
-            return self.loss.shards.keep(make_grams, rows, moments.weights, moments.intervened, intercept)
+            return self.loss.shards.keep(gram_sums, rows, moments.weights, moments.intervened, intercept)
 
         return self.data.shared(("grams", self.options.noise), make)
 
     @property
     def typical_lam(self) -> float:
         return 2 * np.sqrt(self.loss.moments.E) * self.noise_level
-
-    @property
-    def theorem_lam(self) -> float:
-        return theory_lam("llc", self.loss.moments)
-
-    def estimate(self) -> Estimate:
-        return self.shared_estimate() if self.options.lam is None else super().estimate()
 
     def solve(self, lam: float, warm: Solution | None) -> Solution:
         shards, start = self.loss.shards, warm.B if warm else self.start
@@ -62,7 +50,8 @@ class LLC(PenalisedEstimator):
 
     def deviance(self, B: Floats) -> float:
         """Sargan's statistic. The likelihood would lose llc its consistency under confounding."""
-        misfit, moments = self.loss.shards.collect(misfits, self._grams, B)[0], self.loss.moments
+        M, moments = np.eye(len(B)) - B, self.loss.moments
+        misfit = np.vecdot(self.loss.shards.collect(RowMatrices.apply, self._grams, M)[0], M)
         return float((misfit / self.loss.noise_variances(B)).sum() * moments.n / moments.E)
 
     def held_out_deviance(self, B: Floats, test: Data) -> float:
@@ -77,6 +66,3 @@ class LLC(PenalisedEstimator):
         allowed = self.knowledge.allowed
         too_few = self.loss.equation_counts() < allowed.sum(axis=1)
         return super().undetermined() | (too_few[:, None] & allowed)
-
-    def dependence_warnings(self, p_value: float) -> list[str]:
-        return []

@@ -1,13 +1,12 @@
 """`loc`: the paper's second step, the ℓ1-penalised likelihood within a ball around a first estimate."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from cyclicdist.core.arrays import Floats
-from cyclicdist.core.estimation.data import Data
 from cyclicdist.core.estimation.estimator import Estimate
 from cyclicdist.core.estimation.options import Options
 from cyclicdist.core.estimators.init import Init
@@ -25,21 +24,20 @@ class Loc(LikelihoodLasso):
     name = "loc"
     takes = ("lam", "start", "radius")
 
-    def __init__(self, data: Data, options: Options, first_lam: float | None = None) -> None:
-        """The first step is made at `first_lam`, or else is tuned."""
-        super().__init__(data, options)
-        self._first_lam = first_lam
-
     @cached_property
-    def _first_step(self) -> Estimate:
-        """The paper's, init, exists for unit noise only."""
-        first = Init if Init.supports(self.options.noise) else LLC
-        return first(self.data, replace(self.options, lam=self._first_lam, radius=None)).estimate()
+    def _centred(self) -> Options:
+        """The options, with a centre. The paper's first step, init, exists for unit noise only."""
+        options = self.options
+        if options.centre is not None:
+            return options
+        first = Init if Init.supports(options.noise) else LLC
+        estimate = first(self.data, replace(options, lam=options.centre_lam, radius=None)).estimate()
+        return replace(options, centre=estimate.B, centre_lam=estimate.lam)
 
     @cached_property
     def start(self) -> Floats:
         """The ball's centre."""
-        return self._usable_start(self._first_step.B if self.options.centre is None else self.options.centre)
+        return self._usable_start(self._centred.centre)
 
     @cached_property
     def _radius(self) -> float | None:
@@ -67,14 +65,12 @@ class Loc(LikelihoodLasso):
 
     def path(self, lams: Sequence[float]) -> list[Estimate]:
         if self._radius is None:
-            fixed = replace(self.options, centre=self.start * self.loss.units, radius=self.estimate().radius)
-            return Loc(self.data, fixed).path(lams)
+            return Loc(self.data, replace(self._centred, radius=self.estimate().radius)).path(lams)
         return [replace(estimate, radius=self._radius) for estimate in super().path(lams)]
 
-    def on_other_data(self) -> "Callable[[Data], Loc]":
-        # Each fold finds its own centre, since this one has seen the held-out samples.
-        first_lam = self._first_step.lam if self.options.centre is None else None
-        return partial(Loc, options=self.options, first_lam=first_lam)
+    def options_for_folds(self) -> Options:
+        # Each fold makes its own first step, since this one has seen the held-out samples.
+        return self.options if self._centred.centre_lam is None else replace(self._centred, centre=None)
 
     def _distance(self, B: Floats) -> float:
         return float(np.linalg.norm((B - self.start) * self.loss.units))

@@ -105,7 +105,7 @@ class SelfCheck:
         ]
 
     def _fit(self, shifts: Shifts) -> Robust:
-        data: Data = NarrowedData(None, shifts, self._data)
+        data: Data = NarrowedData(shifts, self._data)
         return Robust(data, replace(self._method.options, knowledge=None, known_links=None))
 
     def _compare(self, *halves: Robust) -> None:

@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from cyclicdist.core.arrays import Floats
-from cyclicdist.core.bounds import theory_lam
 from cyclicdist.core.estimation.penalised import PenalisedEstimator
 from cyclicdist.core.solution import Solution
 from cyclicdist.core.solvers.pair_step import Ball
@@ -23,10 +22,6 @@ class LikelihoodLasso(PenalisedEstimator):
     @cached_property
     def typical_lam(self) -> float:
         return self.loss.moments.E * self.noise_level * self.loss.gradient_spread()
-
-    @property
-    def theorem_lam(self) -> float:
-        return theory_lam("loc", self.loss.moments)
 
     def descend(self, lam: float, start: Floats | Solution, ball: Ball | None = None) -> Solution:
         if self.options.solver == "fast":
@@ -52,8 +47,7 @@ class Unconstr(LikelihoodLasso):
     def _starts(self) -> list[Floats]:
         if self.options.start is not None or self.options.noise in self.single_start_under:
             return [self.start]
-        llc = self.llc_start()
-        return [self.start, llc] if np.isfinite(self.loss(llc)[0]) else [self.start]
+        return [self.start, self.llc_start] if np.isfinite(self.loss(self.llc_start)[0]) else [self.start]
 
     def solve(self, lam: float, warm: Solution | None) -> Solution:
         ends = [self.descend(lam, start) for start in (warm.state if warm else self._starts)]

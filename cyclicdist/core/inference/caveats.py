@@ -22,14 +22,14 @@ def convergence(converged: bool, iterations: int) -> list[str]:
     ]
 
 
-def dependence(p_value: float, may_be_trapped: bool = False) -> list[str]:
+def dependence(p_value: float, starts_from_llc: bool) -> list[str]:
     if not p_value < WARNING_LEVEL:
         return []
     return [
         f"The residuals contradict independent noise (p ≤ {max(p_value, 1e-12):.0e}), which points to "
         "confounders or imperfect interventions. Edges may be spurious, and intervals too narrow. "
-        "The estimator llc, with free noise, stays consistent under confounders."
-        + (" A local optimum is another cause: compare with adaptive." if may_be_trapped else "")
+        "The estimator llc, with free noise, stays consistent under confounding."
+        + ("" if starts_from_llc else " A local optimum is another cause: compare with adaptive.")
     ]
 
 
@@ -49,7 +49,7 @@ def sample_size(counts: Ints, intervened: Bools) -> list[str]:
     return [
         f"There are only {n} samples for {p} variables, {interventions} of them from "
         "interventions. Such data can show only the strongest effects, and seldom their direction. "
-        "Intervals may be too narrow, and false discoveries more than their q-values say."
+        "Intervals may be too narrow, and the false discovery rate higher than the q-values say."
     ]
 
 

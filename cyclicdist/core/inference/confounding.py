@@ -1,7 +1,7 @@
 """The covariance of the noise, and a test that it is diagonal.
 
-Residuals r = (I − B)X − μ of two variables left alone covary for two reasons: a hidden common cause, or an
-error in B. An error in B also shows where one of the two is intervened on, and a hidden cause does not. The
+Residuals r = (I − B)X − μ of two variables left alone covary for two reasons: a confounder, or an
+error in B. An error in B also shows where one of the two is intervened on, and a confounder does not. The
 test compares the two, so that to first order it does not depend on how well B was estimated.
 """
 

@@ -18,8 +18,8 @@ from cyclicdist.core.inference import caveats
 from cyclicdist.core.inference.uncertainty import Refit
 from cyclicdist.core.likelihood.instruments import two_stage_equations
 from cyclicdist.core.likelihood.loss import Likelihood
+from cyclicdist.core.likelihood.row_matrices import RowMatrices, gram_sums
 from cyclicdist.core.model.knowledge import Knowledge
-from cyclicdist.core.solvers.row_lasso import Grams, gram_columns, make_grams
 
 _MOST_RIVALS = 64  # causes that join a row's refit without being selected, which bounds its cost
 _MOST_COLUMN_ENTRIES = 20_000_000  # of the S_i that are held at once: 160 MB
@@ -37,45 +37,37 @@ class _Symmetric(NamedTuple):
 def two_stage_refit(loss: Likelihood, B: Floats, knowledge: Knowledge) -> Refit:
     moments, p, allowed = loss.moments, len(B), knowledge.allowed
     # Whatever the noise model: the paper's equations have a further error, which grows with the weights.
-    equations = two_stage_equations(loss.shards, loss.origin, loss.scale)
-    grams = make_grams(equations.rows, moments.weights, moments.intervened, equations.intercept)
+    equations = two_stage_equations(moments, loss.origin, loss.scale)
+    grams = gram_sums(equations.rows, moments.weights, moments.intervened, equations.intercept)
+    diagonals = grams.diagonals()
     selected, noise = (B != 0) | knowledge.required, loss.residuals(B).mean_squares
     # 1/n, the least sampling variance, keeps the prior open when nothing is selected.
     prior_variance = (B**2).sum() / max(allowed.sum(), 1) + 1 / moments.n
     ridges = np.where(selected, 0.0, noise[:, None] / (2 * loss.kappa * prior_variance))
-    joined = selected | np.array([_rivals(grams, i, selected[i], allowed[i]) for i in range(p)])
+    joined = selected | np.array([_rivals(grams, diagonals[i], i, selected[i], allowed[i]) for i in range(p)])
 
     centre, variance, strength = np.zeros((3, p, p))
     for rows in np.array_split(np.arange(p), 1 + joined.sum() * p // _MOST_COLUMN_ENTRIES):
         chosen = (joined | np.eye(p, dtype=bool)) & np.isin(np.arange(p), rows)[:, None]
         for i, j, scatter in loss.scatter_columns(chosen):
-            G, S = (
-                _Symmetric(gram_columns(grams, i, j), grams.diagonals[i]),
-                _Symmetric(scatter, loss.diagonals[i]),
-            )
+            G, S = _Symmetric(grams.columns(i, j), diagonals[i]), _Symmetric(scatter, loss.diagonals[i])
             centre[i], variance[i], strength[i] = _refit_row(i, j, G, S, ridges[i], loss.row_samples[i])
 
     # With hardly more equations than chosen causes, and too few for all, other choices would fit as well.
-    variance[loss.equation_counts() < np.minimum(allowed.sum(axis=1), 3 * (selected.sum(axis=1) + 1))] = (
-        np.nan
-    )
+    needed = np.minimum(allowed.sum(axis=1), 3 * (selected.sum(axis=1) + 1))
+    variance[loss.equation_counts() < needed] = np.nan
     weak = allowed & np.isfinite(variance) & (strength < _WEAK)
     refit = np.where(selected & np.isfinite(variance) & ~weak, centre, B)
-    return Refit(
-        refit,
-        selected,
-        centre,
-        variance * noise[:, None] / 2,
-        cautions=caveats.weak_instruments(weak, selected),
-    )
+    cautions = caveats.weak_instruments(weak, selected)
+    return Refit(refit, selected, centre, variance * noise[:, None] / 2, cautions=cautions)
 
 
-def _rivals(grams: Grams, i: int, selected: Bools, allowed: Bools) -> Bools:
+def _rivals(grams: RowMatrices, diagonal: Floats, i: int, selected: Bools, allowed: Bools) -> Bools:
     """(p,): the possible causes of i that its equations least tell from i itself and its selected causes."""
     rivals = allowed & ~selected
     if rivals.sum() > _MOST_RIVALS:
-        j, diagonal = np.r_[i, np.flatnonzero(selected)], np.maximum(grams.diagonals[i], 1e-100)
-        likeness = (gram_columns(grams, i, j) ** 2 / np.outer(diagonal[j], diagonal)).sum(axis=0)
+        j, diagonal = np.r_[i, np.flatnonzero(selected)], np.maximum(diagonal, 1e-100)
+        likeness = (grams.columns(i, j) ** 2 / np.outer(diagonal[j], diagonal)).sum(axis=0)
         rivals[np.argsort(-np.where(rivals, likeness, -1), kind="stable")[_MOST_RIVALS:]] = False
     return rivals
 

@@ -12,6 +12,7 @@ from scipy.linalg import lapack
 
 from cyclicdist.core.arrays import Bools, Floats, Ints
 from cyclicdist.core.jit import kernel
+from cyclicdist.core.shards import Shard
 
 Indices = NDArray[np.uint64]
 
@@ -20,8 +21,8 @@ _LARGEST_SAFE_INVERSE = 1e4  # beyond this the second form loses too many digits
 
 
 class LogDeterminant:
-    def __init__(self, weights: Floats, intervened: Bools) -> None:
-        weights, intervened = merge_repeats(weights, intervened)
+    def __init__(self, shard: Shard) -> None:
+        weights, intervened = merge_repeats(shard.weights, shard.intervened)
         p = intervened.shape[1]
         targets = intervened.sum(axis=1, dtype=float)
         saving = (p - targets) ** 3 - targets**3

@@ -28,8 +28,8 @@ def expected_hessian(loss: Likelihood, B: Floats, chosen: Bools) -> Floats:
         set_mean = (moments.means[e] - loss.origin)[targets] / spread
         set_cov = moments.cov[e][np.ix_(targets, targets)] / np.outer(spread, spread)
         mean, cov, A = steady_state(B, intercepts, np.diag(variances), targets, set_mean, set_cov)
-        entry_weights = weight * ~targets[i]
-        _add(hessian, i, j, weight, targets, cov + np.outer(mean, mean), variances, A)
+        entry_weights, uncut = weight * ~targets[i], np.flatnonzero(~targets[i])
+        add_experiment(hessian, i, j, 2 * weight, uncut, cov + np.outer(mean, mean), variances, A)
         shared_with_intercept += entry_weights * mean[j]
         shared_with_variance += entry_weights * A[j, i]
 
@@ -41,7 +41,8 @@ def observed_hessian(loss: Likelihood, B: Floats, chosen: Bools) -> Floats:
     i, j = (np.ascontiguousarray(index) for index in np.nonzero(chosen))
     hessian, variances, nothing = np.zeros((len(i), len(i))), loss.noise_variances(B), np.zeros(B.shape)
     for weight, targets in zip(*merge_repeats(loss.moments.weights, loss.moments.intervened), strict=True):
-        _add(hessian, i, j, weight, targets, nothing, variances, np.linalg.inv(system(B, targets)))
+        A, uncut = np.linalg.inv(system(B, targets)), np.flatnonzero(~targets[i])
+        add_experiment(hessian, i, j, 2 * weight, uncut, nothing, variances, A)
     for row, causes, columns in loss.scatter_columns(chosen):  # which have the intercept taken out already
         block = slice(*np.searchsorted(i, [row, row + 1]))
         hessian[block, block] += 2 * columns[:, causes] / variances[row]
@@ -49,38 +50,18 @@ def observed_hessian(loss: Likelihood, B: Floats, chosen: Bools) -> Floats:
     return np.tril(hessian)
 
 
-def _add(
-    hessian: Floats,
-    i: Ints,
-    j: Ints,
-    weight: float,
-    targets: Bools,
-    second: Floats,
-    variances: Floats,
-    A: Floats,
-) -> None:
-    """Add an experiment with those second moments, and with the response A = (I − U_e B)⁻¹."""
-    _add_entries(hessian, i, j, np.flatnonzero(~targets[i]), 2.0 * weight, second, variances, A, A.T.copy())
-
-
 @kernel
-def _add_entries(
-    hessian: Floats,
-    i: Ints,
-    j: Ints,
-    uncut: Ints,
-    weight: float,
-    second: Floats,
-    variances: Floats,
-    A: Floats,
-    AT: Floats,
+def add_experiment(
+    hessian: Floats, i: Ints, j: Ints, n: float, uncut: Ints, second: Floats, variances: Floats, A: Floats
 ) -> None:
-    for rank in range(len(uncut)):
-        a = uncut[rank]
-        row, column = A[j[a]], AT[i[a]]
-        for other in range(rank + 1):
-            b = uncut[other]
+    """Add the Fisher information about the `uncut` entries (i, j) in n samples of one experiment.
+
+    They have those second moments, and the response A = (I − U_e B)⁻¹.
+    """
+    for rank, a in enumerate(uncut):
+        row, column = A[j[a]], A[:, i[a]]
+        for b in uncut[: rank + 1]:
             entry = row[i[b]] * column[j[b]]
             if i[a] == i[b]:
                 entry += second[j[a], j[b]] / variances[i[a]]
-            hessian[a, b] += weight * entry
+            hessian[a, b] += n * entry

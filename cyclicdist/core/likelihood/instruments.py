@@ -1,6 +1,6 @@
 """LLC's linear equations. Each experiment gives rows R_e with R_e m_i ≈ 0 for every i that it leaves alone.
 
-Here m_i is row i of I − B. The equations hold under hidden confounders.
+Here m_i is row i of I − B. The equations hold under confounding.
 """
 
 from typing import NamedTuple
@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cyclicdist.core.arrays import Floats
-from cyclicdist.core.shards import Shard, Shards
+from cyclicdist.core.model.moments import Moments
 
 
 class Equations(NamedTuple):
@@ -16,30 +16,23 @@ class Equations(NamedTuple):
     intercept: bool  # whether the last row of each is its mean, which holds only up to an intercept
 
 
-def paper_equations(shards: Shards) -> Equations:
+def paper_equations(moments: Moments) -> Equations:
     """R_e is the rows J_e of J_e + Σ̂^e U_e."""
-    return Equations([rows for part in shards.collect(_paper_rows, shards.data) for rows in part], False)
-
-
-def two_stage_equations(shards: Shards, origin: Floats, scale: Floats) -> Equations:
-    """Those of two-stage least squares. The instruments are the targets, and the experiment's indicator."""
-    parts = shards.collect(_two_stage_rows, shards.data, origin, scale)
-    return Equations([rows for part in parts for rows in part], True)
-
-
-def _paper_rows(shard: Shard) -> list[Floats]:
     equations = []
-    for mean, cov, targets in zip(shard.means, shard.cov, shard.intervened, strict=True):
+    for mean, cov, targets in zip(moments.means, moments.cov, moments.intervened, strict=True):
         rows = cov[targets] + np.outer(mean[targets], mean)
         rows[:, targets] = np.eye(len(rows))
         equations.append(rows)
-    return equations
+    return Equations(equations, intercept=False)
 
 
-def _two_stage_rows(shard: Shard, origin: Floats, scale: Floats) -> list[Floats]:
-    """In standardised variables: the covariances with the whitened interventions, then the means."""
+def two_stage_equations(moments: Moments, origin: Floats, scale: Floats) -> Equations:
+    """Those of two-stage least squares. The instruments are the targets, and the experiment's indicator.
+
+    In standardised variables, R_e is the covariances with the whitened interventions, and then the means.
+    """
     equations = []
-    for mean, cov, targets in zip(shard.means, shard.cov, shard.intervened, strict=True):
+    for mean, cov, targets in zip(moments.means, moments.cov, moments.intervened, strict=True):
         varying = targets & (cov.diagonal() > 1e-16 * scale**2)
         spread = np.sqrt(cov.diagonal()[varying])
         rows = cov[varying] / spread[:, None]
@@ -47,4 +40,4 @@ def _two_stage_rows(shard: Shard, origin: Floats, scale: Floats) -> list[Floats]
         kept = values > 1e-10
         whitened = (vectors[:, kept] / np.sqrt(values[kept])).T @ rows
         equations.append(np.vstack([whitened, mean - origin]) / scale)
-    return equations
+    return Equations(equations, intercept=True)

@@ -22,9 +22,9 @@ from cyclicdist.core.arrays import Bools, Floats, Ints
 from cyclicdist.core.jit import kernel
 from cyclicdist.core.likelihood.determinant import LogDeterminant
 from cyclicdist.core.likelihood.instruments import Equations, two_stage_equations
-from cyclicdist.core.likelihood.scatter import RowScatter, row_scatter
+from cyclicdist.core.likelihood.row_matrices import RowMatrices, covariance_sums
 from cyclicdist.core.model.moments import Moments
-from cyclicdist.core.shards import Held, Shard, Shards, total
+from cyclicdist.core.shards import Held, Shards, total
 
 
 class Residuals(NamedTuple):
@@ -58,8 +58,12 @@ class Likelihood(ABC):
     # These are made on first use, since tuning `llc` may need none of them.
 
     @cached_property
-    def _terms(self) -> Held:
-        return self.shards.keep(_prepare, self.shards.data)
+    def _scatter(self) -> Held:
+        return self.shards.keep(covariance_sums, self.shards.data)
+
+    @cached_property
+    def _determinant(self) -> Held:
+        return self.shards.keep(LogDeterminant, self.shards.data)
 
     @cached_property
     def pair_weights(self) -> Floats:
@@ -124,7 +128,7 @@ class Likelihood(ABC):
 
     def equations(self) -> Equations:
         """LLC's linear equations for B."""
-        return two_stage_equations(self.shards, self.origin, self.scale)
+        return two_stage_equations(self.moments, self.origin, self.scale)
 
     def cautions(self, residual_variances: Floats) -> list[str]:
         """What in the residuals speaks against this model."""
@@ -135,7 +139,8 @@ class Likelihood(ABC):
     def __call__(self, B: Floats) -> tuple[float, Floats]:
         """L(B) and its gradient, whose diagonal is zero."""
         M = self._identity - B
-        products, log_det, inverses = total(self.shards, _evaluate, self._terms, self._unscaled(M), M)
+        terms = self._scatter, self._determinant
+        products, log_det, inverses = total(self.shards, _evaluate, *terms, self._unscaled(M), M)
         products, _, mean_squares = self._residuals(M, products)
         variances = self.variances(mean_squares)
         misfit = _finish(products, inverses, self.row_weights, mean_squares, variances)
@@ -143,7 +148,7 @@ class Likelihood(ABC):
 
     def residuals(self, B: Floats) -> Residuals:
         M = self._identity - B
-        return self._residuals(M, *total(self.shards, _products, self._terms, self._unscaled(M)))
+        return self._residuals(M, total(self.shards, RowMatrices.apply, self._scatter, self._unscaled(M)))
 
     def _unscaled(self, M: Floats) -> Floats:
         return M / self.scale if self.standardises else M
@@ -176,14 +181,15 @@ class Likelihood(ABC):
     def predictive(self, B: Floats, test: "Likelihood") -> float:
         """L on the samples of `test`, with the noise fitted to these. B is in the data's units."""
         (intercepts, variances), means = self.noise(B), test.noise(B)[0]
-        squares = test.scale**2 * test.residuals(B / test.units).mean_squares + (means - intercepts) ** 2
-        (log_det,) = total(test.shards, _log_determinant, test._terms, self._identity - B / test.units)
+        effects = B / test.units
+        squares = test.scale**2 * test.residuals(effects).mean_squares + (means - intercepts) ** 2
+        log_det, _ = total(test.shards, LogDeterminant.__call__, test._determinant, self._identity - effects)
         weights = test.row_weights * (self.row_weights > 0)
         return float(weights @ (squares / variances + np.log(variances)) - 2 * log_det)
 
     def scatter_columns(self, chosen: Bools) -> Iterator[tuple[int, Ints, Floats]]:
         """For each row i with chosen entries j: i, j, and those columns of the standardised S_i, as rows."""
-        (columns,) = total(self.shards, _columns, self._terms, chosen)
+        columns = total(self.shards, RowMatrices.columns, self._scatter, *np.nonzero(chosen))
         for i, end in enumerate(np.cumsum(chosen.sum(axis=1))):
             if len(j := np.flatnonzero(chosen[i])):
                 means = self._means[:, j] - self._intercept_weights[i] @ self._means[:, j]
@@ -209,25 +215,8 @@ def _finish(
     return misfit
 
 
-_Terms = tuple[RowScatter, LogDeterminant]
-
-
-def _prepare(shard: Shard) -> _Terms:
-    scatter = row_scatter(shard.weights, shard.cov, shard.intervened)
-    return scatter, LogDeterminant(shard.weights, shard.intervened)
-
-
-def _evaluate(terms: _Terms, unscaled: Floats, M: Floats) -> tuple[Floats, float, Floats]:
-    return terms[0].apply(unscaled), *terms[1](M)
-
-
-def _products(terms: _Terms, unscaled: Floats) -> tuple[Floats]:
-    return (terms[0].apply(unscaled),)
-
-
-def _log_determinant(terms: _Terms, M: Floats) -> tuple[float]:
-    return (terms[1](M)[0],)
-
-
-def _columns(terms: _Terms, chosen: Bools) -> tuple[Floats]:
-    return (terms[0].columns(chosen),)
+def _evaluate(
+    scatter: RowMatrices, determinant: LogDeterminant, unscaled: Floats, M: Floats
+) -> tuple[Floats, float, Floats]:
+    """Both terms in one round trip."""
+    return scatter.apply(unscaled), *determinant(M)

@@ -32,7 +32,7 @@ class UnitNoise(Likelihood):
         return 1.0
 
     def equations(self) -> Equations:
-        return paper_equations(self.shards)
+        return paper_equations(self.moments)
 
     def cautions(self, residual_variances: Floats) -> list[str]:
         margin = 0.25 + 8 / np.sqrt(np.maximum(self.row_samples, 1))

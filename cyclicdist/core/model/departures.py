@@ -18,13 +18,13 @@ class Departures:
 
     depth: float | None = None  # how far the average guide lowers its target; else a pilot's, or USUAL_DEPTH
     soft: float = 0.0  # the share of its causes' influence that a target keeps
-    hidden: float = 0.0  # the number of unmeasured causes that reach every variable
-    measured: float = 0.0  # noise that is read with a variable, and does not reach its effects
+    hidden: float = 0.0  # the number of confounders, each of which reaches every variable
+    measured: float = 0.0  # measurement error, which does not reach a variable's effects
     plates: float = 0.0  # the size of each plate's offsets
-    drift: float = 0.0  # the size of each guide's offsets
+    drift: float = 0.0  # the size of each guide's random effect, which is between-replicate variance
     escape: float = 0.0  # the share of cells in which a guide does nothing
     off_target: float = 0.0  # the share of guides that also lower another variable
-    duds: float = 0.0  # the share of guides that do nothing
+    duds: float = 0.0  # the share of guides that are ineffective
     moi: float = 1.0  # the multiplicity of infection: how many guides a cell carries, on average
 
 
@@ -54,7 +54,7 @@ _WORDS: dict[str, dict[str, float]] = {
     },
 }
 _SHARES = ("soft", "escape", "off_target", "duds")
-_MOST_HIDDEN, _MOST_GUIDES = 1000, 100
+_MOST_CONFOUNDERS, _MOST_GUIDES = 1000, 100
 
 
 def is_screen(scenario: object) -> bool:
@@ -99,8 +99,8 @@ def _strength(scenario: str, word: str, text: str) -> float:
     except ValueError:
         value = -1.0
     if word == "hidden":
-        valid = value.is_integer() and 0 <= value <= _MOST_HIDDEN
-        kind = f"a whole number from 0 to {_MOST_HIDDEN}"
+        valid = value.is_integer() and 0 <= value <= _MOST_CONFOUNDERS
+        kind = f"a whole number from 0 to {_MOST_CONFOUNDERS}"
     elif word == "moi":
         valid, kind = 1 <= value <= _MOST_GUIDES, f"a number from 1 to {_MOST_GUIDES}"
     elif word in _SHARES:

@@ -212,11 +212,9 @@ def _bounded(p: int, k: int) -> Bools:
         return np.vstack([_single(p), _single(p)])
     if p == 2:
         return _single(p)
-    for E in count(3):
-        size = next((size for size in range(2, E) if comb(E, size) >= p), None)
-        if size is not None and size * p <= k * E:
-            return _balanced_subsets(p, E, size)
-    raise AssertionError("unreachable")
+    shapes = ((E, size) for E in count(3) for size in range(2, E))
+    E, size = next((E, size) for E, size in shapes if comb(E, size) >= p and size * p <= k * E)
+    return _balanced_subsets(p, E, size)
 
 
 @lru_cache(maxsize=64)

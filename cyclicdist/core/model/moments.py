@@ -1,6 +1,6 @@
 """Means and covariances: those of samples, which are all that an estimator sees, and those of the model."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import NamedTuple
@@ -158,10 +158,18 @@ def system(B: Floats, targets: Bools) -> Floats:
     return np.eye(len(B)) - ~targets[:, None] * B
 
 
-def precision(B: Floats, targets: Bools) -> Floats:
-    """Θ^e(B) = (I − U_e B)ᵀ(I − U_e B)."""
-    M = system(B, targets)
-    return M.T @ M
+def precisions(B: Floats, intervened: Bools) -> Iterator[Floats]:
+    """Each experiment's Θ^e(B) = (I − U_e B)ᵀ(I − U_e B), in O(kp²) for k targets.
+
+    With M = I − B it is MᵀM − (J_e M)ᵀ(J_e M) + J_e.
+    """
+    M = np.eye(len(B)) - B
+    whole = M.T @ M
+    for targets in intervened:
+        rows = M[targets]
+        precision = whole - np.dot(rows.T, rows)
+        precision[targets, targets] += 1
+        yield precision
 
 
 def covariance(B: Floats, targets: Bools) -> Floats:

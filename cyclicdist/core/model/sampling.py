@@ -125,12 +125,12 @@ class Sampler:
             )
         rng = np.random.default_rng(derive_seed(self.seed, "rows", rows.start))
         population, X, at = self._population(), np.empty((len(rows), self.intervened.shape[1])), 0
-        misreadings: list[Any] = []
+        errors: list[Any] = []
         for e, cells in self._runs(rows):
-            misreadings.append(population.fill(X[at : at + len(cells)], e, cells, self.counts[e], rng))
+            errors.append(population.fill(X[at : at + len(cells)], e, cells, self.counts[e], rng))
             at += len(cells)
         if self.slots and isinstance(population, Screen):
-            population.add_guides(X, np.vstack(misreadings), self.further_experiments(rows), rng)
+            population.add_guides(X, np.vstack(errors), self.further_experiments(rows), rng)
         return X
 
     def wishart(self, counts: Ints) -> list[Moments]:

@@ -5,13 +5,12 @@
 - "shifts": intercepts, and interventions that are shifted and have correlation 1/2.
 - "knockouts": intercepts from 1 to 3, and targets held at exactly 0.
 - "heavy_tails": Student's t with 5 degrees of freedom, scaled to unit variance.
-- "confounded": hidden causes, each shared by two variables' noise until an intervention cuts it.
+- "confounded": confounders, each shared by two variables' noise until an intervention cuts it.
 
 The scenarios of screens are in `departures` and `screen`.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -57,7 +56,12 @@ class PerfectInterventions:
     def fill(self, block: Floats, e: int, cells: range, size: int, rng: np.random.Generator) -> None:
         """Draw samples of experiment e into `block`. They are alike, so it does not matter which they are."""
         mean, mixing = self._distribution(e)
-        np.matmul(innovations(self.scenario, rng, (len(block), mixing.shape[1])), mixing.T, out=block)
+        shape = len(block), mixing.shape[1]
+        if self.scenario == "heavy_tails":
+            innovations = rng.standard_t(_TAIL_DEGREES, shape) * np.sqrt(1 - 2 / _TAIL_DEGREES)
+        else:
+            innovations = rng.standard_normal(shape)
+        np.matmul(innovations, mixing.T, out=block)
         block += mean
 
     def components(self, e: int, size: int, rng: np.random.Generator) -> Iterator[tuple[int, Gaussian]]:
@@ -66,8 +70,7 @@ class PerfectInterventions:
 
     def _distribution(self, e: int) -> Gaussian:
         targets = self.intervened[e]
-        noise = experiment_noise(self.scenario, self.seed, e, targets)
-        response = np.column_stack([noise.mean, noise.mixing])
+        response = np.column_stack(_experiment_noise(self.scenario, self.seed, e, targets))
         if self.noise is not None:
             response *= self.noise.scale[:, None]
             # A target is set about its usual level, unless it is knocked out.
@@ -81,26 +84,15 @@ class PerfectInterventions:
         return Gaussian(response[:, 0], response[:, 1:])
 
 
-@dataclass(frozen=True, eq=False)
-class Noise:
-    """One experiment's Z = mean + scale·ε + loadings·h, for independent ε and h of unit variance."""
+def _experiment_noise(scenario: str, seed: int, e: int, targets: Bools) -> Gaussian:
+    """Z in experiment `e`. A variable that is left alone has the same noise in every experiment.
 
-    mean: Floats  # (p,)
-    scale: Floats  # (p,)
-    loadings: Floats  # (p, hidden)
-
-    @property
-    def mixing(self) -> Floats:
-        """The (p, p + hidden) matrix that takes (ε, h) to Z − mean."""
-        return np.hstack([np.diag(self.scale), self.loadings])
-
-
-def experiment_noise(scenario: str, seed: int, e: int, targets: Bools) -> Noise:
-    """The noise of experiment `e`. A variable that is left alone has the same noise in every experiment."""
+    Z = mean + scale·ε + loadings·h, for independent ε and h of unit variance.
+    """
     p = len(targets)
     mean, scale, loadings = np.zeros(p), np.ones(p), np.zeros((p, 0))
     if scenario in ("paper", "heavy_tails"):
-        return Noise(mean, scale, loadings)
+        return Gaussian(mean, np.eye(p))
 
     rng = np.random.default_rng(derive_seed(seed, "mechanisms"))
     if scenario == "unequal_variances":
@@ -116,11 +108,4 @@ def experiment_noise(scenario: str, seed: int, e: int, targets: Bools) -> Noise:
         loadings = np.zeros((p, (p + 1) // 2))
         loadings[np.arange(p), rng.permutation(p) // 2] = rng.choice([-_HALF, _HALF], p) * ~targets
         scale = np.where(targets, 1.0, _HALF)
-    return Noise(mean, scale, loadings)
-
-
-def innovations(scenario: str, rng: np.random.Generator, shape: tuple[int, int]) -> Floats:
-    """Independent draws with mean zero and variance one."""
-    if scenario == "heavy_tails":
-        return rng.standard_t(_TAIL_DEGREES, shape) * np.sqrt(1 - 2 / _TAIL_DEGREES)
-    return rng.standard_normal(shape)
+    return Gaussian(mean, np.hstack([np.diag(scale), loadings]))

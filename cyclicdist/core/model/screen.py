@@ -15,17 +15,17 @@ from cyclicdist.core.model.scenarios import Gaussian, OwnNoise
 from cyclicdist.core.seeds import derive_seed
 
 PLATE_SHARES = np.array([0.7, 0.1, 0.1, 0.1])  # of a guide's cells: on its own plate, and on the others
-_HIDDEN_LOADING = 0.5  # a hidden cause's typical effect, in standard deviations of a variable's noise
+_CONFOUNDER_LOADING = 0.5  # a confounder's typical effect, in standard deviations of a variable's noise
 _LEFT_OVER_NOISE = 0.3  # how much a target still varies once it is cut off, in the same unit
 _LOG_SCALE_SPREAD = 0.3  # how much the variables' noise levels differ
 
 
 @dataclass(frozen=True, eq=False)
 class Guide:
-    targets: Ints  # none for a control or a dud
-    depths: Floats  # (targets,), how far each is lowered
-    stray: Floats  # (p,), the input that an off-target hit adds
-    drift: Floats  # (p,)
+    targets: Ints  # none for a control or an ineffective guide
+    depths: Floats  # (targets,), the perturbation strengths: how far each is lowered
+    off_target: Floats  # (p,), the input that an off-target hit adds
+    offset: Floats  # (p,), its random effect: the source of between-replicate variance
     plate: int  # the one that holds most of its cells
 
 
@@ -43,7 +43,7 @@ class Screen:
         if departures.depth is not None:
             self.depths = departures.depth
         plate_effects = rng.standard_normal((len(PLATE_SHARES), self.p))
-        loadings = _HIDDEN_LOADING * rng.standard_normal((int(departures.hidden), self.p)).T
+        loadings = _CONFOUNDER_LOADING * rng.standard_normal((int(departures.hidden), self.p)).T
 
         self.response = np.linalg.inv(np.eye(self.p) - B)
         self.baseline = self.response @ intercept
@@ -54,46 +54,46 @@ class Screen:
     def guide(self, e: int) -> Guide:
         departures, targets = self.departures, np.flatnonzero(self.intervened[e])
         rng = np.random.default_rng(derive_seed(self.seed, "guide", e))
-        is_dud, strays = rng.random(2) < (departures.duds, departures.off_target)
+        is_ineffective, hits_another = rng.random(2) < (departures.duds, departures.off_target)
         depths = self.depths * self.spread * rng.uniform(0.5, 1.5, self.p)
-        drift = departures.drift * self.spread * rng.standard_normal(self.p)
-        plate, stray = int(rng.integers(len(PLATE_SHARES))), np.zeros(self.p)
-        if is_dud:
+        offset = departures.drift * self.spread * rng.standard_normal(self.p)
+        plate, off_target = int(rng.integers(len(PLATE_SHARES))), np.zeros(self.p)
+        if is_ineffective:
             targets = targets[:0]
-        if strays and 0 < len(targets) < self.p:
-            victim = rng.choice(np.flatnonzero(~self.intervened[e]))
-            stray[victim] = -0.75 * depths[victim]  # a poor match binds less well
-        return Guide(targets, depths[targets], stray, drift, plate)
+        if hits_another and 0 < len(targets) < self.p:
+            other = rng.choice(np.flatnonzero(~self.intervened[e]))
+            off_target[other] = -0.75 * depths[other]  # a poor match binds less well
+        return Guide(targets, depths[targets], off_target, offset, plate)
 
     def plates(self, e: int, cells: range, size: int) -> Ints:
         """The plate of each of `cells`, among the `size` of experiment e."""
         ends, positions = _plate_sizes(size).cumsum(), np.arange(cells.start, cells.stop)
         return (self.guide(e).plate + np.searchsorted(ends, positions, side="right")) % len(ends)
 
-    def add_guides(self, X: Floats, misreadings: Floats, further: Ints, rng: np.random.Generator) -> None:
+    def add_guides(self, X: Floats, errors: Floats, further: Ints, rng: np.random.Generator) -> None:
         """Apply the `further` guides (cells, slots) to `X` (cells, p) in place, one after another.
 
-        They act on the cells, and not on the `misreadings` that `X` includes.
+        They act on the cells, and not on the measurement `errors` that `X` includes.
         """
-        X -= misreadings
+        X -= errors
         rows, slots = np.nonzero(further >= 0)
         carried = further[rows, slots]
         for e in np.unique(carried).tolist():
             guide, cells = self.guide(e), rows[carried == e]
-            misreadings[cells] += guide.drift
+            errors[cells] += guide.offset
             hit = cells[rng.random(len(cells)) >= self.departures.escape]
             left_over = rng.standard_normal((len(hit), len(guide.targets)))
             X[hit] = self.baseline + self._knock_down(guide, X[hit] - self.baseline, left_over)
-        X += misreadings
+        X += errors
 
     def fill(self, block: Floats, e: int, cells: range, size: int, rng: np.random.Generator) -> Floats:
-        """Draw `cells`, among the `size` of experiment e, into `block`. Gives what misreading added."""
+        """Draw `cells`, among the `size` of experiment e, into `block`. Gives their measurement errors."""
         guide = self.guide(e)
         deviations = rng.standard_normal((len(block), self.mixing.shape[1])) @ self.mixing.T
         left_over = rng.standard_normal((len(block), len(guide.targets)))
         hit = rng.random(len(block)) >= self.departures.escape
         deviations[hit] = self._knock_down(guide, deviations[hit], left_over[hit])
-        block[:] = deviations + (self.baseline + guide.drift)
+        block[:] = deviations + (self.baseline + guide.offset)
         if self.departures.plates:
             block += self.plate_offsets[self.plates(e, cells, size)]
         if self.departures.measured:
@@ -111,9 +111,8 @@ class Screen:
         kinds = (lowered[0], (lowered[1:] - lowered[0]).T), (np.zeros(self.p), self.mixing)
         reading = [np.diag(self.departures.measured * self.spread)] if self.departures.measured else []
         for step, on_plate in enumerate(_plate_sizes(size) if self.departures.plates else [size]):
-            offset = (
-                self.baseline + guide.drift + self.plate_offsets[(guide.plate + step) % len(PLATE_SHARES)]
-            )
+            plate = (guide.plate + step) % len(PLATE_SHARES)
+            offset = self.baseline + guide.offset + self.plate_offsets[plate]
             escaped = int(rng.binomial(on_plate, self.departures.escape))
             for count, (shift, mixing) in zip((int(on_plate) - escaped, escaped), kinds, strict=True):
                 if count:
@@ -126,7 +125,7 @@ class Screen:
         − depth. That is the untouched system with an extra input to each target, which is solved for.
         """
         soft, targets = self.departures.soft, guide.targets
-        deviations = deviations + self.response @ guide.stray
+        deviations = deviations + self.response @ guide.off_target
         reach = self.response[:, targets]
         gap = _LEFT_OVER_NOISE * self.scale[targets] * left_over - deviations[:, targets]
         gain = (1 - soft) * reach[targets] + soft * np.eye(len(targets))

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.optimize import Bounds, minimize
 
 from cyclicdist.core.arrays import Floats
-from cyclicdist.core.reference.likelihood import Experiments, likelihood, prepare
-from cyclicdist.core.shards import Shards, total
+from cyclicdist.core.reference.likelihood import likelihood
+from cyclicdist.core.shards import Shard, Shards, total
 from cyclicdist.core.solution import Solution
 
 MOST_ROUNDS = 30
@@ -23,11 +23,7 @@ def solve_loc(
 
     `tol` is the aim for the projected gradient of the objective per experiment.
     """
-    experiments = shards.keep(prepare, shards.data)
-    (scale,) = total(shards, _scale, experiments)
-    p = len(start)
-    if not np.isfinite(radius):
-        centre = None
+    p, scale = len(start), total(shards, _scale, shards.data)
 
     def unpack(x: Floats) -> Floats:
         return (x[: p * p] - x[p * p : -1]).reshape(p, p)
@@ -38,7 +34,7 @@ def solve_loc(
 
     def lagrangian(x: Floats, nu: float, rho: float) -> tuple[float, Floats]:
         B, slack_gradient = unpack(x), 0.0
-        value, gradient = total(shards, likelihood, experiments, B)
+        value, gradient = total(shards, likelihood, shards.data, B)
         if centre is not None:
             pull = nu + rho * constraint(x)
             value += pull**2 / (2 * rho)
@@ -47,7 +43,7 @@ def solve_loc(
         return (value + lam * x[:-1].sum()) / scale, gradients / scale
 
     def finish(B: Floats, iterations: int, converged: bool) -> Solution:
-        objective = total(shards, likelihood, experiments, B)[0] + lam * np.abs(B).sum()
+        objective = total(shards, likelihood, shards.data, B)[0] + lam * np.abs(B).sum()
         return Solution(B, float(objective), iterations, converged)
 
     if centre is None:
@@ -58,16 +54,14 @@ def solve_loc(
         start = _into_ball(start, centre, radius)
         slack = np.sum((start - centre) ** 2) / (2 * radius)
     x = np.r_[np.maximum(start, 0).ravel(), np.maximum(-start, 0).ravel(), slack]
-    lower, upper = np.r_[np.zeros(2 * p * p), -np.inf], np.r_[np.full(2 * p * p, np.inf), radius / 2]
+    bounds = Bounds(np.r_[np.zeros(2 * p * p), -np.inf], np.r_[np.full(2 * p * p, np.inf), radius / 2])
     nu, rho, violation, iterations, converged = 0.0, scale / radius**2, np.inf, 0, False
     for _ in range(MOST_ROUNDS):
         options = {"gtol": tol, "ftol": 0, "maxiter": MOST_ITERATIONS - iterations}
-        result = minimize(
-            lagrangian, x, (nu, rho), "L-BFGS-B", True, bounds=Bounds(lower, upper), options=options
-        )
+        result = minimize(lagrangian, x, (nu, rho), "L-BFGS-B", True, bounds=bounds, options=options)
         x, iterations, c = result.x, iterations + result.nit, constraint(result.x)
         # Rounding can end the line search just short of `tol`.
-        stationary = np.abs(np.clip(x - result.jac, lower, upper) - x).max() <= 10 * tol
+        stationary = np.abs(np.clip(x - result.jac, bounds.lb, bounds.ub) - x).max() <= 10 * tol
         converged = bool(stationary and np.isfinite(result.fun) and abs(c) <= tol * radius)
         if converged or iterations >= MOST_ITERATIONS:
             break
@@ -75,14 +69,14 @@ def solve_loc(
         if abs(c) > max(violation / 4, tol * radius):
             rho *= 10
         violation = abs(c)
-    return finish(
-        unpack(x) if centre is None else _into_ball(unpack(x), centre, radius), iterations, converged
-    )
+    B = unpack(x) if centre is None else _into_ball(unpack(x), centre, radius)
+    return finish(B, iterations, converged)
 
 
-def _scale(experiments: Experiments) -> tuple[float]:
+def _scale(shard: Shard) -> float:
     """The size of L's curvature: about E, or more if the variances are large."""
-    return (max(float(experiments.pooled.diagonal().mean()), float(experiments.weights.sum())),)
+    squares = np.einsum("ejj->ej", shard.cov) + shard.means**2
+    return float(max(shard.weights @ squares.mean(axis=1), shard.weights.sum()))
 
 
 def _into_ball(B: Floats, centre: Floats, radius: float) -> Floats:

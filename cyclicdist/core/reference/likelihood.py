@@ -3,12 +3,10 @@
 With M = I − B, every Θ^e(B) is MᵀM + J_e − (J_e M)ᵀ(J_e M): a rank-k update, then a rank-k downdate.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy.linalg import lapack
 
-from cyclicdist.core.arrays import Floats, Ints
+from cyclicdist.core.arrays import Floats
 from cyclicdist.core.reference.cholesky import modify
 from cyclicdist.core.shards import Shard
 
@@ -18,58 +16,40 @@ WORST_CONDITION = 1e3
 LOW_RANK_SHARE = 0.25
 
 
-@dataclass(frozen=True, eq=False)
-class Experiments:
-    """A shard in the paper's terms."""
-
-    weights: Floats  # (E,)
-    second_moments: Floats  # (E, p, p), the Σ̂^e
-    pooled: Floats  # (p, p), Σ_e w_e Σ̂^e
-    targets: list[Ints]  # the J_e
+def second_moments(shard: Shard) -> Floats:
+    """(E, p, p): the Σ̂^e."""
+    return shard.cov + shard.means[:, :, None] * shard.means[:, None, :] if shard.means.any() else shard.cov
 
 
-def prepare(shard: Shard) -> Experiments:
-    second = shard.cov + shard.means[:, :, None] * shard.means[:, None, :] if shard.means.any() else shard.cov
-    targets = [np.flatnonzero(mask) for mask in shard.intervened]
-    return Experiments(shard.weights, second, np.tensordot(shard.weights, second, 1), targets)
-
-
-def low_rank_precision(M: Floats, gram: Floats, J: Ints) -> Floats:
-    """Θ^e(B) in O(kp²), from M and `gram` = MᵀM."""
-    rows = M[J]
-    precision = gram - np.dot(rows.T, rows)
-    precision[J, J] += 1
-    return precision
-
-
-def likelihood(experiments: Experiments, B: Floats) -> tuple[float, Floats]:
-    """These experiments' part of L(B), and of its gradient."""
+def likelihood(shard: Shard, B: Floats) -> tuple[float, Floats]:
+    """The shard's part of L(B), and of its gradient."""
     M = np.eye(len(B)) - B
     try:
-        log_det, log_det_gradient = _log_determinants(experiments, M)
+        log_det, log_det_gradient = _log_determinants(shard, M)
     except np.linalg.LinAlgError:
         return np.inf, np.zeros_like(B)
-    trace, trace_gradient = _traces(experiments, M)
+    trace, trace_gradient = _traces(shard, M)
     gradient = trace_gradient - log_det_gradient
     np.fill_diagonal(gradient, 0)
     return trace - log_det, gradient
 
 
-def _traces(experiments: Experiments, M: Floats) -> tuple[float, Floats]:
-    products, intervened = M @ experiments.pooled, 0.0
-    for w, S, J in zip(experiments.weights, experiments.second_moments, experiments.targets, strict=True):
+def _traces(shard: Shard, M: Floats) -> tuple[float, Floats]:
+    second = second_moments(shard)
+    products, intervened = M @ np.tensordot(shard.weights, second, 1), 0.0
+    for w, S, J in zip(shard.weights, second, shard.intervened, strict=True):
         products[J] -= w * (M[J] @ S)
         intervened += w * S[J, J].sum()
     return float(np.vdot(products, M) + intervened), -2 * products
 
 
-def _log_determinants(experiments: Experiments, M: Floats) -> tuple[float, Floats]:
+def _log_determinants(shard: Shard, M: Floats) -> tuple[float, Floats]:
     """Σ_e w_e log det Θ^e(B), whose gradient is −2 Σ_e w_e ((I − U_e B)⁻¹ U_e)ᵀ."""
     p, identity = len(M), np.eye(len(M))
-    small = [len(J) <= LOW_RANK_SHARE * p for J in experiments.targets]
-    shared = _factor_and_inverse(M) if any(small) else None
+    small = shard.intervened.sum(axis=1) <= LOW_RANK_SHARE * p
+    shared = _factor_and_inverse(M) if small.any() else None
     value, inverses = 0.0, np.zeros((p, p))
-    for w, J, is_small in zip(experiments.weights, experiments.targets, small, strict=True):
+    for w, J, is_small in zip(shard.weights, shard.intervened, small, strict=True):
         if shared and is_small:
             R, A = shared[0].copy(), shared[1]
             if modify(R, identity[J], 1.0) and modify(R, M[J], -1.0):
@@ -77,8 +57,7 @@ def _log_determinants(experiments: Experiments, M: Floats) -> tuple[float, Float
                 rows = A[J]
                 inverses += w * (A - np.dot(A[:, J], np.linalg.solve(rows[:, J], rows)))  # Woodbury
                 continue
-        alone = np.delete(np.arange(p), J)
-        block = np.ix_(alone, alone)
+        block = np.ix_(~J, ~J)
         value += 2 * w * np.linalg.slogdet(M[block])[1]
         inverses[block] += w * np.linalg.inv(M[block])
     return float(value), -2 * inverses.T

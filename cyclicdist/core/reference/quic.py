@@ -21,19 +21,20 @@ def quic(S: Floats, lam: float, rho: float, anchor: Floats, start: Floats, tol: 
         factor, failed = lapack.dpotrf(theta)
         if failed:
             return np.inf, factor
-        return _all_but_log_det(theta, S, lam, rho, anchor) - 2 * np.log(factor.diagonal()).sum(), factor
+        penalties = lam * np.abs(theta).sum() + rho / 2 * np.square(theta - anchor).sum()
+        return np.vdot(S, theta) - 2 * np.log(factor.diagonal()).sum() + penalties, factor
 
     theta = start
     value, factor = evaluate(theta)
     for step in range(MOST_STEPS):
-        W = _mirror(lapack.dpotri(factor)[0].T)
+        lower = lapack.dpotri(factor)[0].T
+        W = lower + np.triu(lower.T, 1)
         gradient = S - W + rho * (theta - anchor)
-        if _violation(theta, gradient, lam) <= tol:
+        if (np.abs(gradient + lam * np.sign(theta)) - lam * (theta == 0)).max() <= tol:
             break
         direction, decrease = _newton_direction(theta, W, gradient, lam, rho, 2 + step)
         rounding = 1e-14 * abs(value)
-        for halvings in range(MOST_HALVINGS):
-            length = 0.5**halvings
+        for length in 0.5 ** np.arange(MOST_HALVINGS):
             trial = theta + length * direction
             trial_value, trial_factor = evaluate(trial)
             if trial_value <= value + ARMIJO * length * decrease + rounding:
@@ -73,22 +74,3 @@ def _newton_direction(
                 for m in range(p):
                     U[j, m] += change * W[i, m]
     return D, (gradient * D + lam * (np.abs(theta + D) - np.abs(theta))).sum()
-
-
-@kernel
-def _all_but_log_det(theta: Floats, S: Floats, lam: float, rho: float, anchor: Floats) -> float:
-    return (S * theta + lam * np.abs(theta) + rho / 2 * (theta - anchor) ** 2).sum()
-
-
-@kernel
-def _violation(theta: Floats, gradient: Floats, lam: float) -> float:
-    return (np.abs(gradient + lam * np.sign(theta)) - lam * (theta == 0)).max()
-
-
-@kernel
-def _mirror(lower: Floats) -> Floats:
-    """Fill the upper triangle from the lower, in place."""
-    for i in range(len(lower)):
-        for j in range(i):
-            lower[j, i] = lower[i, j]
-    return lower

@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cyclicdist.core.arrays import Bools, Floats
+from cyclicdist.core.arrays import Floats
 from cyclicdist.core.likelihood.curvature import pair_metric
 from cyclicdist.core.likelihood.loss import Likelihood
+from cyclicdist.core.model.knowledge import Knowledge
 from cyclicdist.core.shards import Held, total
 from cyclicdist.core.solution import Solution
 from cyclicdist.core.solvers import precision_penalty
@@ -55,21 +56,15 @@ def tolerance_at(lam: float, E: int) -> float:
 
 
 def solve_init(
-    loss: Likelihood,
-    experiments: Held,
-    lam: float,
-    start: Floats,
-    warm: Multipliers | None,
-    forbidden: Bools,
-    slack: float = 1,
+    loss: Likelihood, knowledge: Knowledge, lam: float, start: Floats, warm: Multipliers | None, slack: float
 ) -> Solution:
-    """A stationary point, with the `forbidden` entries left as they are in `start`.
+    """A stationary point, with the forbidden entries left as they are in `start`.
 
     B is (p, p). The iterates do not depend on `slack`: it stops once within `slack` × the tolerance.
     """
-    shards, held = loss.shards, np.flatnonzero(forbidden)
+    shards, held = loss.shards, np.flatnonzero(knowledge.forbidden)
     if warm is None or warm.lam == 0:
-        duals = shards.keep(precision_penalty.first_duals, experiments, lam)
+        duals = shards.keep(precision_penalty.first_duals, shards.data, knowledge.required, lam)
     else:
         duals = shards.keep(precision_penalty.scaled_duals, warm.duals, lam / warm.lam)
     rho = warm.rho if warm and warm.lam == lam else _FIRST_RHO
@@ -81,12 +76,10 @@ def solve_init(
         return _Augmented(B, likelihood, likelihood[0] + value, gradient)
 
     def at(B: Floats) -> _Augmented:
-        return combine(
-            B, loss(B), *total(shards, precision_penalty.smoothed, experiments, duals, B, lam, rho)
-        )
+        return combine(B, loss(B), *total(shards, precision_penalty.smoothed, duals, B, lam, rho))
 
     point = at(start) if warm else _retreat(at, start)
-    newton_step = pair_metric(loss, start).holding(forbidden).inverse().times
+    newton_step = pair_metric(loss, start).holding(knowledge.forbidden).inverse().times
     curvature = Curvature(newton_step)
     iterations, converged, largest_rho, pace = 0, False, _LARGEST_RHO, Pace(_MAX_STEPS)
     while not converged:
@@ -100,23 +93,18 @@ def solve_init(
             break
         if lag > 1 and rho > _CAUTIOUS_RHO:
             largest_rho = _CAUTIOUS_RHO
-        next_rho = min(
-            _RHO_GROWTH * rho if lag <= 1 or rho < _SAFE_RHO else max(rho / _RHO_GROWTH, _SAFE_RHO),
-            largest_rho,
-        )
+        next_rho = _RHO_GROWTH * rho if lag <= 1 or rho < _SAFE_RHO else max(rho / _RHO_GROWTH, _SAFE_RHO)
+        next_rho = min(next_rho, largest_rho)
         duals = shards.keep(
-            precision_penalty.next_duals, experiments, duals, point.B, lam, rho, next_rho, slack * tolerance
+            precision_penalty.next_duals, duals, point.B, lam, rho, next_rho, slack * tolerance
         )
         value, gradient, unsettled = total(shards, precision_penalty.findings, duals)
-        converged = bool(
-            lag <= 1 and not unsettled and max(reach, np.abs(point.B - before).max()) < slack * tolerance
-        )
+        moved = max(reach, np.abs(point.B - before).max())
+        converged = bool(lag <= 1 and not unsettled and moved < slack * tolerance)
         point, rho = combine(point.B, point.loss, value, gradient), next_rho
 
-    (penalty,) = total(shards, precision_penalty.penalty, experiments, point.B)
-    return Solution(
-        point.B, point.loss[0] + lam * penalty, iterations, converged, Multipliers(lam, duals, rho)
-    )
+    objective = point.loss[0] + lam * total(shards, precision_penalty.penalty, duals, point.B)
+    return Solution(point.B, objective, iterations, converged, Multipliers(lam, duals, rho))
 
 
 def _retreat(at: Callable[[Floats], _Augmented], start: Floats) -> _Augmented:

@@ -6,7 +6,6 @@ W_e = clip(ρΘ^e + Y_e, ±λ) is also the next multiplier. The Θ^e are formed 
 The multipliers are bounded by λ, so single precision is ample. It halves both the largest array and the time.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ from numpy.typing import NDArray
 from cyclicdist.core.arrays import Bools, Floats, Ints
 from cyclicdist.core.jit import kernel
 from cyclicdist.core.likelihood.determinant import merge_repeats
+from cyclicdist.core.model.moments import precisions
 from cyclicdist.core.resources import require_memory
 from cyclicdist.core.shards import Shard
 
@@ -26,115 +26,83 @@ _BETWEEN_TARGETS = 5.0
 _NO_DUALS = np.empty((0, 0, 0), dtype=np.float32)
 
 
-class DistinctExperiments(NamedTuple):
-    """With M = I − B and J_e the diagonal mask of the targets, Θ^e = M[others]ᵀM[others] + J_e.
+class Duals(NamedTuple):
+    """A shard's multipliers, for each distinct set of targets, and what the update that made them found.
 
-    An experiment is `small` if it is cheaper to form that as MᵀM − M[targets]ᵀM[targets] + J_e.
+    With M = I − B and J_e the diagonal mask of the targets, Θ^e = M[others]ᵀM[others] + J_e. An experiment is
+    `small` if it is cheaper to form that as MᵀM − M[targets]ᵀM[targets] + J_e.
     """
 
     weights: Floats  # (E,), summed over the experiments with the same targets
     intervened: Bools  # (E, p)
     exempt: Ints  # (m, 2): the (effect, cause) of each required edge
     small: Bools  # (E,)
-
-
-class Duals(NamedTuple):
-    """The multipliers, and what the update that made them found."""
-
     Y: Singles  # (E, p, p)
-    value: float = np.nan  # of the smoothed penalty with these multipliers
-    gradient: Floats | None = None
-    unsettled: int = 0  # entries of the Θ^e that were further from Z_e than the tolerance
+    found: tuple[float, Floats, int] | None = None  # as from `_sweep`
 
 
-def distinct_experiments(shard: Shard, required: Bools) -> DistinctExperiments:
-    exempt = np.ascontiguousarray(np.argwhere(required))
-    weights, intervened = merge_repeats(shard.weights, shard.intervened)
-    return DistinctExperiments(
-        weights, intervened, exempt, 2 * intervened.sum(axis=1) < intervened.shape[1] - 2
-    )
-
-
-def first_duals(experiments: DistinctExperiments, lam: float) -> Duals:
+def first_duals(shard: Shard, required: Bools, lam: float) -> Duals:
     """The diagonal of Θ^e is positive, so its multipliers are known to be λ."""
-    E, p = experiments.intervened.shape
+    weights, intervened = merge_repeats(shard.weights, shard.intervened)
+    E, p = intervened.shape
     require_memory(3 * 4 * E * p * p, f"init, with {E} dense multipliers of {p} by {p},")
-    return Duals(np.tile((lam * np.eye(p)).astype(np.float32), (E, 1, 1)))
+    Y = np.tile((lam * np.eye(p)).astype(np.float32), (E, 1, 1))
+    return Duals(weights, intervened, np.argwhere(required).copy(), 2 * intervened.sum(axis=1) < p - 2, Y)
 
 
 def scaled_duals(duals: Duals, factor: float) -> Duals:
-    return Duals(duals.Y * np.float32(factor))
+    return duals._replace(Y=duals.Y * np.float32(factor))
 
 
-def smoothed(
-    experiments: DistinctExperiments, duals: Duals, B: Floats, lam: float, rho: float
-) -> tuple[float, Floats]:
+def smoothed(duals: Duals, B: Floats, lam: float, rho: float) -> tuple[float, Floats]:
     """The smoothed penalty and its gradient in B."""
-    return _sweep(experiments, duals.Y, _NO_DUALS, B, (lam, rho, rho, 0.0))[:2]
+    return _sweep(duals, _NO_DUALS, B, (lam, rho, rho, 0.0))[:2]
 
 
-def next_duals(
-    experiments: DistinctExperiments,
-    duals: Duals,
-    B: Floats,
-    lam: float,
-    rho: float,
-    next_rho: float,
-    tolerance: float,
-) -> Duals:
+def next_duals(duals: Duals, B: Floats, lam: float, rho: float, next_rho: float, tolerance: float) -> Duals:
     """Update the multipliers at `rho`, and in the same pass evaluate the penalty with them at `next_rho`."""
     new = np.empty_like(duals.Y)
-    return Duals(new, *_sweep(experiments, duals.Y, new, B, (lam, rho, next_rho, tolerance)))
+    return duals._replace(Y=new, found=_sweep(duals, new, B, (lam, rho, next_rho, tolerance)))
 
 
-def findings(duals: Duals) -> tuple[float, Floats | None, int]:
-    return duals.value, duals.gradient, duals.unsettled
+def findings(duals: Duals) -> tuple[float, Floats, int] | None:
+    return duals.found
 
 
-def penalty(experiments: DistinctExperiments, B: Floats) -> tuple[float]:
+def penalty(duals: Duals, B: Floats) -> float:
     """Σ_e w_e ‖Θ^e(B)‖₁."""
-    value = 0.0
-    for weight, targets, theta in _precisions(experiments, B):
-        i, j = experiments.exempt[~targets[experiments.exempt[:, 0]]].T
+    norms = []
+    for targets, theta in zip(duals.intervened, precisions(B, duals.intervened), strict=True):
+        i, j = duals.exempt[~targets[duals.exempt[:, 0]]].T
         theta[i, j] = theta[j, i] = 0
-        value += weight * np.abs(theta).sum()
-    return (value,)
+        norms.append(np.abs(theta).sum())
+    return float(duals.weights @ norms)
 
 
-def kinks(experiments: DistinctExperiments, B: Floats, tolerance: float) -> tuple[Floats, Floats]:
+def kinks(shard: Shard, B: Floats, tolerance: float) -> tuple[Floats, Floats]:
     """Counts of zeros of Θ^e at (i, j): where e leaves i alone and sets j, and where it leaves both alone."""
-    one_way, both_ways = np.zeros(B.shape), np.zeros(B.shape)
-    for _, targets, theta in _precisions(experiments, B):
+    _, intervened = merge_repeats(shard.weights, shard.intervened)
+    one_way, both_ways = np.zeros((2, *B.shape))
+    for targets, theta in zip(intervened, precisions(B, intervened), strict=True):
         zero = (np.abs(theta) < tolerance) & ~targets[:, None]
         one_way += zero & targets
         both_ways += zero & ~targets
     return one_way, both_ways
 
 
-def _precisions(experiments: DistinctExperiments, B: Floats) -> Iterator[tuple[float, Bools, Floats]]:
-    M = np.eye(len(B)) - B
-    whole = M.T @ M
-    for weight, targets in zip(experiments.weights, experiments.intervened, strict=True):
-        theta = whole - M[targets].T @ M[targets]
-        theta[targets, targets] += 1
-        yield weight, targets, theta
-
-
-def _sweep(
-    experiments: DistinctExperiments, Y: Singles, new_Y: Singles, B: Floats, settings: tuple[float, ...]
-) -> tuple[float, Floats, int]:
-    """The smoothed penalty, its (p, p) gradient, and the number of unsettled entries.
+def _sweep(duals: Duals, new_Y: Singles, B: Floats, settings: tuple[float, ...]) -> tuple[float, Floats, int]:
+    """The smoothed penalty, its gradient, and how many entries were further from Z_e than the tolerance.
 
     `settings` is (λ, ρ, next ρ, tolerance). Unless `new_Y` is empty, it first receives W_e at ρ, and the
     penalty is then evaluated with those multipliers.
     """
-    p, any_small = len(B), experiments.small.any()
+    p, any_small = len(B), duals.small.any()
     M, gradient = np.negative(B, dtype=np.float32), np.zeros(B.shape)
     M.flat[:: p + 1] = 1
     scratch = np.empty((4, p, p), dtype=np.float32)
     whole, small_sum = M.T @ M if any_small else M, np.zeros(B.shape, dtype=np.float32)
     value, unsettled = _sweep_experiments(
-        M, whole, *experiments, Y, new_Y, np.array(settings, dtype=np.float32), gradient, small_sum, scratch
+        M, whole, *duals[:5], new_Y, np.array(settings, dtype=np.float32), gradient, small_sum, scratch
     )
     if any_small:
         gradient -= 2 * (M @ small_sum)

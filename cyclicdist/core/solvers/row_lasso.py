@@ -4,13 +4,12 @@ G_i = Σ w_e R_eᵀR_e over the experiments that leave i alone. Its columns are 
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from cyclicdist.core.arrays import Bools, Floats, Ints
-from cyclicdist.core.jit import kernel
-from cyclicdist.core.likelihood.scatter import signed_terms
+from cyclicdist.core.jit import kernel, subkernel
+from cyclicdist.core.likelihood.row_matrices import RowMatrices, add_column
 from cyclicdist.core.shards import Shard
 
 _TOLERANCE = 1e-8
@@ -19,49 +18,7 @@ _NEWTON_EVERY = 25  # sweeps, which crawl if causes are collinear
 _ROWS_AT_ONCE = 64  # compiled code cannot be interrupted, so each call must be short
 
 
-class Grams(NamedTuple):
-    """Every G_i: from_total[i]·total + Σ_e coefficients[i, e]·R_eᵀR_e − offsets[i]·offsets[i]ᵀ."""
-
-    total: Floats
-    from_total: Bools
-    coefficients: Floats
-    offsets: Floats  # what fitting an intercept removes
-    rows: Floats  # the R_e, stacked
-    starts: Ints  # where each begins
-    products: Floats  # R_eᵀR_e, for the experiments with many equations only
-    product_of: Ints  # each experiment's place in `products`, or −1
-    diagonals: Floats  # (p, p): row i is the diagonal of G_i
-
-
-def make_grams(equations: list[Floats], weights: Floats, intervened: Bools, intercept: bool) -> Grams:
-    """With `intercept`, the last equation of each experiment is its mean."""
-    p = intervened.shape[1]
-    sizes = np.array([len(rows) for rows in equations])
-    rows, many = np.vstack(equations), sizes > max(2, p // 16)
-    products = np.empty((many.sum(), p, p))
-    for product, e in zip(products, np.flatnonzero(many), strict=True):
-        np.dot(equations[e].T, equations[e], out=product)
-    offsets = np.zeros((p, p))
-    if intercept:
-        alone = (~intervened).T * weights
-        row_weights = np.maximum(alone.sum(axis=1, keepdims=True), 1e-300)
-        offsets = alone @ np.array([rows[-1] for rows in equations]) / np.sqrt(row_weights)
-    from_total, coefficients = signed_terms(weights, intervened)
-    squares = np.array([(block**2).sum(axis=0) for block in equations])
-    return Grams(
-        (np.repeat(weights, sizes) * rows.T) @ rows,
-        from_total,
-        np.ascontiguousarray(coefficients),
-        offsets,
-        rows,
-        np.r_[0, np.cumsum(sizes)],
-        products,
-        np.where(many, np.cumsum(many) - 1, -1),
-        ((~intervened).T * weights) @ squares - offsets**2,
-    )
-
-
-def solve_rows(grams: Grams, shard: Shard, lam: Floats, start: Floats) -> tuple[Floats, Floats, Ints]:
+def solve_rows(grams: RowMatrices, shard: Shard, lam: Floats, start: Floats) -> tuple[Floats, Floats, Ints]:
     """The shard's rows of B, each one's m_iᵀ G_i m_i, and its sweeps, negated if it did not converge.
 
     `lam` is (p, p).
@@ -85,10 +42,10 @@ def solve_rows(grams: Grams, shard: Shard, lam: Floats, start: Floats) -> tuple[
     return B, misfit, sweeps
 
 
-def _newton_step(grams: Grams, i: int, thresholds: Floats, b: Floats) -> None:
+def _newton_step(grams: RowMatrices, i: int, thresholds: Floats, b: Floats) -> None:
     """Move row i towards the minimum with its present signs, until one of them changes."""
     active = np.flatnonzero(b)
-    columns, weights = gram_columns(grams, i, active), b[active]
+    columns, weights = grams.columns(i, active), b[active]
     block = columns[:, active]
     pull = columns[:, i] - block @ weights - thresholds[active] * np.sign(weights)
     direction = np.linalg.solve(block + np.diag(1e-10 * block.diagonal()), pull)
@@ -99,54 +56,16 @@ def _newton_step(grams: Grams, i: int, thresholds: Floats, b: Floats) -> None:
         b[active[crossing[lengths.argmin()]]] = 0
 
 
-def gram_columns(grams: Grams, i: int, wanted: Ints) -> Floats:
-    """(len(wanted), p): those columns of G_i, as rows."""
-    columns = np.empty((len(wanted), len(grams.total)))
-    _form_columns(grams, i, np.ascontiguousarray(wanted), columns)
-    return columns
-
-
-def misfits(grams: Grams, B: Floats) -> Floats:
-    """(p,) m_iᵀ G_i m_i."""
-    M = np.eye(len(B)) - B
-    squares = np.cumsum(np.c_[np.zeros(len(B)), (M @ grams.rows.T) ** 2], axis=1)
-    by_experiment = np.diff(squares[:, grams.starts])
-    return (
-        grams.from_total * np.einsum("ij,ij->i", M @ grams.total, M)
-        + np.einsum("ie,ie->i", grams.coefficients, by_experiment)
-        - np.einsum("ij,ij->i", grams.offsets, M) ** 2
-    )
-
-
-@kernel
-def _form_columns(grams: Grams, i: int, wanted: Ints, columns: Floats) -> None:
-    for a in range(len(wanted)):
-        _form_column(grams, i, wanted[a], columns[a])
-
-
-@kernel
-def _form_column(grams: Grams, i: int, j: int, column: Floats) -> None:
-    total, from_total, coefficients, offsets, rows, starts, products, product_of, _ = grams
-    p, share, offset = len(column), 1.0 if from_total[i] else 0.0, offsets[i, j]
-    for k in range(p):
-        column[k] = share * total[j, k] - offset * offsets[i, k]
-    for e in range(len(product_of)):
-        coefficient, place = coefficients[i, e], product_of[e]
-        if coefficient == 0:
-            continue
-        if place >= 0:
-            for k in range(p):
-                column[k] += coefficient * products[place, j, k]
-        else:
-            for r in range(starts[e], starts[e + 1]):
-                factor = coefficient * rows[r, j]
-                for k in range(p):
-                    column[k] += factor * rows[r, k]
+@subkernel
+def _form_column(grams: RowMatrices, i: int, j: int, column: Floats) -> None:
+    for k in range(len(column)):
+        column[k] = 0.0
+    add_column(grams, i, j, 1.0, column)
 
 
 @kernel
 def _sweep_rows(
-    grams: Grams,
+    grams: RowMatrices,
     first: int,
     thresholds: Floats,
     B: Floats,

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from cyclicdist.core.bounds import theory_radius
+from cyclicdist.core.bounds import theory_lam, theory_radius
 from cyclicdist.core.estimation.penalised import Candidates, Choice, PenalisedEstimator, TuningRule
 from cyclicdist.core.solution import Solution
 from cyclicdist.core.tuning.search import search
@@ -33,9 +33,7 @@ class Oracle(Criterion):
     """‖B̂ − B‖²_F, for the true B."""
 
     patience = 1
-
-    def choose_lam(self, estimator: PenalisedEstimator) -> Choice:
-        return search(estimator, partial(self.score, estimator), self.patience, sketches=True)
+    continuous = True
 
     def score(self, estimator: PenalisedEstimator, solution: Solution, lam: float) -> float:
         return float(((solution.B * estimator.loss.units - estimator.data.truth) ** 2).sum())
@@ -71,7 +69,7 @@ class Theorems(TuningRule):
     """The λ and the radius of the paper's theorems, with no search."""
 
     def choose_lam(self, estimator: PenalisedEstimator) -> Choice:
-        lam = estimator.theorem_lam
+        lam = theory_lam(estimator.name, estimator.data.moments) or estimator.typical_lam
         return Choice(lam, estimator.solve(lam, None), {})
 
     def radius(self, estimator: PenalisedEstimator) -> float:

@@ -1,7 +1,8 @@
 """K-fold cross-validation, from each fold's sufficient statistics."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -11,9 +12,6 @@ from cyclicdist.core.estimation.penalised import Candidates, Choice, PenalisedEs
 from cyclicdist.core.model.moments import Moments, pool
 from cyclicdist.core.solution import Solution
 from cyclicdist.core.tuning.search import RATIO, REACH
-
-Solve = Callable[[PenalisedEstimator, float], Iterable[Solution]]
-"""Gives the solutions to score on a fold, with each λ multiplied by the given factor."""
 
 
 class CrossValidation(TuningRule):
@@ -29,7 +27,7 @@ class CrossValidation(TuningRule):
     def compare(
         self, estimator: PenalisedEstimator, lam: float, solutions: Sequence[Solution], make: Candidates
     ) -> list[float]:
-        return _held_out_deviances(estimator, partial(_candidates, make, lam))
+        return _held_out_deviances(estimator, make, lam)
 
 
 def _grow_grid(estimator: PenalisedEstimator) -> dict[float, float]:
@@ -37,7 +35,8 @@ def _grow_grid(estimator: PenalisedEstimator) -> dict[float, float]:
     scores: dict[float, float] = {}
     lams = estimator.typical_lam * RATIO ** np.arange(-3.0, 3.0)
     while 1 / REACH < np.median(lams) / estimator.typical_lam < REACH:
-        scores |= zip(lams.tolist(), _held_out_deviances(estimator, partial(_path, lams)), strict=True)
+        deviances = _held_out_deviances(estimator, PenalisedEstimator.solutions, lams)
+        scores |= zip(lams.tolist(), deviances, strict=True)
         best = min(scores, key=lambda lam: (scores[lam], lam))
         if best == min(scores):
             lams = best * RATIO ** np.arange(1.0, 4.0)
@@ -48,26 +47,18 @@ def _grow_grid(estimator: PenalisedEstimator) -> dict[float, float]:
     return scores
 
 
-def _path(lams: Floats, estimator: PenalisedEstimator, factor: float) -> Iterable[Solution]:
-    return estimator.solutions((factor * lams).tolist())
-
-
-def _candidates(
-    make: Candidates, lam: float, estimator: PenalisedEstimator, factor: float
-) -> Iterable[Solution]:
-    return make(estimator, factor * lam)
-
-
-def _held_out_deviances(estimator: PenalisedEstimator, solve: Solve) -> list[float]:
-    by_fold = estimator.data.on_each_fold(partial(_score_fold, estimator.on_other_data(), solve))
+def _held_out_deviances(estimator: PenalisedEstimator, make: Candidates, lam: float | Floats) -> list[float]:
+    """Of each solution in `make(estimator, lam)`, summed over the folds."""
+    data, remake = estimator.data, partial(type(estimator), options=estimator.options_for_folds())
+    by_fold = data.map_tasks(partial(_score_fold, remake, make, lam), data.folds, len(data.folds))
     return np.sum(by_fold, axis=0).tolist()
 
 
 def _score_fold(
-    make_estimator: Callable[[Data], PenalisedEstimator], solve: Solve, folds: Sequence[Moments], k: int
+    remake: Callable[[Data], Any], make: Candidates, lam: float | Floats, folds: Sequence[Moments], k: int
 ) -> Floats:
     train, test = pool([*folds[:k], *folds[k + 1 :]]), Data(folds[k])
-    estimator = make_estimator(Data(train))
+    estimator = remake(Data(train))
     # λ follows the noise level, which is higher with a fold left out.
-    solutions = solve(estimator, np.sqrt(1 + test.moments.n / train.n))
+    solutions = make(estimator, lam * np.sqrt(1 + test.moments.n / train.n))
     return np.array([estimator.held_out_deviance(s.B * estimator.loss.units, test) for s in solutions])

@@ -13,22 +13,15 @@ REACH = 1e3  # how far from the typical λ a search may go
 Score = Callable[[Solution, float], float]
 
 
-def search(
-    estimator: PenalisedEstimator, score: Score, patience: int, floor: float = 0.0, sketches: bool = False
-) -> Choice:
-    """The λ of least score, not below `floor`. A walk ends after `patience` failures in a row.
-
-    With `sketches`, each λ is scored at `estimator.sketch` and only the best is solved in full. That needs a
-    score that is continuous in B, which one that counts edges is not.
-    """
-    solve = estimator.sketch if sketches else estimator.solve
+def search(estimator: PenalisedEstimator, score: Score, patience: int, floor: float = 0.0) -> Choice:
+    """The λ of least score, not below `floor`. A walk ends after `patience` failures in a row."""
     first = estimator.search_from * estimator.typical_lam
-    solution = solve(first, None)
+    solution = estimator.solve(first, None)
     best = Choice(first, solution, scores := {first: score(solution, first)}, floor)
 
     def attempt(lam: float, warm: Solution) -> Solution:
         nonlocal best  # only the best solution is kept, since each can be large
-        solution = solve(lam, warm)
+        solution = estimator.solve(lam, warm)
         scores[lam] = score(solution, lam)
         if scores[lam] < scores[best.lam]:
             best = best._replace(lam=lam, solution=solution)
@@ -52,7 +45,7 @@ def search(
         walk(1 / RATIO)
     if abs(offset := _vertex(scores, best.lam)) > 0.05:
         attempt(best.lam * RATIO**offset, best.solution)
-    return best._replace(solution=estimator.complete(best.lam, best.solution)) if sketches else best
+    return best
 
 
 def _vertex(scores: dict[float, float], lam: float) -> float:

@@ -30,7 +30,7 @@ FIT_DETAILS = ("lam", "radius", "lam_at_end", "iterations", "converged", "second
 
 
 class _Solved(NamedTuple):
-    data: Data  # holds on to the estimate, for an estimator that goes on from it
+    data: Data  # holds on to the likelihood, for an estimator that goes on from the estimate
     estimate: Estimate
     seconds: float
 
@@ -126,6 +126,8 @@ class Repetition:
         if self.spec.start == "random" and "start" in ESTIMATORS[variant.name].takes:
             seed = derive_seed(self.spec.seed, "start", self.setting.p, self.rep)
             options = replace(options, start=bad_start(self.setting.p, seed))
+        if first:
+            options = replace(options, centre=first.estimate.B, centre_lam=first.estimate.lam)
         method = make_estimator(variant.name, data, options)
         watch = Stopwatch()
         estimate = method.estimate()
