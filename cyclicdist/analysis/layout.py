@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from textwrap import TextWrapper
 from typing import Any, NamedTuple
 from unicodedata import east_asian_width
 
@@ -21,7 +22,8 @@ _MOST_NAMES = 20  # in a network whose readouts get boxes of their own
 _MOST_READOUTS, _MOST_MEMBERS = 10, 12  # named in a box, of each sign
 # Lengths are in pixels, for 12-pixel text.
 LINE_HEIGHT, PADDING = 16, 5
-_PAGE_WIDTH, _LINE_WIDTH, _GAP = 1000, 250, np.array([26, 44])
+_PAGE_WIDTH, _GAP = 1000, np.array([26, 44])
+_WRAPPER = TextWrapper(32, break_long_words=False, break_on_hyphens=False)
 
 
 class Box(NamedTuple):
@@ -58,12 +60,12 @@ def order_graph(links: pd.DataFrame, with_readouts: bool = False) -> nx.DiGraph:
     return graph
 
 
-def readout_names(links: Sequence[Any], most: int) -> Iterator[tuple[str, list[str], str]]:
-    """For each sign among these rows: its verb, the first few effects, and the words for the rest."""
+def readout_phrases(links: Sequence[Any], most: int) -> Iterator[tuple[str, str]]:
+    """For each sign among these rows: its verb, and a phrase such as "raises A, B* and 3 more"."""
     for sign, verb in VERBS.items():
         if rows := [link for link in links if link.sign == sign]:
-            names = [shorten(link.effect, 20) + DIRECT_MARK * bool(link.direct) for link in rows[:most]]
-            yield verb, names, f"and {len(rows) - most:,} more" * (len(rows) > most)
+            names = (shorten(link.effect, 20) + DIRECT_MARK * bool(link.direct) for link in rows[:most])
+            yield verb, f"{verb} {', '.join(names)}" + f" and {len(rows) - most:,} more" * (len(rows) > most)
 
 
 def draw_network(links: pd.DataFrame) -> Drawing:
@@ -104,16 +106,10 @@ def _legible(whole: nx.DiGraph, reach: Counter[str]) -> nx.DiGraph:
 
 def _lines(name: str, readouts: Sequence[Any]) -> list[tuple[str, str]]:
     group = [shorten(member, 24) for member in name.split("|")]
-    paragraphs = [("name", [f"{member} |" for member in group[:-1]] + group[-1:])]
     if len(group) > _MOST_MEMBERS:
-        paragraphs[0][1][_MOST_MEMBERS:] = [f"{len(group) - _MOST_MEMBERS:,} more"]
-    for verb, names, rest in readout_names(readouts, _MOST_READOUTS):
-        paragraphs.append((verb, [verb, *(f"{x}," for x in names[:-1]), names[-1], *filter(None, [rest])]))
-    return [
-        (" ".join(words[k] for k in row), style)
-        for style, words in paragraphs
-        for row in _wrapped([_text_width(word) + 4 for word in words], _LINE_WIDTH)
-    ]
+        group[_MOST_MEMBERS:] = [f"{len(group) - _MOST_MEMBERS:,} more"]
+    phrases = [("name", " | ".join(group)), *readout_phrases(readouts, _MOST_READOUTS)]
+    return [(line, style) for style, text in phrases for line in _WRAPPER.wrap(text) or [""]]
 
 
 def _corners(graph: nx.DiGraph, sizes: dict[str, Floats]) -> dict[str, Floats]:
@@ -149,21 +145,15 @@ def _without_feedback(graph: nx.DiGraph) -> nx.DiGraph:
 
 def _flowed(sizes: Sequence[Floats], centred: bool) -> Floats:
     """The corners of rectangles that are set in rows across the page."""
-    spans, corners, top = np.array(sizes) + _GAP, np.zeros((len(sizes), 2)), 0.0
-    for row in _wrapped(spans[:, 0].tolist(), _PAGE_WIDTH):
-        widths = spans[row, 0]
-        corners[row, 0], corners[row, 1] = widths.cumsum() - widths - centred * widths.sum() / 2, top
-        top += spans[row, 1].max()
+    spans, corners, rows = np.array(sizes) + _GAP, np.zeros((len(sizes), 2)), np.zeros(len(sizes), int)
+    left = top = row = 0
+    for k, (width, _) in enumerate(spans):
+        if left and left + width > _PAGE_WIDTH:
+            left, top, row = 0, (corners + spans)[:k, 1].max(), row + 1
+        corners[k], rows[k] = (left, top), row
+        left += width
+    corners[:, 0] -= centred * np.bincount(rows, spans[:, 0])[rows] / 2
     return corners
-
-
-def _wrapped(widths: Sequence[float], room: float) -> list[list[int]]:
-    rows: list[list[int]] = []
-    for k, width in enumerate(widths):
-        if not rows or sum(widths[j] for j in rows[-1]) + width > room:
-            rows.append([])
-        rows[-1].append(k)
-    return rows
 
 
 def _curve(placed: dict[str, Box], start: str, end: str, has_opposite: bool) -> Floats:

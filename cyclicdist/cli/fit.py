@@ -64,13 +64,11 @@ def fit(
     """
     import cyclicdist as cd
     from cyclicdist.cli.fit_summary import print_fit_summary
-    from cyclicdist.core.estimation.options import Options, check_options
-    from cyclicdist.fitting.fit import settle_estimator
+    from cyclicdist.fitting.fit import checked_options
     from cyclicdist.progress import progress
     from cyclicdist.report.fit import check_output_folder, write_fit_outputs
 
-    estimator = settle_estimator(estimator, noise, lam=lam, tuning=tuning)
-    check_options(estimator, Options(noise, tuning=tuning or "auto", lam=lam))
+    checked_options(estimator, noise, seed, None, lam=lam, tuning=tuning)  # before a long read
     flags = [value if isinstance(value, tuple) else (value,) for value in reading.values()]
     check_output_folder(out, map(str, chain(data, forbidden, required, *flags)))
     known = {"forbidden": _edges(forbidden, "--forbidden"), "required": _edges(required, "--required")}

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from cyclicdist.analysis.labels import shorten
-from cyclicdist.analysis.layout import DIRECT_MARK, order_graph, readout_names
+from cyclicdist.analysis.layout import DIRECT_MARK, order_graph, readout_phrases
 from cyclicdist.core.network.links import ACTS_THROUGH
 from cyclicdist.report.answers import Answer, Answers, first_few
 from cyclicdist.report.response_file import MOST_RESPONSES
@@ -73,8 +73,7 @@ def _print_links(links: pd.DataFrame) -> None:
             for r in below
         ]
         parts = when(through, f"acts through {first_few(through, _MOST_NAMED)}")
-        for verb, names, rest in readout_names(list(own[~acts].itertuples()), _MOST_NAMED):
-            parts.append(f"{verb} {', '.join(names)} {rest}".rstrip())
+        parts += [phrase for _, phrase in readout_phrases(list(own[~acts].itertuples()), _MOST_NAMED)]
         marked |= DIRECT_MARK in "".join(parts)
         _wrap(f"{shorten(cause, 60)} {'; '.join(parts)}")
     key = when(len(causes) > _MOST_CAUSES, f"And {counted(len(causes) - _MOST_CAUSES, 'more cause')}.")

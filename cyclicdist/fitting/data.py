@@ -17,11 +17,10 @@ from cyclicdist.core.resources import require_memory
 from cyclicdist.core.screen.library import Library
 from cyclicdist.core.screen.measure import given_shifts, measure_shifts
 from cyclicdist.core.screen.shifts import SampleVariance, Shifts
-from cyclicdist.core.shards import LocalShards, Shards
+from cyclicdist.core.shards import LocalShards
 from cyclicdist.errors import InputError
 from cyclicdist.fitting.checks import check_interventions, check_statistics
 from cyclicdist.fitting.distributed import DaskShards, as_tasks
-from cyclicdist.progress import dask_progress
 from cyclicdist.samples.statistics import (
     REPLICATE_LABELS,
     design_labels,
@@ -32,7 +31,7 @@ from cyclicdist.samples.statistics import (
     variable_labels,
 )
 from cyclicdist.samples.store import SampleStore
-from cyclicdist.samples.summarize import needs_regression, pooled_moments, sample_arrays, summarize
+from cyclicdist.samples.summarize import needs_regression, pooled_moments, row_arrays, summarize
 from cyclicdist.wording import when
 
 if TYPE_CHECKING:
@@ -68,13 +67,12 @@ class UserData(Data):
             raise InputError("Expected statistics from summarize or from_covariances, or samples from read.")
         self.has_moments, self._is_table = "cov" in source, "shift" in source
         if not (self.has_moments or self._is_table or "variances" in source):
-            sample_arrays(source)  # refuses anything but samples
+            row_arrays(source)  # refuses anything but samples
         elif "experiment" not in source.dims:
             raise InputError("The statistics have lost their experiment dimension: select with a list.")
         self.source, self.client, self._folded = source, client, folded
         self.raw_counts = bool(source.attrs.get("raw_counts"))
         self.labels: np.ndarray = variable_labels(source["variable"].values, source.sizes["variable"])
-        self._reduced: tuple[Moments, list[Moments]] | None = None
         self.measured: Bools = ~has_unmeasured_target(source)  # (E,): whether all its targets are variables
         obstacles = {key for key in ("shift", "variances") if key in source}
         obstacles |= set() if obstacles or self.has_moments else needs_regression(source)
@@ -93,15 +91,12 @@ class UserData(Data):
             and E * p * p <= _MOST_COVARIANCES
             and p <= MOST_WITH_COVARIANCE
         )
-        at_hand = self.has_moments or (self._reduced and self.measured.all())
+        at_hand = self.has_moments or ("_reduced" in vars(self) and self.measured.all())
         if self.unfit_for_likelihood or not (small or at_hand):
             return pooled_moments(self.source, self.client)
         if self.measured.all():
             return self.moments
-        statistics = self.source if self.has_moments else summarize(self.source)
-        # Without these labels no target looks unmeasured, so `to_moments` keeps every experiment.
-        every = statistics.drop_vars(["unmeasured", "target_count"], errors="ignore")
-        return to_moments(every, scheduler=self.client)[0]
+        return to_moments(self.source if self.has_moments else summarize(self.source), False, self.client)[0]
 
     @cached_property
     def shifts(self) -> Shifts:
@@ -118,10 +113,6 @@ class UserData(Data):
             known["samples"] = SampleVariance(*(labels[key] for key in REPLICATE_LABELS))
         return measure_shifts(self.screen, self.library, labels.get("adjustment_variance"), **known)
 
-    def reduce(self, with_moments: bool) -> None:
-        """Make the statistics now, so that the pass over the samples shows a progress bar of its own."""
-        _ = self.moments if with_moments else self.screen
-
     @cached_property
     def statistics(self) -> xr.Dataset:
         """Of the experiments that a likelihood describes: those with no unmeasured target."""
@@ -131,21 +122,19 @@ class UserData(Data):
             return measured_only(self.source)
         return summarize(measured_only(self.source), folds=FOLDS if self._folded else None)
 
-    def _reduce(self) -> tuple[Moments, list[Moments]]:
-        if self._reduced is None:
-            statistics = self.statistics
-            require_memory(8 * _WORKING_MATRICES * self.p**2, f"A fit of {self.p} variables")
-            with dask_progress("Summarizing"):
-                self._reduced = to_moments(statistics, self._folded, self.client)
-        return self._reduced
+    @cached_property
+    def _reduced(self) -> tuple[Moments, list[Moments]]:
+        statistics = self.statistics
+        require_memory(8 * _WORKING_MATRICES * self.p**2, f"A fit of {self.p} variables")
+        return to_moments(statistics, self._folded, self.client)
 
     @property
     def moments(self) -> Moments:
-        return self._reduce()[0]
+        return self._reduced[0]
 
     @cached_property
     def folds(self) -> Sequence[Moments]:  # type: ignore[override]
-        return self._reduce()[1]
+        return self._reduced[1]
 
     @cached_property
     def intervened(self) -> Bools:  # type: ignore[override]
@@ -174,15 +163,6 @@ class UserData(Data):
         attrs = self.source.attrs
         return [*notes, *(note for note in attrs.get("notes", ()) if note not in attrs.get("row_counts", ()))]
 
-    @property
-    def experiment_labels(self) -> dict[str, xr.Variable]:
-        """Every coordinate along `experiment`, in memory and without the source's storage settings."""
-        return {
-            str(name): xr.Variable("experiment", _storable(coord.values[self.measured]), coord.attrs)
-            for name, coord in self.source.coords.items()
-            if coord.dims == ("experiment",)
-        }
-
     def map_tasks(self, task: Callable[[Any, int], T], shared: Any, count: int) -> Sequence[T]:
         return as_tasks(self.client, task, shared, count)
 
@@ -196,12 +176,4 @@ class UserData(Data):
         if model.needs_variation:
             check_interventions(self.library, needs_measured=True)
             self.shared("checked", lambda: check_statistics(moments, self.labels.tolist()))
-        return model(moments, self._shards())
-
-    def _shards(self) -> Shards:
-        return DaskShards(self.client, self.moments) if self.client else LocalShards(self.moments)
-
-
-def _storable(values: np.ndarray) -> np.ndarray:
-    """Text as objects, which Zarr stores without a warning."""
-    return values.astype(object) if values.dtype.kind in "UT" else values
+        return model(moments, DaskShards(self.client, moments) if self.client else LocalShards(moments))

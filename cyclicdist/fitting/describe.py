@@ -1,38 +1,86 @@
-"""An estimate and its description, as the variables and warnings of a fit."""
+"""An estimate and its data, as the dataset that `fit` returns."""
 
-import warnings
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
+from warnings import warn
 
 import numpy as np
+import xarray as xr
 
 from cyclicdist.core.arrays import Floats
 from cyclicdist.core.estimation.estimator import Estimate
-from cyclicdist.fitting.variables import VARIABLES
+from cyclicdist.core.estimators.robust import Robust
+from cyclicdist.core.estimators.self_check import SelfCheck
+from cyclicdist.core.screen.responses import responses
+from cyclicdist.fitting.data import UserData
+from cyclicdist.fitting.pathways import pathway_values
+from cyclicdist.fitting.responses import doubts_about_interventions, precision_values, response_dataset
+from cyclicdist.fitting.suggest import way_values
+from cyclicdist.fitting.variables import VARIABLES, fit_dataset
+from cyclicdist.fitting.verdict import verdict
+from cyclicdist.storage.formats import format_mark
+
+SOLVER_VALUES = ("B", "support", "lam", "radius", "objective", "iterations", "converged")
+"""What each point of a path holds."""
 
 _ALL_EIGENVALUES_UP_TO = 600
-_SOLVER_VALUES = ("B", "support", "lam", "radius", "objective", "iterations", "converged")
 
 
-def solver_values(estimate: Estimate) -> dict[str, Any]:
-    """What each point of a path holds."""
-    return {name: getattr(estimate, name) for name in _SOLVER_VALUES}
+def describe(estimate: Estimate, data: UserData) -> xr.Dataset:
+    """The fit, with its responses, its checks on itself, and its warnings. The gravest are also raised."""
+    description = estimate.describe()
+    estimate = replace(estimate, description=description)
+    found = responses(data.shifts, data.source.attrs.get("candidates"))
+    shifts, checked = response_dataset(data, found), SelfCheck(estimate, found)
+    values = _network_values(estimate) | precision_values(data, found.experiments)
+    values |= _link_values(estimate, data, found.experiments)
+    values |= {f"check_{name}": figure for name, figure in checked.figures.items()}
+    fit = fit_dataset(data.labels, values, among=estimate.variables).merge(shifts)
+    for name, labels in data.source.coords.items():
+        if labels.dims == ("experiment",):  # Zarr stores text without a warning only as objects
+            kind = object if labels.dtype.kind in "UT" else labels.dtype
+            fit.coords[name] = "experiment", labels.values[data.measured].astype(kind), labels.attrs
+    for dim, scores in (("lam_tried", estimate.scores), ("radius_tried", estimate.radius_scores)):
+        if scores:
+            fit.coords[dim] = sorted(scores)
+    for outcome, finding in estimate.checks:
+        fit.attrs.setdefault(f"checks_{outcome}", []).append(finding)
+    fit.attrs |= {"halves": checked.halves, "unchecked": checked.unchecked}
+
+    grave, mild = doubts_about_interventions(data, shifts)
+    grave = [*description.warnings, *grave]
+    if (judged := verdict(fit)).outcome == "failed":
+        grave.insert(0, f"{judged.headline} {judged.checks[0].finding}")
+    for sentence in grave:
+        warn(sentence, stacklevel=3)
+    notes = _cautions(estimate, float(fit["spectral_radius"])) + data.notes(estimate.estimator.needs_moments)
+    *kept, controls = data.source.attrs.get("row_counts", [""])
+    options = estimate.estimator.options
+    return fit.assign_attrs(
+        provenance(estimate),
+        tuning=options.tuning if options.lam is None else "given",
+        rows=0 if data.screen is None else data.screen.each.total or data.screen.n,
+        experiments=len(data.measured),
+        controls=controls,
+        warnings=[*grave, *notes, *mild, *description.cautions, *kept],
+    )
 
 
-def describe(estimate: Estimate, grave: list[str], mild: list[str]) -> tuple[dict[str, Any], list[str]]:
-    """The values named in `variables.VARIABLES`, and the fit's warnings. The gravest are also raised.
+def provenance(estimate: Estimate) -> dict[str, Any]:
+    name, options = estimate.estimator.name, estimate.estimator.options
+    made_by = {"estimator": name, "noise": options.noise, "solver": options.solver}
+    return format_mark("fit") | made_by | ({"reason": estimate.reason} if estimate.reason else {})
 
-    `grave` and `mild` are those that come from the data, whatever the estimator.
-    """
+
+def _network_values(estimate: Estimate) -> dict[str, Any]:
+    """Those of VARIABLES that the estimate and its description hold."""
     description, estimator = estimate.describe(), estimate.estimator
-    spectral_radius = _spectral_radius(estimate.B)
-    values = solver_values(estimate) | {
-        k: v for k, v in vars(description).items() if k in VARIABLES and v is not None
-    }
+    fields, spectral_radius = vars(estimate) | vars(description), _spectral_radius(estimate.B)
+    values = {name: value for name, value in fields.items() if name in VARIABLES and value is not None}
     values |= {
         "spectral_radius": spectral_radius,
         "stable": spectral_radius < 1,
-        "lam_at_end": estimate.lam_at_end,
         "intervened": estimator.data.intervened.copy(),
         "counts": estimator.data.counts,
         **description.extra,
@@ -40,19 +88,20 @@ def describe(estimate: Estimate, grave: list[str], mild: list[str]) -> tuple[dic
     if estimator.options.knowledge is not None:
         among = (...,) if estimate.variables is None else np.ix_(estimate.variables, estimate.variables)
         values |= {name: mask[among] for name, mask in estimator.options.knowledge._asdict().items()}
-    if estimate.inclusion is not None:
-        values["inclusion"] = estimate.inclusion
     for name, scores in (("score", estimate.scores), ("radius_score", estimate.radius_scores)):
         if scores:
             values[name] = [scores[tried] for tried in sorted(scores)]
+    return values
 
-    general = (
-        [] if description.warnings and not estimate.support.any() else _cautions(estimate, spectral_radius)
-    )
-    grave = [*description.warnings, *grave]
-    for sentence in grave:
-        warnings.warn(sentence, stacklevel=3)
-    return values, [*grave, *general, *mild, *description.cautions]
+
+def _link_values(estimate: Estimate, data: UserData, experiments: np.ndarray) -> dict[str, Any]:
+    """The links, what they explain of the responses of these `experiments`, and the ways they may take."""
+    if not isinstance(method := estimate.estimator, Robust):
+        return {}
+    links = sorted(estimate.describe().links or (), key=lambda link: (link.q_value, -link.chance))
+    explained, reach = (part.astype(np.float32) for part in method.explained(experiments))
+    values = pathway_values(links, data.nodes) | way_values(method, links, data.labels)
+    return values | {"response_by_links": explained, "reach": reach}
 
 
 def _spectral_radius(B: Floats) -> float:
@@ -68,7 +117,8 @@ def _spectral_radius(B: Floats) -> float:
 def _cautions(estimate: Estimate, spectral_radius: float) -> list[str]:
     """Those that apply to any estimator."""
     if not estimate.support.any():
-        return [] if estimate.describe().links else ["The data support no edge."]
+        description = estimate.describe()
+        return [] if description.links or description.warnings else ["The data support no edge."]
     if spectral_radius >= 1:
         return [
             f"The fitted system is not stable (spectral radius {spectral_radius:.2f}), so it would "

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass, field
-from functools import partial
 from itertools import pairwise
+from operator import call
 from typing import TYPE_CHECKING, Any, TypeVar
 from uuid import uuid4
 
@@ -104,10 +104,10 @@ class DaskShards:
                 remote[position] = self._futures(arg)
             elif sizeof(arg) > _INLINE_BYTES:
                 remote[position] = self._client.scatter([arg], hash=False) * len(self._placement)
-        call = _Call(function, {k: arg for k, arg in enumerate(args) if k not in remote}, list(remote))
+        bound = _Call(function, {k: arg for k, arg in enumerate(args) if k not in remote}, list(remote))
         return [
             self._client.submit(
-                call,
+                bound,
                 *(futures[s] for futures in remote.values()),
                 workers=[worker],
                 allow_other_workers=True,
@@ -118,13 +118,13 @@ class DaskShards:
 
 
 class _Call:
-    """A function with its small arguments bound, which hides them from Dask's search for dependencies."""
+    """A function with some arguments bound, which hides them from Dask's search for dependencies."""
 
     def __init__(
         self, function: Callable[..., Any], bound: dict[int, Any], open_positions: list[int]
     ) -> None:
         self._function, self._bound, self._open_positions = function, bound, open_positions
-        self.__name__ = getattr(function, "__name__", "call").strip("_")
+        self.__name__ = getattr(function, "func", function).__name__.strip("_")
 
     def __call__(self, *remote: Any) -> Any:
         args = self._bound | dict(zip(self._open_positions, remote, strict=True))
@@ -136,16 +136,15 @@ def as_tasks(
     client: "Client | None", task: Callable[[Any, int], Any], shared: Any, count: int
 ) -> Sequence[Any]:
     """`task(shared, k)` for each k below `count`: on the client, or else on Dask's default scheduler."""
-    name = getattr(task, "func", task).__name__.strip("_")
-    whole = dask.delayed(_Whole(shared), traverse=False, pure=False)
+    bound = _Call(task, {0: shared}, [1])
+    whole = dask.delayed(bound, traverse=False, pure=False)
     # Dask would queue most of them where `shared` is, since it cannot know how long they take.
     cluster, tasks = client or default_client(), []
     threads = _thread_addresses(cluster) if cluster else []
     for k in range(count):
         place = {"workers": [threads[k % len(threads)]], "allow_other_workers": True} if threads else {}
         with dask.annotate(**place):
-            call = dask.delayed(partial(_Whole.give, task=task, number=k))
-            tasks.append(call(whole, dask_key_name=f"{name}-{uuid4().hex}"))
+            tasks.append(dask.delayed(call)(whole, k, dask_key_name=f"{bound.__name__}-{uuid4().hex}"))
     # What they share travels in the graph so that a lost worker costs nothing, and its size is expected.
     # Without a cluster `distributed` may first be imported in here, and would lose its settings on leaving.
     with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"} if cluster else {}):
@@ -157,14 +156,3 @@ def _thread_addresses(client: "Client") -> list[str]:
     threads = client.nthreads()
     turns = range(max(threads.values(), default=0))
     return [worker for turn in turns for worker in threads if threads[worker] > turn]
-
-
-class _Whole:
-    """A value that Dask passes without looking inside."""
-
-    def __init__(self, value: Any) -> None:
-        self._value = value
-
-    @one_blas_thread()
-    def give(self, task: Callable[[Any, int], Any], number: int) -> Any:
-        return task(self._value, number)

@@ -1,34 +1,25 @@
 """`fit` and `fit_path`."""
 
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
-from warnings import warn
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from cyclicdist.core.arrays import Floats, as_effects
-from cyclicdist.core.estimation.estimator import Estimate, make_estimator
+from cyclicdist.core.arrays import as_effects
+from cyclicdist.core.estimation.estimator import make_estimator
 from cyclicdist.core.estimation.options import Options, check_options
-from cyclicdist.core.estimators.robust import Robust
-from cyclicdist.core.estimators.self_check import SelfCheck
 from cyclicdist.core.model.graphs import bad_start
-from cyclicdist.core.registry import DATA_TUNINGS, TUNINGS
+from cyclicdist.core.registry import TUNINGS
 from cyclicdist.core.resources import one_blas_thread, require_memory
-from cyclicdist.core.screen.responses import responses
 from cyclicdist.errors import InputError, check_choice, check_integer
 from cyclicdist.fitting.data import FitInput, UserData
-from cyclicdist.fitting.describe import describe, solver_values
-from cyclicdist.fitting.pathways import pathway_values
-from cyclicdist.fitting.responses import doubts_about_interventions, precision_values, response_dataset
-from cyclicdist.fitting.suggest import way_values
+from cyclicdist.fitting.describe import SOLVER_VALUES, describe, provenance
 from cyclicdist.fitting.variables import fit_dataset
-from cyclicdist.fitting.verdict import verdict
 from cyclicdist.progress import progress
 from cyclicdist.readers.knowledge import read_knowledge
-from cyclicdist.storage.formats import format_mark
 from cyclicdist.wording import option
 
 if TYPE_CHECKING:
@@ -63,7 +54,7 @@ def fit(
     estimator : {"auto", "robust", "adaptive", "llc", "init", "loc", "unconstr"}
         "robust" explains only what the interventions did. "adaptive" also reads covariance as causal, which
         is far more accurate if that holds. "auto" tests whether it does, and chooses. It takes no `lam`,
-        `tuning`, `solver` or `start`. Under unit noise it is "adaptive". The other four are the paper's.
+        `tuning`, `solver`, `start` or unit noise. The other four are the paper's.
     lam : float, optional
         The penalty's weight, on the scale of the paper's objectives. By default it is tuned. For "adaptive"
         it is a temperature, at which E·√(log p / n) gives the posterior mean.
@@ -109,74 +100,14 @@ def fit(
     >>> fit.attrs["estimator"], bool(abs(fit["B"] - B).max() < 0.05)
     ('adaptive', True)
     """
-    if tuning == "oracle":
-        raise InputError('tuning="oracle" needs the true B, so it is for sweeps. Use "auto", or fit_path.')
-    estimator = settle_estimator(estimator, noise, lam=lam, tuning=tuning, solver=solver, start=start)
-    tuning, solver = "auto" if tuning is None else tuning, "fast" if solver is None else solver
-    check_choice("tuning", tuning, DATA_TUNINGS)
-    check_integer("seed", seed, 0)
-    options = Options(noise, solver, tuning, _lam(lam), radius=_radius(radius), seed=seed)
-    check_options(estimator, options)
-    data = UserData(stats, TUNINGS[tuning].needs_folds, client)
+    penalty = {"lam": lam, "tuning": tuning, "solver": solver, "start": start}
+    options = checked_options(estimator, noise, seed, radius, **penalty)
+    data = UserData(stats, TUNINGS[options.tuning].needs_folds, client)
     options = _with_matrices(options, data, estimator, start, forbidden, required)
     method = make_estimator("robust" if options.known_links else estimator, data, options)
-    data.reduce(method.needs_moments)
+    _ = data.moments if method.needs_moments else data.screen  # now, for a progress bar of its own
     with _threads(data.p), progress("Fitting"):
-        estimate = method.estimate()
-        estimate = replace(estimate, description=estimate.describe())
-        found = responses(data.shifts, data.source.attrs.get("candidates"))
-        shifts, checked = response_dataset(data, found), SelfCheck(estimate, found)
-        grave, mild = doubts_about_interventions(data, shifts)
-        values, warnings = describe(estimate, grave, [*data.notes(estimate.estimator.needs_moments), *mild])
-        values |= precision_values(data, found.experiments) | _link_values(estimate, data, found.experiments)
-        values |= {f"check_{name}": figure for name, figure in checked.figures.items()}
-
-    result = (
-        fit_dataset(data.labels, values, among=estimate.variables)
-        .merge(shifts)
-        .assign_coords(data.experiment_labels)
-    )
-    for dim, scores in (("lam_tried", estimate.scores), ("radius_tried", estimate.radius_scores)):
-        if scores:
-            result.coords[dim] = sorted(scores)
-    for outcome, finding in estimate.checks:
-        result.attrs.setdefault(f"checks_{outcome}", []).append(finding)
-    *kept, controls = data.source.attrs.get("row_counts", [""])
-    result.attrs |= {"halves": checked.halves, "unchecked": checked.unchecked}
-    if (judged := verdict(result)).outcome == "failed":
-        warnings.insert(0, f"{judged.headline} {judged.checks[0].finding}")
-        warn(warnings[0], stacklevel=2)
-    return result.assign_attrs(
-        _provenance(estimate),
-        tuning=estimate.estimator.options.tuning if lam is None else "given",
-        rows=0 if data.screen is None else data.screen.each.total or data.screen.n,
-        experiments=len(data.measured),
-        controls=controls,
-        warnings=[*warnings, *kept],
-    )
-
-
-def _link_values(estimate: Estimate, data: UserData, experiments: np.ndarray) -> dict[str, Any]:
-    """The links, what they explain of the responses of these `experiments`, and the ways they may take."""
-    if not isinstance(method := estimate.estimator, Robust):
-        return {}
-    links = sorted(estimate.describe().links or (), key=lambda link: (link.q_value, -link.chance))
-    explained, reach = (part.astype(np.float32) for part in method.explained(experiments))
-    values = pathway_values(links, data.nodes) | way_values(method, links, data.labels)
-    return values | {"response_by_links": explained, "reach": reach}
-
-
-def settle_estimator(estimator: str, noise: str, **given: object) -> str:
-    """Unit noise asserts the paper's model. A penalty's options do not, so they cannot choose for `auto`."""
-    if estimator != "auto" or noise != "free":
-        return "adaptive" if estimator == "auto" else estimator
-    for name, value in given.items():
-        if value is not None and (name, str(value)) != ("tuning", "auto"):
-            raise InputError(
-                f"auto takes no {name}. Leave it out, or give adaptive as {option('estimator')}: that reads "
-                "covariance as causal, and does not test for confounders as auto does."
-            )
-    return estimator
+        return describe(method.estimate(), data)
 
 
 def fit_path(
@@ -185,7 +116,7 @@ def fit_path(
     lams: ArrayLike,
     *,
     noise: str = "free",
-    solver: str = "fast",
+    solver: str | None = None,
     start: ArrayLike | str = "zero",
     radius: float | None = None,
     forbidden: Any = None,
@@ -232,19 +163,39 @@ def fit_path(
     >>> path["support"].sum(["effect", "cause"]).values.tolist()
     [0, 1]
     """
-    check_integer("seed", seed, 0)
-    options = Options(noise, solver, radius=_radius(radius), seed=seed)
-    check_options(estimator, options)
-    given = _penalty_weights(lams, "lams")
+    options = checked_options(estimator, noise, seed, radius, solver=solver)
+    given = _numbers(lams, "lams must be a list of numbers that are")
     descending = sorted(set(given), reverse=True)
     data = UserData(stats, client=client)
     require_memory(20 * len(given) * data.p**2, f"A path of {len(given)} estimates")
     options = _with_matrices(options, data, estimator, start, forbidden, required)
     with _threads(data.p), progress("Fitting"):
         estimates = make_estimator(estimator, data, options).path(descending)
-    points = [solver_values(estimates[descending.index(lam)]) for lam in given]
-    values = {key: np.array([point[key] for point in points]) for key in points[0]}
-    return fit_dataset(data.labels, values, along=("lam",)).assign_attrs(_provenance(estimates[0]))
+    points = [estimates[descending.index(lam)] for lam in given]
+    values = {name: np.array([getattr(point, name) for point in points]) for name in SOLVER_VALUES}
+    return fit_dataset(data.labels, values, along=("lam",)).assign_attrs(provenance(estimates[0]))
+
+
+def checked_options(estimator: str, noise: str, seed: int, radius: float | None, **penalty: Any) -> Options:
+    """Those that need no data. Of a `penalty`'s lam, tuning, solver and start, None is "not given"."""
+    given = {name: value for name, value in penalty.items() if value is not None}
+    if given.get("tuning") == "oracle":
+        raise InputError('tuning="oracle" needs the true B, so it is for sweeps. Use "auto", or fit_path.')
+    for name, value in (given | {"noise": noise}).items():
+        if estimator == "auto" and (name, str(value)) not in (("tuning", "auto"), ("noise", "free")):
+            raise InputError(
+                f"auto takes no {name}. Leave it out, or give adaptive as {option('estimator')}: that reads "
+                "covariance as causal, and does not test for confounders as auto does."
+            )
+    check_integer("seed", seed, 0)
+    given.pop("start", None)
+    if "lam" in given:
+        (given["lam"],) = _numbers([given["lam"]], "lam must be a number that is")
+    if radius is not None:
+        (given["radius"],) = _numbers([radius], "radius must be a number that is", most=np.inf)
+    options = Options(noise, seed=seed, **given)
+    check_options(estimator, options)
+    return options
 
 
 def _threads(p: int) -> AbstractContextManager[None]:
@@ -267,44 +218,20 @@ def _with_matrices(
     if start is None or isinstance(start, str):
         check_choice("start, unless it is a matrix,", start or "zero", ("zero", "random"))
         return replace(options, start=bad_start(len(labels), options.seed) if start == "random" else None)
-    matrix = _start_matrix(start, labels)
-    return replace(options, start=matrix, centre=matrix)
-
-
-def _start_matrix(start: ArrayLike, labels: np.ndarray) -> Floats:
     given = start["B"] if isinstance(start, xr.Dataset) and "B" in start else start
     if isinstance(given, xr.DataArray) and {"effect", "cause"} <= set(given.indexes):
         if any(set(given[dim].values) != set(labels) for dim in ("effect", "cause")):
             raise InputError("start is labelled with other variables than the data. Pass its values alone.")
         given = given.sel(effect=labels)
-    return as_effects(given, "start", len(labels))
+    matrix = as_effects(given, "start", len(labels))
+    return replace(options, start=matrix, centre=matrix)
 
 
-def _lam(lam: float | None) -> float | None:
-    return None if lam is None else _penalty_weights([lam], "lam")[0]
-
-
-def _radius(radius: float | None) -> float | None:
-    if radius is None:
-        return None
-    with suppress(TypeError, ValueError):
-        if float(radius) >= 0:
-            return float(radius)
-    raise InputError(f"radius must be a number that is not negative, not {radius!r}.")
-
-
-def _penalty_weights(lams: ArrayLike, what: str) -> list[float]:
+def _numbers(given: ArrayLike, rule: str, most: float = 1e12) -> list[float]:
     try:
-        values = np.asarray(lams, dtype=float)
+        values = np.asarray(given, dtype=float)
     except (TypeError, ValueError):
         values = np.array(np.nan)
-    if values.ndim != 1 or values.size == 0 or not ((values >= 0) & (values <= 1e12)).all():
-        kind = "a number that is" if what == "lam" else "a list of numbers that are"
-        raise InputError(f"{what} must be {kind} not negative, and at most 1e12.")
+    if values.ndim != 1 or values.size == 0 or not ((values >= 0) & (values <= most)).all():
+        raise InputError(f"{rule} not negative{f', and at most {most:g}' * (most < np.inf)}.")
     return values.tolist()
-
-
-def _provenance(estimate: Estimate) -> dict[str, Any]:
-    name, options = estimate.estimator.name, estimate.estimator.options
-    made_by = {"estimator": name, "noise": options.noise, "solver": options.solver}
-    return format_mark("fit") | made_by | ({"reason": estimate.reason} if estimate.reason else {})

@@ -1,5 +1,6 @@
 """A fit as a graph: its edges and its feedback loops."""
 
+from contextlib import suppress
 from itertools import pairwise
 from numbers import Real
 from typing import Any
@@ -8,14 +9,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components, shortest_path
+from scipy.sparse.csgraph import connected_components
 
 from cyclicdist.core.network.links import ACTS_THROUGH
 from cyclicdist.errors import InputError
 from cyclicdist.fitting.variables import aligned
 
 _Steps = dict[tuple[str, str], tuple[float, float]]  # from (cause, effect) to (sign, probability)
-_NO_PATH = -9999  # SciPy's mark
 
 
 def edges(fit: xr.Dataset, fdr: float | None = None) -> pd.DataFrame:
@@ -124,15 +124,13 @@ def _steps(fit: xr.Dataset, fdr: float | None) -> _Steps:
 
 
 def _shortest_loops(steps: _Steps) -> pd.DataFrame:
-    names, ends = np.unique(np.array(list(steps), object).reshape(-1, 2), return_inverse=True)
-    graph = csr_array((np.ones(len(steps)), ends.reshape(-1, 2).T.astype("i4")), (len(names), len(names)))
-    before, rows = shortest_path(graph, return_predecessors=True)[1], {}
-    for cause, effect in ends.reshape(-1, 2):
-        back = [cause]
-        while back[-1] not in (effect, _NO_PATH):
-            back.append(before[effect, back[-1]])
-        if back[-1] == effect:
-            loop = names[np.roll(back[::-1], np.argmin(back) + 1)].tolist()
+    import networkx as nx
+
+    graph, rows = nx.DiGraph(list(steps)), {}
+    for cause, effect in steps:
+        with suppress(nx.NetworkXNoPath):
+            path = nx.shortest_path(graph, effect, cause)
+            loop = path[(first := path.index(min(path))) :] + path[:first]
             sign, chance = np.prod([steps[step] for step in pairwise([*loop, loop[0]])], axis=0)
             rows[tuple(loop)] = loop, int(sign), chance
     table = pd.DataFrame(list(rows.values()), columns=["loop", "sign", "probability"])

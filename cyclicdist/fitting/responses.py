@@ -12,7 +12,7 @@ from cyclicdist.core.screen.responses import Responses, guide_checks
 from cyclicdist.core.screen.responses import responses as measure_responses
 from cyclicdist.errors import InputError
 from cyclicdist.fitting.data import FitInput, UserData
-from cyclicdist.fitting.variables import fit_dataset
+from cyclicdist.fitting.variables import fit_dataset, stored_responses
 from cyclicdist.samples.statistics import DIRECTIONS, design_labels
 from cyclicdist.wording import listing
 
@@ -65,23 +65,21 @@ def responses(samples: FitInput) -> pd.DataFrame:
     [('0', 0), ('0', 1), ('1', 1)]
     """
     if isinstance(samples, xr.Dataset) and "B" in samples:
-        if "response" not in samples:
-            raise InputError("This fit holds no responses. Pass the samples that it was made from.")
-        found = samples
-    else:
-        data = UserData(samples)
-        if data.library.controls.all():
-            raise InputError("The data has no interventions, so there is nothing to respond to.")
-        for warning in _batch_warnings(data):
-            warn(warning, stacklevel=2)
-        found = response_dataset(data, measure_responses(data.shifts, data.source.attrs.get("candidates")))
-        del data  # whose tables are as large as the one to come
-    values = {
-        c: found[name].transpose("intervention", "variable").values.ravel() for c, name in _COLUMNS.items()
-    }
-    order = np.argsort(
-        np.nan_to_num(-np.abs(values["shift"] / values["standard_error"]), nan=1), kind="stable"
-    )
+        return response_table(stored_responses(samples))
+    data = UserData(samples)
+    if data.library.controls.all():
+        raise InputError("The data has no interventions, so there is nothing to respond to.")
+    for warning in _batch_warnings(data):
+        warn(warning, stacklevel=2)
+    found = response_dataset(data, measure_responses(data.shifts, data.source.attrs.get("candidates")))
+    del data  # whose tables are as large as the one to come
+    return response_table(found)
+
+
+def response_table(found: xr.Dataset, most: int | None = None) -> pd.DataFrame:
+    """The `most` certain rows of `responses`, from matrices that are (intervention, variable)."""
+    values = {column: found[name].values.ravel() for column, name in _COLUMNS.items()}
+    order = np.argsort(-np.abs(values["shift"] / values["standard_error"]), kind="stable")[:most]  # NaN last
     # A transcriptome gives millions of rows, so each column is made once, in its final order.
     targets, variables = (pd.Series(found[dim].values).array for dim in ("intervention", "variable"))
     names = {

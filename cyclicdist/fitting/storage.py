@@ -1,8 +1,6 @@
 """Fits in Zarr."""
 
-import json
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,7 +8,8 @@ import zarr
 
 from cyclicdist.errors import InputError
 from cyclicdist.storage.folder import Folder, Location
-from cyclicdist.storage.formats import ROOT, check_format, seal_is_broken
+from cyclicdist.storage.formats import read_root, seal_is_broken
+from cyclicdist.storage.zarr_files import dataset_files
 
 
 def save(fit: xr.Dataset, store: Location) -> None:
@@ -42,7 +41,7 @@ def save(fit: xr.Dataset, store: Location) -> None:
     if not isinstance(fit, xr.Dataset) or fit.attrs.get("cyclicdist") != "fit":
         raise InputError("save takes a fit or a path, as made by cyclicdist.fit or cyclicdist.fit_path.")
     check_replaceable(store)
-    Folder(store).write_dataset("", fit)
+    Folder(store).replace("", dataset_files(fit))
 
 
 def load(store: Location) -> xr.Dataset:
@@ -70,7 +69,7 @@ def load(store: Location) -> xr.Dataset:
     True
     """
     folder = Folder(store)
-    root = _root(folder)
+    root = read_root(folder, "fit")
     with suppress(KeyError, RuntimeError, TypeError, ValueError):
         arrays = list(zarr.open_group(folder.url, mode="r").array_values())
         gaps = [array for array in arrays if array.nchunks_initialized < array.nchunks]
@@ -107,15 +106,4 @@ def _coherent(fit: xr.Dataset) -> bool:
 def check_replaceable(store: Location) -> None:
     folder = Folder(store)
     if folder.names():
-        _root(folder)
-
-
-def _root(folder: Folder) -> dict[str, Any]:
-    """The metadata of a fit that this release can read."""
-    try:
-        root = json.loads(folder.read(ROOT) or "{}")
-        attributes = dict(root["attributes"])
-    except (KeyError, TypeError, ValueError, NotADirectoryError):
-        root, attributes = {}, {}
-    check_format(attributes, "fit", folder)
-    return root
+        read_root(folder, "fit")

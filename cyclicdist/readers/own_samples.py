@@ -26,13 +26,13 @@ from cyclicdist.samples.statistics import (
     unmeasured_targets,
 )
 from cyclicdist.samples.store import SampleStore
-from cyclicdist.samples.summarize import row_arrays, sample_arrays
+from cyclicdist.samples.summarize import row_arrays
 
 
 def own_samples(data: Any) -> xr.Dataset | None:
     """`data` as a dataset, if it is one or is a store of ours."""
     if isinstance(data, xr.Dataset):
-        sample_arrays(data)  # which refuses any other dataset
+        row_arrays(data)  # which refuses any other dataset
         return data
     root = Path(data).expanduser() / "zarr.json" if is_path(data) else None
     ours = root and root.is_file() and '"cyclicdist":' in root.read_text(errors="replace")

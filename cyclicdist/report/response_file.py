@@ -1,8 +1,8 @@
 """responses.csv: the table of `responses`, written several times as fast as pandas would."""
 
-import numpy as np
 import xarray as xr
 
+from cyclicdist.fitting.responses import response_table
 from cyclicdist.report.output import encode_csv, inert
 
 MOST_RESPONSES = 1_048_575  # with the header, all that a spreadsheet holds
@@ -11,22 +11,12 @@ _BLOCK = 50_000
 
 def responses_csv(fit: xr.Dataset) -> bytes:
     """The most certain responses of a fit `with_all_variables`, the most certain first."""
-    numbers = [fit[name].values.ravel() for name in ("response", "response_error", "response_q_value")]
-    doubt = -np.abs(numbers[0] / numbers[1])
-    kept = np.arange(doubt.size)
-    if doubt.size > MOST_RESPONSES:
-        kept = np.argpartition(doubt, MOST_RESPONSES)[:MOST_RESPONSES]
-    kept = kept[np.argsort(doubt[kept])]
-    targets, variables = (
-        np.array([_field(name) for name in fit[dim].values], dtype=object)
-        for dim in ("intervention", "variable")
-    )
-    parts = ["target,variable,shift,standard_error,q_value\r\n"]
-    for start in range(0, len(kept), _BLOCK):
-        block = kept[start : start + _BLOCK]
-        rows, columns = np.divmod(block, len(variables))
-        cells = np.column_stack([targets[rows], variables[columns], *(values[block] for values in numbers)])
-        parts.append("%s,%s,%.6g,%.4g,%.4g\r\n" * len(block) % tuple(cells.ravel().tolist()))
+    fields = {dim: list(map(_field, fit[dim].values)) for dim in ("intervention", "variable")}
+    table = response_table(fit.assign_coords(fields), MOST_RESPONSES)
+    parts = [",".join(table.columns) + "\r\n"]
+    for start in range(0, len(table), _BLOCK):
+        cells = table.iloc[start : start + _BLOCK].to_numpy()
+        parts.append("%s,%s,%.6g,%.4g,%.4g\r\n" * len(cells) % tuple(cells.ravel().tolist()))
     return encode_csv("".join(parts))
 
 

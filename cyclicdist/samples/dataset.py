@@ -10,10 +10,9 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import DTypeLike
 
 from cyclicdist.core.arrays import Bools
-from cyclicdist.core.model.designs import Design, as_intervened
 from cyclicdist.samples.statistics import LABEL_DIMENSIONS, count_targets, variable_labels
 
 DIMENSIONS = {
@@ -29,14 +28,10 @@ ROW_LABELS = {
 }
 """Coordinates that samples may have. They are chunked and stored like `X`."""
 
+ROW_ARRAYS = ("X", "sample_experiment", *ROW_LABELS)
 ALL_DIMENSIONS = DIMENSIONS | ROW_LABELS | {key: (dim,) for key, dim in LABEL_DIMENSIONS.items()}
 
 CHUNK_BYTES = 16_000_000
-
-
-def design_mask(design: Design | ArrayLike) -> Bools:
-    """The (E, p) booleans of a design, which may be given as just those."""
-    return design.intervened if isinstance(design, Design) else as_intervened(design)
 
 
 def chunk_rows(n: int, p: int) -> list[range]:
@@ -46,17 +41,12 @@ def chunk_rows(n: int, p: int) -> list[range]:
 
 
 def lazy_rows(
-    name: str,
-    load: Callable[[Any], np.ndarray],
-    parts: Sequence[Any],
-    sizes: Sequence[int],
-    dtype: DTypeLike,
-    columns: Sequence[int] = (),
+    name: str, load: Callable[[range], np.ndarray], chunks: Sequence[range], dtype: DTypeLike, *columns: int
 ) -> da.Array:
-    """The Dask array whose chunks are `load(part)`, of shape (size, *columns)."""
-    graph = {(name, i, *(0 for _ in columns)): (partial(load, part),) for i, part in enumerate(parts)}
+    """The Dask array whose chunks are `load(rows)`, of shape (len(rows), *columns)."""
+    graph = {(name, i, *(0 for _ in columns)): (partial(load, rows),) for i, rows in enumerate(chunks)}
     meta = np.empty((0,) * (1 + len(columns)), dtype)
-    return da.Array(graph, name, (tuple(sizes), *((size,) for size in columns)), meta=meta)
+    return da.Array(graph, name, (tuple(map(len, chunks)), *((size,) for size in columns)), meta=meta)
 
 
 def samples_dataset(

@@ -1,48 +1,69 @@
 """Simulated samples as a source of chunks, and their moments. Dask tasks and plain loops both use it."""
 
 import uuid
+from collections import Counter
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from cyclicdist.core.arrays import Floats
+from cyclicdist.core.model.departures import is_screen
 from cyclicdist.core.model.moments import Moments, pool
 from cyclicdist.core.model.sampling import Sampler, check_sampling
 from cyclicdist.core.resources import one_blas_thread, require_memory
-from cyclicdist.errors import InputError
 from cyclicdist.samples.dataset import chunk_rows, lazy_rows, samples_dataset
-from cyclicdist.samples.naming import guide_labels
 from cyclicdist.samples.reduction import Partial, Reduction, count_folds, fold_sizes, reduce_tree
 from cyclicdist.samples.regression import GuideRegression
+from cyclicdist.samples.statistics import variable_labels
 from cyclicdist.samples.store import SampleStore
 from cyclicdist.storage.folder import Location
 
 _METADATA_BYTES = 5_000
 
 
-class Source:
+class Draws:
+    """A sampler's chunks. Those that `store` has are read, and the others are drawn, and written to it."""
+
+    def __init__(self, sampler: Sampler, store: Location | None, names: Sequence[Any] | None = None) -> None:
+        self.sampler, self.store = sampler, None if store is None else SampleStore(store)
+        if self.store is not None:
+            marks = {"fingerprint": sampler.fingerprint, "seed": sampler.seed, "scenario": sampler.scenario}
+            further = {"further_experiments": (sampler.slots,)} if sampler.slots else {}
+            self.store.claim(sampler.n, sampler.intervened, marks, names, _guides(sampler, names), further)
+
+    def chunk(self, rows: range) -> Floats:
+        # Looking only now spares the chunks that a worker wrote before it died.
+        if self.store and (stored := self.store.read_rows(rows)) and np.isfinite(stored[0]).all():
+            return stored[0]
+        with one_blas_thread():
+            X = self.sampler.draw(rows)
+        if self.store:
+            self.store.write_rows(rows, X, *self.experiments(rows))
+        return X
+
+    def experiments(self, rows: range) -> list[np.ndarray]:
+        """`sample_experiment` of `rows`, and `further_experiments` if cells carry several guides."""
+        further = [self.sampler.further_experiments(rows)] if self.sampler.slots else []
+        return [self.sampler.experiments(rows), *further]
+
+
+class Source(Draws):
     """One set of samples, of which any run of chunks can be tallied anywhere and in any order.
 
-    In mode "zarr" the chunks that `store` has are read, and the others are drawn and written. Mode
-    "stream" draws the same numbers and keeps none. Mode "wishart" has no chunks, and draws the moments.
+    Mode "zarr" keeps the chunks in `store`. Mode "stream" draws the same numbers and keeps none. Mode
+    "wishart" has no chunks, and draws the moments.
     """
 
     def __init__(self, sampler: Sampler, mode: str, folds: int | None, store: Location | None) -> None:
         check_sampling(mode, sampler.scenario, sampler.own is not None)
         intervened = sampler.intervened
-        self.sampler, self.chunks = sampler, source_chunks(mode, sampler.n, intervened.shape[1])
+        self.chunks = source_chunks(mode, sampler.n, intervened.shape[1])
         regression = GuideRegression(intervened, np.zeros(intervened.shape[1])) if sampler.slots else None
         self.reduction = Reduction(np.arange(len(intervened)), intervened, count_folds(folds), regression)
         require_memory(self.reduction.peak_bytes, "Holding the covariances")
-        self.store = None
-        if mode == "zarr":
-            if store is None:
-                raise InputError('samples = "zarr" needs a store to write to.')
-            self.store = SampleStore(store)
-            claim_store(self.store, sampler)
+        super().__init__(sampler, store if mode == "zarr" else None)
 
     def tally(self, chunks: range) -> Partial:
         """The tally of the chunks with these numbers, which are in memory one at a time."""
@@ -57,22 +78,9 @@ class Source:
             parts = self.sampler.wishart(fold_sizes(self.sampler.counts, folds))
         return pool(parts), parts if folds > 1 else []
 
-    def chunk(self, rows: range) -> Floats:
-        """Read it if it is stored, and otherwise draw it."""
-        if self.store is None:
-            return draw_chunk(self.sampler, rows)
-        # Looking only now spares the chunks that a worker wrote before it died.
-        with suppress(InputError):  # missing or damaged
-            X, *_ = (
-                self.store.read_rows(key, rows) for key in self.store.layout.row_arrays
-            )  # each is checked
-            if np.isfinite(X).all():
-                return X
-        return write_chunk(self.sampler, self.store, rows)
-
     def _tally_chunk(self, numbers: range) -> Partial:
         rows = self.chunks[numbers.start]
-        return self.reduction.chunk(self.chunk(rows), *_labels(self.sampler, rows))
+        return self.reduction.chunk(self.chunk(rows), *self.experiments(rows))
 
 
 def lazy_samples(
@@ -80,20 +88,15 @@ def lazy_samples(
 ) -> xr.Dataset:
     """The dataset whose `X` comes from `chunk`, for each chunk's rows."""
     p, token = sampler.intervened.shape[1], uuid.uuid4().hex if sampler.own else sampler.fingerprint
-    chunks = chunk_rows(sampler.n, p)
 
     def lazy(name: str, load: Callable[[range], np.ndarray], dtype: Any, *columns: int) -> Any:
-        return lazy_rows(f"{name}-{token}", load, chunks, list(map(len, chunks)), dtype, columns)
+        return lazy_rows(f"{name}-{token}", load, chunk_rows(sampler.n, p), dtype, *columns)
 
     X, experiments = lazy("simulate", chunk, float, p), lazy("experiments", sampler.experiments, int)
-    further = (
-        {"further_experiments": lazy("guides", sampler.further_experiments, "int32", sampler.slots)}
-        if sampler.slots
-        else {}
-    )
-    samples = samples_dataset(
-        X, experiments, sampler.intervened, names, guide_labels(sampler, names), further
-    )
+    samples = samples_dataset(X, experiments, sampler.intervened, names, _guides(sampler, names))
+    if sampler.slots:
+        further = lazy("guides", sampler.further_experiments, "int32", sampler.slots)
+        samples.coords["further_experiments"] = ("sample", "slot"), further
     if sampler.has_plates:
         samples.coords["plate"] = "sample", lazy("plates", sampler.plates, int)
     return samples.assign_attrs(seed=sampler.seed, scenario=sampler.scenario)
@@ -109,26 +112,15 @@ def stored_bytes(n: int, p: int, E: int) -> int:
     return n * (8 * p + 4) + E * (p + 8) + _METADATA_BYTES
 
 
-def draw_chunk(sampler: Sampler, rows: range) -> Floats:
-    with one_blas_thread():
-        return sampler.draw(rows)
-
-
-def write_chunk(sampler: Sampler, store: SampleStore, rows: range) -> Floats:
-    """Draw one chunk, save it, and give it."""
-    X = draw_chunk(sampler, rows)
-    store.write_rows(rows, X, *_labels(sampler, rows))
-    return X
-
-
-def claim_store(store: SampleStore, sampler: Sampler, names: Sequence[Any] | None = None) -> None:
-    """Start or resume the store of these samples."""
-    attributes = {"fingerprint": sampler.fingerprint, "seed": sampler.seed, "scenario": sampler.scenario}
-    labels = guide_labels(sampler, names)
-    further = {"further_experiments": (sampler.slots,)} if sampler.slots else None
-    store.claim(sampler.n, sampler.intervened, attributes, names=names, labels=labels, row_labels=further)
-
-
-def _labels(sampler: Sampler, rows: range) -> list[np.ndarray]:
-    """`sample_experiment` of `rows`, and `further_experiments` if cells carry several guides."""
-    return [sampler.experiments(rows), *([sampler.further_experiments(rows)] if sampler.slots else [])]
+def _guides(sampler: Sampler, names: Sequence[Any] | None) -> dict[str, np.ndarray]:
+    """A screen's `target` and `guide` by experiment: "Raf" and "Raf_g2", or "" and "control_g1"."""
+    if not is_screen(sampler.scenario):
+        return {}
+    labels = variable_labels(names, sampler.intervened.shape[1])
+    targets = ["+".join(map(str, labels[row])) for row in sampler.intervened]
+    seen: Counter[str] = Counter()
+    guides = []
+    for target in targets:
+        seen[target] += 1
+        guides.append(f"{target or 'control'}_g{seen[target]}")
+    return {"target": np.array(targets, dtype=object), "guide": np.array(guides, dtype=object)}

@@ -13,8 +13,8 @@ from cyclicdist.core.model.designs import Design
 from cyclicdist.core.model.sampling import check_solvable
 from cyclicdist.core.resources import one_blas_thread
 from cyclicdist.errors import InputError
-from cyclicdist.samples.dataset import CHUNK_BYTES, design_mask
-from cyclicdist.samples.statistics import VARIABLES, measured_only, variable_labels
+from cyclicdist.samples.dataset import CHUNK_BYTES
+from cyclicdist.samples.statistics import VARIABLES, design_mask, measured_only, variable_labels
 
 _CACHED_VALUES = 10_000  # small matrices are worked on together, but no more than stay in the cache
 
@@ -95,22 +95,14 @@ def likelihood_terms(B: ArrayLike, stats: xr.Dataset) -> xr.DataArray:
         raise InputError("Expected sufficient statistics, as made by summarize or from_covariances.")
     effects, stats = as_effects(B, p=stats.sizes["variable"]), measured_only(stats)
     chunked = stats.chunk(experiment=experiments_per_task(len(effects)), variable=-1, variable2=-1)
-    means, cov, intervened = (
-        chunked[key].transpose(*VARIABLES[key][0]).data for key in ("means", "cov", "intervened")
-    )
-    terms = da.blockwise(
+    terms = xr.apply_ufunc(
         partial(_terms, effects),
-        "e",
-        means,
-        "ei",
-        cov,
-        "eij",
-        intervened,
-        "ei",
-        concatenate=True,
-        meta=np.empty(0),
+        *(chunked[key].variable for key in ("means", "cov", "intervened")),
+        input_core_dims=[["variable"], ["variable", "variable2"], ["variable"]],
+        dask="parallelized",
+        output_dtypes=[float],
     )
-    return xr.DataArray(terms, stats["counts"].coords, "experiment", name="likelihood_terms")
+    return xr.DataArray(terms.data, stats["counts"].coords, "experiment", name="likelihood_terms")
 
 
 def model_errors(B: Floats, truth: Floats, intervened: Bools) -> Floats:

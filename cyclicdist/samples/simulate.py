@@ -1,20 +1,19 @@
 """Samples from the model, a Dask task for each chunk."""
 
 import secrets
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import dask
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from cyclicdist.core.arrays import Floats, as_effects
 from cyclicdist.core.model.designs import Design
 from cyclicdist.core.model.sampling import Sampler, check_scenario, check_solvable
 from cyclicdist.errors import InputError, check_integer
-from cyclicdist.samples.dataset import design_mask
-from cyclicdist.samples.draw import claim_store, draw_chunk, lazy_samples, write_chunk
-from cyclicdist.samples.naming import labelled_effects
-from cyclicdist.samples.store import SampleStore
+from cyclicdist.samples.draw import Draws, lazy_samples
+from cyclicdist.samples.statistics import design_mask, variable_labels
 from cyclicdist.storage.folder import Location
 
 if TYPE_CHECKING:
@@ -75,34 +74,35 @@ def simulate(
     """
     intervened = design_mask(design)
     p = intervened.shape[1]
-    effects, names = labelled_effects(B, p)
+    effects, names = _labelled_effects(B, p)
     check_scenario(scenario)
     seed = secrets.randbits(63) if seed is None else seed
     check_integer("seed", seed, 0)
     check_solvable(effects, intervened)
     sampler = Sampler(effects, intervened, n, seed, scenario)
-    drawn = lazy_samples(sampler, partial(draw_chunk, sampler), names)
-    if store is None:
+    draws = Draws(sampler, store, names)
+    drawn = lazy_samples(sampler, draws.chunk, names)
+    if draws.store is None:
         return drawn
-    target = SampleStore(store)
-    _check_names(target, names)
-    write = dask.delayed(partial(_write_chunk, sampler, target), name="simulate", pure=False)
-    claim_store(target, sampler, names)
-    dask.compute(*map(write, target.layout.chunks), scheduler=client)
+    write = dask.delayed(lambda rows: len(draws.chunk(rows)), name="simulate")  # only the lengths come back
+    dask.compute(*map(write, draws.store.chunks), scheduler=client)
     unstored = ("variable", "target", "guide", "plate")  # by earlier formats, or by any
-    return target.open().assign_coords({key: drawn[key].variable for key in unstored if key in drawn.coords})
+    return draws.store.open().assign_coords({key: drawn[key].variable for key in unstored if key in drawn})
 
 
-def _check_names(store: SampleStore, names: list[Any] | None) -> None:
-    """The fingerprint leaves the names out, so a store could pass for ours and still name them otherwise."""
-    try:
-        stored = store.open()["variable"].values.tolist()
-    except InputError:  # there is none yet, or claiming it will mend it or say what is wrong
-        return
-    if stored not in (names, list(range(len(stored)))):
-        raise InputError(f"{store.location} holds other samples. Choose another location, or delete it.")
-
-
-def _write_chunk(sampler: Sampler, store: SampleStore, rows: range) -> None:
-    if not store.has_rows(rows):
-        write_chunk(sampler, store, rows)  # the values are not returned, or Dask would gather them all
+def _labelled_effects(B: ArrayLike, p: int) -> tuple[Floats, list[Any] | None]:
+    """B as an array, and its variables' names, unless they are merely numbered. Causes follow the effects."""
+    if isinstance(B, xr.DataArray) and B.ndim == 2:
+        B = B.to_pandas()
+    if not isinstance(B, pd.DataFrame) or B.shape != (p, p):
+        return as_effects(B, p=p), None
+    table = B.T if (B.index.name, B.columns.name) == ("cause", "effect") else B
+    effects, causes = (variable_labels(axis.tolist(), p).tolist() for axis in table.axes)
+    numbers = list(range(p))
+    if set(effects) == set(causes):
+        table = table.iloc[:, pd.Index(causes).get_indexer(effects)]
+    elif numbers not in (effects, causes):
+        raise InputError("B must have the same variables as effects and as causes.")
+    elif effects == numbers:
+        effects = causes
+    return as_effects(table, p=p), None if effects == numbers else effects

@@ -63,6 +63,11 @@ KEPT_ATTRIBUTES = (
 """Attributes of samples from `read` that pass to their store and their statistics."""
 
 
+def design_mask(design: Design | ArrayLike) -> Bools:
+    """The (E, p) booleans of a design, which may be given as just those."""
+    return design.intervened if isinstance(design, Design) else as_intervened(design)
+
+
 def design_labels(dataset: xr.Dataset) -> dict[str, np.ndarray]:
     """Those of LABEL_DIMENSIONS that `dataset` has."""
     return {
@@ -112,14 +117,6 @@ def unmeasured_targets(dataset: xr.Dataset) -> tuple[list[str], Bools]:
     for k, experiments in enumerate(members.values()):
         targets[experiments, len(variables) + k] = True
     return list(members), targets
-
-
-def described_like(stats: xr.Dataset, samples: xr.Dataset) -> xr.Dataset:
-    """`stats` with the experiments' numbers and labels, and the notes, of the `samples` behind them."""
-    labels = as_coordinates(design_labels(samples))
-    kept = {key: samples.attrs[key] for key in KEPT_ATTRIBUTES if key in samples.attrs}
-    kept["notes"] = list(kept.get("notes", []))
-    return stats.assign_coords({"experiment": samples["experiment"].values, **labels}).assign_attrs(kept)
 
 
 def measured_only(dataset: xr.Dataset) -> xr.Dataset:
@@ -180,7 +177,7 @@ def from_covariances(
     >>> stats["cov"].dims
     ('experiment', 'variable', 'variable2')
     """
-    mask = as_intervened(intervened.intervened if isinstance(intervened, Design) else intervened)
+    mask = design_mask(intervened)
     E, p = mask.shape
     if names is None and isinstance(cov, xr.DataArray) and "variable" in cov.indexes:
         names = cov["variable"].values.tolist()
@@ -215,18 +212,13 @@ def _check_covariance(matrix: np.ndarray, e: int) -> None:
 def to_moments(
     stats: xr.Dataset, folds: bool = False, scheduler: Any = None
 ) -> tuple[Moments, list[Moments]]:
-    """Compute `stats`, in one pass, as the core's moments: of all the samples, and of each fold if asked.
-
-    The experiments are those of `measured_only(stats)`.
-    """
+    """Compute `stats`, in one pass, as the core's moments: of all the samples, and of each fold if asked."""
     wanted = [key for key in VARIABLES if key != "variances" and (folds or not key.startswith("fold"))]
-    if not isinstance(stats, xr.Dataset) or "cov" not in stats:
-        raise InputError("Expected sufficient statistics, as made by summarize or from_covariances.")
     if folds and "fold_cov" not in stats:
         raise InputError("Cross-validation needs statistics for each fold: use summarize(samples, folds=5).")
     if not np.array_equal(stats["variable"].values, stats["variable2"].values):
         raise InputError("Select the same variables, in the same order, along both variable and variable2.")
-    stats = measured_only(stats)[wanted]
+    stats = stats[wanted]
     lazy_bytes = sum(array.nbytes for array in stats.values() if array.chunks)
     require_memory(2 * lazy_bytes, "Holding the covariances")
     arrays = [stats.variables[key].transpose(*VARIABLES[key][0]).data for key in wanted]

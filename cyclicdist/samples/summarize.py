@@ -1,6 +1,7 @@
 """The reduction of samples to sufficient statistics, as a Dask tree."""
 
 import os
+import uuid
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,6 +11,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.base import tokenize
+from dask.core import flatten
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 
@@ -18,13 +20,20 @@ from cyclicdist.core.model.moments import MOST_WITH_COVARIANCE, Moments, without
 from cyclicdist.core.resources import require_memory
 from cyclicdist.errors import InputError
 from cyclicdist.progress import dask_progress
-from cyclicdist.samples.dataset import CHUNK_BYTES, DIMENSIONS, ROW_LABELS
-from cyclicdist.samples.reduction import Partial, Reduction, count_folds
+from cyclicdist.samples.dataset import ALL_DIMENSIONS, CHUNK_BYTES, DIMENSIONS, ROW_ARRAYS, ROW_LABELS
+from cyclicdist.samples.reduction import Partial, Reduction, count_folds, reduce_tree
 from cyclicdist.samples.regression import GuideRegression
-from cyclicdist.samples.statistics import VARIABLES, described_like, statistics_dataset
+from cyclicdist.samples.statistics import (
+    KEPT_ATTRIBUTES,
+    VARIABLES,
+    as_coordinates,
+    design_labels,
+    statistics_dataset,
+)
 from cyclicdist.samples.store import SampleStore
 from cyclicdist.storage.folder import Location
 from cyclicdist.storage.formats import check_format
+from cyclicdist.wording import when
 
 _SINGLE_GUIDES = "Rows with several guides are left out of the covariances. Only robust can use them."
 _MOST_COVARIANCES = 10**9  # entries, for wide data
@@ -68,33 +77,30 @@ def summarize(samples: xr.Dataset | Location, *, folds: int | None = None) -> xr
             "each experiment. Pass the samples themselves to responses, or to fit with auto or robust."
         )
     reduction = _reduction(samples, count_folds(folds))
-    E, p = reduction.intervened.shape
-    keys = [
-        key for key in VARIABLES if key not in ("intervened", "variances") and (folds or "fold" not in key)
-    ]
-    if p > MOST_WITH_COVARIANCE and E * p * p > _MOST_COVARIANCES and not folds:
-        keys, regression = (
-            ["counts", "means", "variances"],
-            GuideRegression(reduction.intervened, np.zeros(p)),
-        )
-        reduction = replace(reduction, regression=regression)
-        if "further_experiments" in rows:
+    (E, p), several_guides = reduction.intervened.shape, "further_experiments" in rows
+    keys = ["counts", "means", "cov"]
+    if folds:
+        keys += [f"fold_{key}" for key in keys]
+    elif p > MOST_WITH_COVARIANCE and E * p * p > _MOST_COVARIANCES:
+        if several_guides:
             raise InputError(f"{_SINGLE_GUIDES} Pass such wide samples themselves to responses or to fit.")
-    root, graph = _tree(reduction, rows)
-    sizes = {"fold": reduction.folds, "experiment": E}
-    arrays = {}
-    for key, (dims, _) in VARIABLES.items():
-        if key in keys:
-            name = f"{key}-{root}"
-            layer: dict = {(name, *(0 for _ in dims)): (partial(_statistic, key), root)}
-            layers = HighLevelGraph({**graph.layers, name: layer}, {**graph.dependencies, name: {root}})
-            chunks = tuple((sizes.get(dim, p),) for dim in dims)
-            arrays[key] = da.Array(layers, name, chunks, dtype=np.int64 if "counts" in key else np.float64)
+        keys[-1] = "variances"
+        reduction = replace(reduction, regression=GuideRegression(reduction.intervened, np.zeros(p)))
+    moments, sizes = _tree(reduction, rows), {"fold": folds, "experiment": E}
+    arrays = {
+        key: da.from_delayed(
+            dask.delayed(partial(_statistic, key), name=key)(moments),
+            tuple(sizes.get(dim, p) for dim in VARIABLES[key][0]),
+            np.int64 if "counts" in key else np.float64,
+        )
+        for key in keys
+    }
     names = samples["variable"].values.tolist()
-    stats = described_like(statistics_dataset(names, intervened=reduction.intervened, **arrays), samples)
-    if "further_experiments" in rows:
-        stats.attrs["notes"].insert(0, _SINGLE_GUIDES)
-    return stats
+    stats = statistics_dataset(names, intervened=reduction.intervened, **arrays)
+    kept = {key: samples.attrs[key] for key in KEPT_ATTRIBUTES if key in samples.attrs}
+    kept["notes"] = [*when(several_guides, _SINGLE_GUIDES), *kept.get("notes", ())]
+    labels = {"experiment": samples["experiment"].values, **as_coordinates(design_labels(samples))}
+    return stats.assign_coords(labels).assign_attrs(kept)
 
 
 def needs_regression(samples: xr.Dataset) -> set[str]:
@@ -121,8 +127,7 @@ def pooled_moments(samples: xr.Dataset, scheduler: Any = None) -> Moments:
     regression = GuideRegression(reduction.intervened, origin, guess)
     for _ in range(_MOST_PASSES):
         with dask_progress("Summarizing"):
-            tree = _tree(replace(reduction, regression=regression), rows)
-            moments = Delayed(*tree).compute(scheduler=scheduler)[0]
+            moments = _tree(replace(reduction, regression=regression), rows).compute(scheduler=scheduler)[0]
         if guess is None:
             return moments
         change = (moments.means - origin - guess[:-1] - guess[-1]) ** 2 * moments.each.sizes
@@ -146,8 +151,8 @@ def _token(samples: xr.Dataset) -> str:
     return tokenize(row_arrays(samples), samples["experiment"].values)
 
 
-def sample_arrays(samples: xr.Dataset) -> tuple[da.Array, da.Array]:
-    """A samples dataset's (n, p) values and (n,) experiments, in matching chunks of whole rows."""
+def row_arrays(samples: xr.Dataset) -> dict[str, da.Array]:
+    """Those of ROW_ARRAYS that the samples have, in matching chunks of whole rows. Refuses other datasets."""
     if not isinstance(samples, xr.Dataset) or not all(
         key in samples.variables and set(samples[key].dims) == set(dims)
         for key, dims in DIMENSIONS.items()
@@ -168,20 +173,13 @@ def sample_arrays(samples: xr.Dataset) -> tuple[da.Array, da.Array]:
         )
     most = max(1, CHUNK_BYTES // (8 * values.shape[1]))
     keep = values.chunks and max(values.chunks[0]) <= 4 * most
-    X = values.chunk({"variable": -1} | ({} if keep else {"sample": most})).data.astype(np.float64)
-    return X, samples["sample_experiment"].variable.chunk({"sample": X.chunks[0]}).data
-
-
-def row_arrays(samples: xr.Dataset) -> dict[str, da.Array]:
-    """`X`, `sample_experiment` and those of ROW_LABELS that the samples have, in matching chunks."""
-    X, labels = sample_arrays(samples)
-    chunks = {"sample": X.chunks[0], "slot": -1}
-    further = {
-        key: samples[key].variable.transpose(*dims).chunk({dim: chunks[dim] for dim in dims}).data
-        for key, dims in ROW_LABELS.items()
-        if key in samples.variables
+    chunks = {"sample": values.chunksizes["sample"] if keep else most, "variable": -1, "slot": -1}
+    arrays = {
+        key: samples.variables[key].transpose(*dims).chunk({dim: chunks[dim] for dim in dims}).data
+        for key, dims in ALL_DIMENSIONS.items()
+        if key in ROW_ARRAYS and key in samples.variables
     }
-    return {"X": X, "sample_experiment": labels, **further}
+    return arrays | {"X": arrays["X"].astype(np.float64)}
 
 
 def _reduction(samples: xr.Dataset, folds: int = 1) -> Reduction:
@@ -190,36 +188,29 @@ def _reduction(samples: xr.Dataset, folds: int = 1) -> Reduction:
     return Reduction(samples["experiment"].values, intervened, folds, several_guides=several)
 
 
-def _tree(reduction: Reduction, rows: dict[str, da.Array]) -> tuple[str, HighLevelGraph]:
-    """The key of the finalized moments, and its graph. Combining only neighbours keeps the order."""
+def _tree(reduction: Reduction, rows: dict[str, da.Array]) -> Delayed:
+    """The finalized moments. The tasks make one layer, since a `Delayed` each would take quadratic time."""
     E, p = reduction.intervened.shape
     require_memory(reduction.peak_bytes, f"Summarizing {E} experiments on {p} variables")
-    guess = reduction.regression and reduction.regression.guess
-    token = tokenize(rows, reduction.experiments, reduction.folds, bool(reduction.regression), guess)
+    token, tasks = uuid.uuid4().hex, dict[Any, Any]()
+    blocks = [list(flatten(rows[key].__dask_keys__())) if key in rows else [] for key in ROW_ARRAYS]
     # A task takes as many rows as its sums have, or adding those up would cost the most.
-    blocks = range(rows["X"].numblocks[0])
     size = 3 * E + p if p <= MOST_WITH_COVARIANCE else E
     step = max(1, size // max(rows["X"].chunks[0])) if reduction.regression else 1
-    tasks: dict = {}
-    level = [(f"tally-{token}", i) for i in range(len(blocks[::step]))]
-    for key, start in zip(level, blocks[::step], strict=True):
-        inputs = (
-            [(rows[name].name, i, *[0] * (rows[name].ndim - 1)) for i in blocks[start : start + step]]
-            if name in rows
-            else []
-            for name in ("X", "sample_experiment", *ROW_LABELS)
-        )
-        tasks[key] = (partial(_tally, reduction), *inputs)
-    depth, fan_in = 0, reduction.fan_in
-    while len(level) > 1:
-        groups = [level[start : start + fan_in] for start in range(0, len(level), fan_in)]
-        depth += 1
-        level = [(f"combine-{depth}-{token}", i) for i in range(len(groups))]
-        tasks |= {key: (reduction.combine, group) for key, group in zip(level, groups, strict=True)}
-    root = f"summarize-{token}"
-    tasks[root] = (reduction.finalize, level[0])
-    sources: list = list(rows.values())
-    return root, HighLevelGraph.from_collections(root, tasks, dependencies=sources)
+
+    def task(name: str, *call: Any) -> tuple[str, int]:
+        tasks[key := (f"{name}-{token}", len(tasks))] = call
+        return key
+
+    tally = partial(_tally, reduction)
+    total = reduce_tree(
+        range(0, len(blocks[0]), step),
+        lambda first: task("tally", tally, *(keys[first[0] : first[0] + step] for keys in blocks)),
+        lambda parts: task("combine", reduction.combine, list(parts)),
+        reduction.fan_in,
+    )
+    root, sources = task("summarize", reduction.finalize, total), list[Any](rows.values())
+    return Delayed(root, HighLevelGraph.from_collections(root[0], tasks, sources), layer=root[0])
 
 
 def _tally(reduction: Reduction, *blocks: list[np.ndarray]) -> Partial:

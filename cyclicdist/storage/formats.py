@@ -7,10 +7,10 @@ from typing import Any
 import google_crc32c
 
 from cyclicdist.errors import InputError
+from cyclicdist.storage.folder import ROOT, Folder
 from cyclicdist.version import __version__
 
 FORMAT_VERSIONS = {"samples": 4, "fit": 2, "run": 2, "results": 1}
-ROOT = "zarr.json"
 
 
 def format_mark(kind: str) -> dict[str, Any]:
@@ -23,7 +23,7 @@ def check_format(attributes: Mapping[str, Any], kind: str, location: object) -> 
     found, version = attributes.get("cyclicdist"), attributes.get("format_version")
     if found != kind or not isinstance(version, int):
         holds = f": it holds {found}" if found in FORMAT_VERSIONS and found != kind else ""
-        raise InputError(f"{location} is not a cyclicdist {kind} store{holds}.")
+        raise InputError(f"{location} is not a cyclicdist {kind} store{holds}. It was left as it is.")
     if version > FORMAT_VERSIONS[kind]:
         raise InputError(
             f"{location} has format version {version}, newer than the {FORMAT_VERSIONS[kind]} that "
@@ -31,18 +31,34 @@ def check_format(attributes: Mapping[str, Any], kind: str, location: object) -> 
         )
 
 
-def sealed(root: Mapping[str, Any]) -> bytes:
-    """A Zarr root's metadata, with its checksum where other readers ignore it and other writers drop it."""
-    consolidated = root["consolidated_metadata"] | {"crc32c": _checksum(root)}
-    return json.dumps({**root, "consolidated_metadata": consolidated}).encode()
+def read_root(folder: Folder, kind: str) -> dict[str, Any]:
+    """The metadata of a Zarr store of that `kind`, in a format that this release reads."""
+    try:
+        root = json.loads(folder.read(ROOT) or "{}")
+        attributes = dict(root["attributes"])
+    except (KeyError, TypeError, ValueError):
+        root, attributes = {}, {}
+    check_format(attributes, kind, folder)
+    return root
+
+
+def sealed_root(attributes: Mapping[str, Any], arrays: Mapping[str, Any]) -> bytes:
+    """A Zarr root's metadata, with its checksum where other readers ignore it and other writers drop it.
+
+    It is consolidated, or a plain `open_zarr` would warn. That cannot go stale, since no store is edited.
+    """
+    consolidated = {"kind": "inline", "must_understand": False, "metadata": arrays}
+    consolidated["crc32c"] = _checksum(attributes, arrays)
+    group = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+    return json.dumps(group | {"consolidated_metadata": consolidated}).encode()
 
 
 def seal_is_broken(root: Mapping[str, Any]) -> bool:
     """Earlier releases, and copies by other programs, have no seal to break."""
-    seal = (root.get("consolidated_metadata") or {}).get("crc32c")
-    return seal is not None and seal != _checksum(root)
+    consolidated = root.get("consolidated_metadata") or {}
+    seal = consolidated.get("crc32c")
+    return seal is not None and seal != _checksum(root["attributes"], consolidated.get("metadata"))
 
 
-def _checksum(root: Mapping[str, Any]) -> int:
-    content = [root["attributes"], root["consolidated_metadata"].get("metadata")]
-    return int(google_crc32c.value(json.dumps(content).encode()))
+def _checksum(attributes: Any, arrays: Any) -> int:
+    return int(google_crc32c.value(json.dumps([attributes, arrays]).encode()))

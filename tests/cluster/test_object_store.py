@@ -9,7 +9,6 @@ import pytest
 import xarray as xr
 
 import cyclicdist as cd
-from cyclicdist.storage import remote
 from cyclicdist.storage.folder import Folder
 from cyclicdist.study.folder import lock, records
 from cyclicdist.study.folder.catalogue import Catalogue
@@ -129,15 +128,15 @@ def test_the_lock_is_renewed_after_a_lost_connection(intercept, monkeypatch, unt
 def test_a_lost_connection_costs_no_stored_samples_and_fails_no_cell(s3, client, monkeypatch, saved_records):
     spec, url = SPEC | {"p": 4, "repetitions": 1}, "s3://bucket/blip"
     cd.run(spec, url, client, progress=False)
-    stored, names = Folder(url).files("samples"), remote.names
+    stored, names = Folder(url).files("samples"), Folder.names
 
-    def lost(url):
-        if "/samples/" in url:
+    def lost(folder, subfolder=""):
+        if "/samples/" in folder.url:
             raise ConnectionError("no answer")
-        return names(url)
+        return names(folder, subfolder)
 
     with monkeypatch.context() as outage:
-        outage.setattr(remote, "names", lost)
+        outage.setattr(Folder, "names", lost)
         with pytest.raises(OSError, match="no answer"):
             cd.run(spec | {"estimators": ["llc", "unconstr"]}, url, client, progress=False)
     assert Folder(url).files("samples") == stored

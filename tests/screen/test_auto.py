@@ -57,17 +57,17 @@ def test_among_many_confirmed_edges_an_untested_one_is_still_not_listed():
     assert not fit["support"][14:, 14:].any() and fit["support"].values[B[:16, :16] != 0].all()
 
 
-@pytest.mark.parametrize("option", [{"lam": 0.3}, {"tuning": "bic"}, {"solver": "fast"}, {"start": "zero"}])
+@pytest.mark.parametrize(
+    "option", [{"lam": 0.3}, {"tuning": "bic"}, {"solver": "fast"}, {"start": "zero"}, {"noise": "unit"}]
+)
 def test_a_penaltys_options_do_not_skip_the_checks(simulated, option):
     with pytest.raises(cd.InputError, match=f"auto takes no {next(iter(option))}.*adaptive"):
         cd.fit(simulated(p=6, scenario="confounded")[1], **option)
 
 
-@pytest.mark.filterwarnings("ignore:The residuals contradict")
-def test_unit_noise_asserts_the_likelihoods_model(simulated):
+def test_the_defaults_may_be_given_by_name(simulated):
     stats = simulated(p=6, scenario="confounded")[1]
-    assert cd.fit(stats, noise="unit").attrs["estimator"] == "adaptive"
-    assert cd.fit(stats, tuning="auto").attrs["estimator"] == "robust"
+    assert cd.fit(stats, tuning="auto", noise="free").attrs["estimator"] == "robust"
 
 
 def test_required_edges_do_not_blind_the_checks(screen):

@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 from distributed import KilledWorker, Reschedule
 
-from cyclicdist.storage import disk
+from cyclicdist.storage.folder import Folder
 from cyclicdist.study.folder.catalogue import Catalogue
 from cyclicdist.study.folder.records import WORK, Record, tabulate
 from cyclicdist.study.folder.results import open_results
@@ -124,13 +124,13 @@ def test_batches_change_no_number_and_the_window_and_the_files_stay_few(run, out
 
 @pytest.mark.parametrize("shard", [None, (1, 2)])
 def test_the_driver_reads_none_of_the_records_that_its_run_saves(run, out, monkeypatch, shard):
-    def noting(path):
-        if path.endswith(".rec"):
+    def noting(folder, name):
+        if name.endswith(".rec"):
             readers.add(threading.current_thread())
-        return read(path)
+        return read(folder, name)
 
-    readers, read = set(), disk.read
-    monkeypatch.setattr(disk, "read", noting)
+    readers, read = set(), Folder.read
+    monkeypatch.setattr(Folder, "read", noting)
     monkeypatch.setattr(packing, "PACK_FILES", 3)
     results = run(repetitions=8, shard=shard)
     assert readers and threading.current_thread() not in readers

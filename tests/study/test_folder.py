@@ -14,11 +14,11 @@ import numpy as np
 import pytest
 import xarray as xr
 import zarr
+from fsspec.implementations.local import LocalFileSystem
 from hypothesis import given
 from hypothesis import strategies as st
 
 import cyclicdist as cd
-from cyclicdist.storage import disk
 from cyclicdist.storage.folder import Folder
 from cyclicdist.study.folder import records
 from cyclicdist.study.folder.catalogue import Catalogue
@@ -131,11 +131,11 @@ def test_a_pack_is_parsed_once(tmp_path, monkeypatch):
 
 
 def test_a_file_that_a_worker_cannot_see_yet_outlives_the_packing(tmp_path, monkeypatch):
-    folder, read = Folder(tmp_path), disk.read
+    folder, read = Folder(tmp_path), Folder.read
     saved = write_records(folder, 3)
     catalogue = Catalogue(folder, mend=True)
     with monkeypatch.context() as lagging:
-        lagging.setattr(disk, "read", lambda path: None if path.endswith("/1.rec") else read(path))
+        lagging.setattr(Folder, "read", lambda at, name: None if name.endswith("/1.rec") else read(at, name))
         packing.pack(folder, catalogue.loose)
     assert errors(folder) == saved
 
@@ -274,17 +274,16 @@ def test_shards_read_again_a_file_that_another_host_has_just_replaced(run, monke
     """As NFS does, each is stale at the first attempt."""
 
     def stale_once(look):
-        def stale(path):
+        def stale(*arguments):
             if next(attempts[threading.get_ident()]) % 2 == 0:
                 raise OSError(errno.ESTALE, "Stale file handle")
-            return look(path)
+            return look(*arguments)
 
         return stale
 
     attempts = defaultdict(count)
-    monkeypatch.setattr(
-        disk, "Path", type("OnNFS", (type(Path()),), {"read_bytes": stale_once(Path.read_bytes)})
-    )
+    on_nfs = type("OnNFS", (LocalFileSystem,), {"cat_file": stale_once(LocalFileSystem.cat_file)})
+    monkeypatch.setattr("cyclicdist.storage.folder.LocalFileSystem", on_nfs)
     run(shard=(1, 2), samples="zarr")
     assert int((run(shard=(2, 2), samples="zarr").status == "done").sum()) == 4
 

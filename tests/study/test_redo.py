@@ -10,7 +10,6 @@ import pytest
 import xarray as xr
 
 import cyclicdist as cd
-from cyclicdist.storage import disk
 from cyclicdist.storage.folder import Folder
 from cyclicdist.study import run as run_module
 from cyclicdist.study.folder.catalogue import Catalogue
@@ -204,8 +203,8 @@ def test_replay_gives_the_cell_its_warnings_and_its_error(run, out):
 def test_new_packs_count_even_if_the_drivers_listing_lags(run, out, monkeypatch):
     """As it may on NFS, for files that a worker on another host has made."""
     run(p=4)
-    seen, names = set(disk.names(str(out / "cells"))), disk.names
-    monkeypatch.setattr(disk, "names", lambda path: [n for n in names(path) if "pack-" not in n or n in seen])
+    seen, names = set(Folder(out).names("cells")), Folder.names
+    monkeypatch.setattr(Folder, "names", lambda *at: [n for n in names(*at) if "pack-" not in n or n in seen])
     assert run(own={"metrics": {"size": size(1)}}, p=4)["size"].notnull().all()
 
 

@@ -12,7 +12,7 @@ from cyclicdist.core.model.network import Network, Pilot
 from cyclicdist.core.model.scenarios import OwnNoise
 from cyclicdist.errors import InputError
 from cyclicdist.fitting.graph import edges
-from cyclicdist.fitting.storage import load
+from cyclicdist.fitting.storage import load, save
 from cyclicdist.fitting.variables import aligned
 from cyclicdist.readers.network_file import read_network
 from cyclicdist.storage.folder import Folder, Location
@@ -41,7 +41,7 @@ def read_networks(spec: Spec) -> dict[str, Network]:
 def keep_copies(spec: Spec, folder: Folder) -> None:
     for name, path in network_paths(spec).items():
         if path.is_dir():
-            folder.write_dataset(f"{_copy_of(name)}.zarr", load(path))
+            save(load(path), folder.locate(f"{_copy_of(name)}.zarr"))
         else:
             folder.write(_copy_of(name) + path.suffix, path.read_bytes())
 
