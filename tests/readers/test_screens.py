@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import cyclicdist as cd
-from cyclicdist.samples.statistics import to_moments
+from cyclicdist.fitting.data import UserData
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -122,7 +122,7 @@ def test_unmeasured_targets_are_kept_everywhere_and_are_never_controls(tmp_path)
     for source in (tmp_path / "x.zarr", xr.open_zarr(tmp_path / "x.zarr"), again):
         xr.testing.assert_allclose(cd.summarize(source).compute(), stats)
     measured = table[table["target"].isin(["control", *GENES])]
-    assert to_moments(stats)[0].n == len(measured)
+    assert UserData(stats).moments.n == len(measured)
     assert cd.read(again, drop_unknown=True).sizes["sample"] == len(measured)
     fit = cd.fit(stats, "llc")
     assert cd.log_likelihood(fit, stats).sizes == {"experiment": 12}
