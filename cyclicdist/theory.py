@@ -16,6 +16,7 @@ from cyclicdist.core.arrays import Bools, Floats, as_effects
 from cyclicdist.core.likelihood.instruments import paper_equations
 from cyclicdist.core.model.designs import Design, separations, spread_evenly
 from cyclicdist.core.model.moments import population_moments
+from cyclicdist.core.model.sampling import check_solvable
 from cyclicdist.core.resources import require_memory
 from cyclicdist.errors import InputError, check_integer
 
@@ -309,4 +310,5 @@ def _as_truth(B: ArrayLike, design: Design) -> Floats:
     truth = as_effects(B, p=design.p)
     if np.linalg.matrix_rank(np.eye(design.p) - truth) < design.p:
         raise InputError("I − B is singular, so B has no equilibrium. Scale it to an operator norm below 1.")
+    check_solvable(truth, design.intervened)
     return truth

@@ -130,3 +130,9 @@ def test_two_graphs_share_one_observational_distribution():
 def test_bad_input_is_named(call, message):
     with pytest.raises(cd.InputError, match=message):
         call(cd.make_design("single", 2))
+
+
+def test_a_loop_that_only_an_intervention_makes_singular_is_named():
+    B, design = [[0, 1, 0.5], [1, 0, 0], [0.5, 0, 0]], cd.make_design("single", 3)
+    with pytest.raises(cd.InputError, match="singular in experiment 2"):
+        theory.known_support_bound(B, design, 100)

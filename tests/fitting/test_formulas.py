@@ -47,8 +47,8 @@ def residuals(draws):
 
 def uncertainty(method, loss, start, knowledge):
     refit = method(loss, start / loss.units, knowledge)
-    found = edge_uncertainty(loss, refit, knowledge)
-    return (found.lower + found.upper) / 2, found.standard_error, refit
+    error, lower, upper, _ = edge_uncertainty(loss, refit, knowledge)
+    return (lower + upper) / 2, error, refit
 
 
 def test_the_noise_covariance_is_that_of_the_residuals_left_alone_together():

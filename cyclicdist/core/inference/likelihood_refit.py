@@ -25,10 +25,8 @@ _STALE = 0.1  # a Hessian is made again once an entry, or the logarithm of a noi
 def likelihood_refit(loss: Likelihood, B: Floats, knowledge: Knowledge) -> Refit:
     """An entry that is not freed gets one Newton step, which allows for its row and its reverse."""
     possible = knowledge.allowed & (loss.row_weights > 0)[:, None]
-    curvature, plain = (
-        pair_metric(loss, B).diagonal,
-        4 * np.log(len(B)) + 4,
-    )  # a z² that no absent edge reaches
+    curvature = pair_metric(loss, B).diagonal
+    plain = 4 * np.log(len(B)) + 4  # a z² that no absent edge reaches
     # Entries that plainly belong, though the penalty has kept them out, count too.
     wanted = loss.kappa * loss(B)[1] ** 2 / curvature * possible
     size = np.where(knowledge.required, np.inf, loss.kappa * curvature * B**2 + wanted * (wanted > plain))

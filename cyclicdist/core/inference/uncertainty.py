@@ -25,26 +25,21 @@ class Refit(NamedTuple):
     cautions: Sequence[str] = ()
 
 
-class Uncertainty(NamedTuple):
-    """(p, p) arrays in the data's units. NaN where no edge is allowed, or the data say nothing."""
+def edge_uncertainty(
+    loss: Likelihood, refit: Refit, knowledge: Knowledge
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """Standard errors, the two ends of 95% intervals, and q-values over all the entries that may be edges.
 
-    standard_error: Floats
-    lower: Floats
-    upper: Floats
-    q_value: Floats
-
-
-def edge_uncertainty(loss: Likelihood, refit: Refit, knowledge: Knowledge) -> Uncertainty:
-    """95% intervals, and Benjamini–Hochberg q-values over all the entries that may be edges."""
+    Each is (p, p) and in the data's units, with NaN where no edge is allowed or the data say nothing.
+    """
     centre, units = refit.centre, loss.units
-    error = np.sqrt(
-        refit.inverse_hessian * loss.variance_inflation(refit.freed.sum(axis=1))[:, None] / loss.kappa
-    )
+    inflation = loss.variance_inflation(refit.freed.sum(axis=1))
+    error = np.sqrt(refit.inverse_hessian * inflation[:, None] / loss.kappa)
     error[~knowledge.allowed] = np.nan
     tested, q_value = np.isfinite(error) & np.isfinite(centre), np.full(centre.shape, np.nan)
     q_value[tested] = q_values(2 * ndtr(-np.abs(centre[tested]) / error[tested]))
     reach = ndtri(0.975) * error
-    return Uncertainty(error * units, (centre - reach) * units, (centre + reach) * units, q_value)
+    return error * units, (centre - reach) * units, (centre + reach) * units, q_value
 
 
 def q_values(p_values: Floats) -> Floats:

@@ -16,7 +16,7 @@ from cyclicdist.core.shards import Shard
 
 Indices = NDArray[np.uint64]
 
-_LAPACK_FROM = 256  # the block size from which LAPACK beats the compiled elimination
+_LAPACK_FROM = 600  # the compiled elimination beats LAPACK while a block fits the processor's cache
 _LARGEST_SAFE_INVERSE = 1e4  # beyond this the second form loses too many digits
 
 
@@ -63,7 +63,7 @@ class _Blocks:
     def __init__(self, weights: Floats, members: Bools) -> None:
         sizes = members.sum(axis=1)
         big = sizes >= _LAPACK_FROM
-        self._big = [(w, np.flatnonzero(row)) for w, row in zip(weights[big], members[big], strict=True)]
+        self._big = [(w, np.ix_(row, row)) for w, row in zip(weights[big], members[big], strict=True)]
         self._weights, self._ends = weights[~big], np.cumsum(sizes[~big])
         self._members = np.nonzero(members[~big])[1].astype(np.uint64)  # unsigned indices need no checks
         self._largest = int(sizes[~big].max(initial=0))
@@ -73,33 +73,15 @@ class _Blocks:
         inverses, size = np.zeros(matrix.shape), self._largest
         scratch = np.zeros((size + 9, size)), np.empty(size, dtype=np.uint64)
         value = _invert_blocks(matrix, self._members, self._ends, self._weights, inverses, *scratch)
-        for weight, members in self._big:
-            block = np.empty((len(members), len(members)))
-            _gather(matrix, members, block)
-            # LAPACK is column-major: it inverts the transpose in place, with no copy.
-            factors, pivots, singular = lapack.dgetrf(block.T, overwrite_a=True)
+        for weight, block in self._big:
+            # LAPACK is column-major: it inverts the transpose in place, with no further copy.
+            factors, pivots, singular = lapack.dgetrf(matrix[block].T, overwrite_a=True)
             if singular:
                 return -np.inf, inverses
             value += weight * np.log(np.abs(factors.diagonal())).sum()
-            inverse = lapack.dgetri(factors, pivots, lwork=64 * len(members), overwrite_lu=True)[0]
-            _add_back(inverses, members, weight, inverse.T)
+            inverse = lapack.dgetri(factors, pivots, lwork=64 * len(pivots), overwrite_lu=True)[0]
+            inverses[block] += weight * inverse.T
         return value, inverses
-
-
-@kernel
-def _gather(matrix: Floats, members: Ints, block: Floats) -> None:
-    for a in range(len(members)):
-        row = matrix[members[a]]
-        for b in range(len(members)):
-            block[a, b] = row[np.uint64(members[b])]
-
-
-@kernel
-def _add_back(matrix: Floats, members: Ints, weight: float, block: Floats) -> None:
-    for a in range(len(members)):
-        row = matrix[members[a]]
-        for b in range(len(members)):
-            row[np.uint64(members[b])] += weight * block[a, b]
 
 
 @kernel

@@ -29,9 +29,8 @@ class FreeNoise(Likelihood):
         for i in np.unique(rows):
             block = slice(*np.searchsorted(rows, [i, i + 1]))
             u, v = by_mean[block], by_log[block]
-            hessian[block, block] -= (2 * np.outer(u, u) / variances[i] + 4 * np.outer(v, v)) / self.divisors[
-                i
-            ]
+            absorbed = 2 * np.outer(u, u) / variances[i] + 4 * np.outer(v, v)
+            hessian[block, block] -= absorbed / self.divisors[i]
 
     def _origin_and_scale(self) -> tuple[Floats, Floats]:
         """The mean, and the standard deviation when left alone, or failing that over all the samples."""

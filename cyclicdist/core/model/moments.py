@@ -165,7 +165,7 @@ def precisions(B: Floats, intervened: Bools) -> Iterator[Floats]:
     """
     M = np.eye(len(B)) - B
     whole = M.T @ M
-    for targets in intervened:
+    for (targets,) in map(np.nonzero, intervened):
         rows = M[targets]
         precision = whole - np.dot(rows.T, rows)
         precision[targets, targets] += 1

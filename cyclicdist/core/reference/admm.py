@@ -82,7 +82,7 @@ def misfit(shard: Shard, split: Split, B: Floats) -> tuple[float, Floats, float]
     """The B step's objective and its gradient 4 Σ_e w_e U_e M R^e, in O(p³ + Ekp²), and Σ_e w_e."""
     M, R = np.eye(len(B)) - B, split.thetas - _implied(shard, B) + split.duals
     gradient = M @ np.tensordot(shard.weights, R, 1)
-    for w, J, R_e in zip(shard.weights, shard.intervened, R, strict=True):
+    for w, (J,), R_e in zip(shard.weights, map(np.nonzero, shard.intervened), R, strict=True):
         gradient[J] -= w * (M[J] @ R_e)
     np.fill_diagonal(gradient, 0)
     return _squared_norm(shard, R), 4 * gradient, shard.weights.sum()

@@ -37,7 +37,7 @@ def likelihood(shard: Shard, B: Floats) -> tuple[float, Floats]:
 def _traces(shard: Shard, M: Floats) -> tuple[float, Floats]:
     second = second_moments(shard)
     products, intervened = M @ np.tensordot(shard.weights, second, 1), 0.0
-    for w, S, J in zip(shard.weights, second, shard.intervened, strict=True):
+    for w, S, (J,) in zip(shard.weights, second, map(np.nonzero, shard.intervened), strict=True):
         products[J] -= w * (M[J] @ S)
         intervened += w * S[J, J].sum()
     return float(np.vdot(products, M) + intervened), -2 * products
@@ -49,15 +49,15 @@ def _log_determinants(shard: Shard, M: Floats) -> tuple[float, Floats]:
     small = shard.intervened.sum(axis=1) <= LOW_RANK_SHARE * p
     shared = _factor_and_inverse(M) if small.any() else None
     value, inverses = 0.0, np.zeros((p, p))
-    for w, J, is_small in zip(shard.weights, shard.intervened, small, strict=True):
+    for w, targets, is_small in zip(shard.weights, shard.intervened, small, strict=True):
         if shared and is_small:
-            R, A = shared[0].copy(), shared[1]
+            R, A, (J,) = shared[0].copy(), shared[1], targets.nonzero()
             if modify(R, identity[J], 1.0) and modify(R, M[J], -1.0):
                 value += 2 * w * np.log(R.diagonal()).sum()
                 rows = A[J]
                 inverses += w * (A - np.dot(A[:, J], np.linalg.solve(rows[:, J], rows)))  # Woodbury
                 continue
-        block = np.ix_(~J, ~J)
+        block = np.ix_(~targets, ~targets)
         value += 2 * w * np.linalg.slogdet(M[block])[1]
         inverses[block] += w * np.linalg.inv(M[block])
     return float(value), -2 * inverses.T

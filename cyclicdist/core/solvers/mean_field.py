@@ -99,15 +99,14 @@ class MeanField:
             energy = _FreeEnergy(loss, kappa, pairs.select(working), self.prior)
             # Moving all pairs at once overshoots if they are correlated, so standing still is tried too.
             guesses = observed[working], energy.pairs.observations(B, np.zeros_like(B))
-            point, steps, converged = energy.descend(min(map(energy.at, guesses), key=_value), accuracy)
+            best = min(map(energy.at, guesses), key=lambda guess: guess.value)
+            point, steps, converged = energy.descend(best, accuracy)
             B, gradient, iterations = point.B, point.gradient, iterations + steps
             if not converged:
                 break
 
-        left_out = pairs.known[~working]
-        objective = (
-            point.value - np.isnan(left_out).all(axis=1).sum() * np.log(self.prior.chances[0, 0]) / kappa
-        )
+        left_out = np.isnan(pairs.known[~working]).all(axis=1).sum()
+        objective = point.value - left_out * np.log(self.prior.chances[0, 0]) / kappa
         reported, beliefs = energy.summary(point)
         return Solution(reported, objective, iterations, converged, beliefs)
 
@@ -178,10 +177,6 @@ class _FreeEnergy:
         kept = ((fitted.inclusion > _WORTH_REPORTING) & visible) | (pairs.known > 0)
         beliefs = Beliefs(point.B, pairs.matrix(fitted.inclusion), pairs.matrix(degrees_of_freedom))
         return pairs.matrix(np.where(kept, fitted.means, 0.0)), beliefs
-
-
-def _value(point: _Point) -> float:
-    return point.value
 
 
 def _changes(curvature: Curvature, gradient: Floats) -> Iterator[Floats]:

@@ -48,12 +48,8 @@ def solve_l1(
     if ball is not None and ball.radius == 0:
         return _solution(point, 0, True)
     recent, step, multiplier = deque([point.objective], maxlen=10), 1.0, 0.0
-    metric, pace, iteration, next_newton = (
-        pair_metric(loss, B),
-        Pace(most_iterations(len(B))),
-        0,
-        _NEWTON_FROM,
-    )
+    metric, pace = pair_metric(loss, B), Pace(most_iterations(len(B)))
+    iteration, next_newton = 0, _NEWTON_FROM
 
     while True:
         pulled = (
