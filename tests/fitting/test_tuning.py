@@ -82,7 +82,7 @@ def test_adaptive_beats_the_oracles_lasso_and_nears_the_floor(simulated):
         B, stats = simulated(30, d=3, n=100_000, seed=seed)
         lasso = by_oracle(stats, B, "unconstr")
         floor = cd.theory.known_support_bound(B, cd.make_design("binary", 30), 100_000)
-        errors.append([error(cd.fit(stats, noise=noise)["B"], B) for noise in ("unit", "free")])
+        errors.append([error(cd.fit(stats, "adaptive", noise=noise)["B"], B) for noise in ("unit", "free")])
         errors[-1] += [error(lasso.B, B), floor]
     unit, free, lasso, floor = np.mean(errors, axis=0)
     assert unit < 0.6 * lasso and unit < 1.7 * floor and free < 1.25 * unit
