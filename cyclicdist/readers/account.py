@@ -11,12 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from cyclicdist.core.arrays import Bools
-from cyclicdist.errors import nearest
+from cyclicdist.errors import InputError, nearest
 from cyclicdist.readers.labels.guides import COMMON_PATTERNS, by_pattern
-from cyclicdist.readers.labels.label import Labels
 from cyclicdist.readers.labels.targets import TargetReader
-from cyclicdist.readers.names import renamed
+from cyclicdist.readers.names import counts_rows, renamed
 from cyclicdist.readers.options import Refusal
 from cyclicdist.readers.selection import Selection
 from cyclicdist.readers.table import DataTable
@@ -28,21 +26,12 @@ CONTROL_LIKE = re.compile(
     re.IGNORECASE,
 )
 
-ACCOUNT = ("Controls: ", "Guides: ", "Kept ")
-"""The beginnings of the notes that are replaced when the samples are read again."""
-
 
 def account(selection: Selection) -> tuple[list[str], list[str]]:
     """The notes, and those of them that only count rows. Both end with the count of the controls."""
-    kept = _kept(selection)
-    notes = [*_combinations(selection), *kept, *_unmeasured(selection), *_controls(selection)]
-    return notes, [*kept, notes[-1]]
-
-
-def _combinations(selection: Selection) -> list[str]:
-    labels, assignment, notes = selection.labels, selection.assignment, []
-    noun = "guide" if labels.named else "target"
-    if several := int(labels.set_rows(selection.kept) @ (np.diff(assignment.members.indptr) > 1)):
+    labels, assignment, notes, kept = selection.labels, selection.assignment, [], []
+    noun, sizes = "guide" if labels.named else "target", labels.set_rows(selection.kept)
+    if labels.judged and (several := int(sizes @ (np.diff(assignment.members.indptr) > 1))):
         notes.append(
             f"Guides: {several:,} of {counted(selection.n, 'row')} carry several {noun}s, as if by chance. "
             f"Each {noun} is an experiment, and a regression tells their effects apart."
@@ -52,39 +41,14 @@ def _combinations(selection: Selection) -> list[str]:
             f"Guides: those of {listing(assignment.inseparable)} are never seen apart, so each such set is "
             "one experiment, and its effects are not those of any one target."
         )
-    return notes
-
-
-def _kept(selection: Selection) -> list[str]:
-    labels, variables, notes = selection.labels, set(selection.names), []
-    outside = [[name for name in guide.targets.all if name not in variables] for guide in labels.guides]
-    if rows := int((labels.carrying(list(map(bool, outside))) & selection.kept).sum()):
-        kept = np.flatnonzero(labels.guide_rows(selection.kept))
-        notes.append(
+    unmeasured = assignment.labels["unmeasured"]
+    if rows := int(sizes @ (assignment.members @ (unmeasured != "") > 0)):
+        kept.append(
             f"Kept {counted(rows, 'row')} with targets that are not among the variables: "
-            f"{listing(list({name: None for g in kept for name in outside[g]}))}. They are not controls."
+            f"{listing(list(dict.fromkeys(filter(None, unmeasured))))}. They are not controls."
         )
-    return notes
-
-
-def _unmeasured(selection: Selection) -> list[str]:
-    """Says if some other reading would find the targets that are not variables."""
-    labels, notes = selection.labels, []
-    seen = compress(labels.guides, labels.guide_rows(selection.matrix.described))
-    unknown = [guide for guide in seen if guide.targets.unknown and not guide.unlabelled]
-    names = list({name: None for guide in unknown for name in guide.targets.unknown})
-    if controls := list(filter(CONTROL_LIKE.search, names)):
-        notes.append(f"If {listing(controls)} means no intervention, give it to {option('control')}.")
-    if names and (
-        advice := better_reading(
-            labels.reader, [guide.label for guide in unknown], _other_headers(selection.table)
-        )[1]
-    ):
-        notes.append(" ".join(advice))
-    elif len(names) <= 3:
-        hints = {name: nearest(name, labels.targeted) for name in names}
-        notes += [f"The target {name!r} is not a column.{hint}" for name, hint in hints.items() if hint]
-    return notes
+    controls = _controls(selection)
+    return [*notes, *kept, *controls], [*kept, controls[-1]]
 
 
 def _controls(selection: Selection) -> list[str]:
@@ -137,66 +101,62 @@ def check_controls(selection: Selection) -> None:
         )
 
 
-def are_misread(selection: Selection, unknown: Bools) -> bool:
-    """Whether no target is found only because variables go by their ids, or labels are guides or codes."""
-    labels, options = selection.labels, selection.options
-    if labels.targeted or labels.named or options.file.var_names:
-        return False
-    texts = [guide.label for guide in compress(labels.guides, unknown)]
-    reader, _, reading = better_reading(labels.reader, texts, _other_headers(selection.table))
-    codes = _are_codes(labels) and not options.control
-    return "var_names" in reading or are_replicates(reader, texts) or codes
-
-
-def _are_codes(labels: Labels) -> bool:
-    texts = {guide.label for guide in labels.guides}
-    return len(texts) > 2 and any(texts == {str(first + k) for k in range(len(texts))} for first in (0, 1))
-
-
-def unknown_targets(selection: Selection, guides: Bools) -> Refusal:
-    """The refusal of the `guides` whose targets are not variables."""
-    labels, table, remedies = selection.labels, selection.table, dict[str, Any]()
-    reader, unknown = labels.reader, list(compress(labels.guides, guides))
-    first = labels.carrying(np.arange(len(guides)) == guides.argmax()) & selection.kept
+def check_targets(selection: Selection) -> Selection:
+    """Refuses targets that are not variables, with advice. If the options allow them, the advice is noted."""
+    labels, options, table = selection.labels, selection.options, selection.table
+    marked = (labels.guide_rows(selection.kept) > 0) & [bool(own.targets.unknown) for own in labels.guides]
+    if not (unknown := list(compress(labels.guides, marked))):
+        return selection
     names = list(dict.fromkeys(name for guide in unknown for name in guide.targets.unknown))
-    place, hint = selection.matrix.place(int(first.argmax())), nearest(names[0], [*reader.header, "control"])
-    sentences = [f"{place}: the target {names[0][:60]!r} is not a variable.{hint}"]
-    if len(names) > 1:
-        sentences.append(f"Nor {'is' if len(names) == 2 else 'are'} {listing(names[1:])}.")
-    if _are_codes(labels) and not labels.targeted:
-        return Refusal(
+    texts, everyone = [guide.label for guide in unknown], [guide.label for guide in labels.guides]
+    reader, advice, remedies = better_reading(labels.reader, texts, _other_headers(table))
+    are_codes = len(everyone) > 2 and counts_rows(sorted(everyone, key=lambda text: (len(text), text)))
+    # No target may be found only because variables go by their ids, or because labels are guides or codes.
+    misread = "var_names" in remedies or are_replicates(reader, texts) or (are_codes and not options.control)
+    misread = misread and not (labels.targeted or labels.named or options.file.var_names)
+    if patterns := _control_patterns(reader, texts, everyone, cut=bool(remedies)):
+        remedies["control"] = patterns
+        advice.append(f"If {listing(patterns)} means no intervention, give it to {option('control')}.")
+    if (options.drop_unknown or options.keep_unknown) and not misread:
+        hints = {name: nearest(name, labels.targeted) for name in names if len(names) <= 3}
+        misspelt = [f"The target {name!r} is not a column.{hint}" for name, hint in hints.items() if hint]
+        return selection.changed(*advice, *misspelt)
+
+    if are_codes and not labels.targeted:
+        raise InputError(
             "The labels are only numbers. They may be the codes of a factor whose levels were lost, as "
             "SeuratDisk leaves them. Save the column as text (as.character in R), or give "
             f"{option('guide_targets')} a table from each code to its target."
         )
+    first = labels.carrying(np.arange(len(marked)) == marked.argmax()) & selection.kept
+    place = selection.matrix.place(int(first.argmax()))
+    hint = nearest(names[0], [*labels.reader.header, "control"])
+    cause = f"{place}: the target {names[0][:60]!r} is not a variable.{hint}"
+    cause += f" Nor {'is' if len(names) == 2 else 'are'} {listing(names[1:])}." * (len(names) > 1)
     if table.numbered and not labels.targeted:
-        advice = [f"{table.origin} does not name its variables: give their names with {option('names')}."]
-        return Refusal(" ".join([*sentences, *advice]))
+        raise InputError(f"{cause} {table.origin} does not name its variables: give {option('names')}.")
     if any(guide.unlabelled for guide in unknown):
         remedies["drop_unlabelled"] = True
-        sentences.append(f"Rows with no known target can be left out with {option('drop_unlabelled')}.")
-    reader, advice, reading = better_reading(
-        reader, [guide.label for guide in unknown], _other_headers(table)
-    )
-    left = {guide.label: reader.named(guide.label).unknown for guide in unknown if not guide.unlabelled}
-    controls = {name for names in left.values() for name in names if CONTROL_LIKE.search(name)}
-    # A pattern may cut a control's name, such as NO_SITE_1, into pieces that say nothing.
-    cut = (label for label, names in left.items() if names and controls.isdisjoint(names))
-    controls |= set(filter(CONTROL_LIKE.search, cut)) if reading else set()
-    if controls:
-        others = {text for guide in labels.guides for text in (guide.label, *reader.named(guide.label).all)}
-        patterns = remedies["control"] = _covering(controls, [*filterfalse(CONTROL_LIKE.search, others)])
-        advice.append(f"If {listing(patterns)} means no intervention, give it to {option('control')}.")
-        reader = TargetReader(reader.header, [*reader.control, *patterns], reader.guide_targets)
-    else:
-        advice.append(f"If a label means no intervention, give it to {option('control')}.")
-    if any(reader.named(label).unknown for label in left):
+        advice.append(f"Rows with no known target can be left out with {option('drop_unlabelled')}.")
+    reader = TargetReader(reader.header, [*reader.control, *patterns], reader.guide_targets)
+    if any(reader.named(guide.label).unknown for guide in unknown if not guide.unlabelled):
         remedies["keep_unknown"] = True
         advice.append(
-            f"To keep the rows of targets that were not measured, use {option('keep_unknown')}, "
-            f"and to leave them out, {option('drop_unknown')}."
+            f"Keep the rows of targets that were not measured with {option('keep_unknown')}, or drop them "
+            f"with {option('drop_unknown')}. Give any other label for no intervention to {option('control')}."
         )
-    return Refusal(" ".join([*sentences, *advice]), **remedies, **reading)
+    raise Refusal(" ".join([cause, *advice]), **remedies)
+
+
+def _control_patterns(reader: TargetReader, unknown: list[str], everyone: list[str], cut: bool) -> list[str]:
+    """For those `unknown` labels that look like controls, but for no other label or target of `everyone`."""
+    controls = set[str]()
+    for label, names in ((label, reader.named(label).unknown) for label in unknown):
+        # A pattern may `cut` a control's name, such as NO_SITE_1, into pieces that say nothing.
+        whole = when(names and cut and CONTROL_LIKE.search(label), label)
+        controls.update([*filter(CONTROL_LIKE.search, names)] or whole)
+    others = {text for label in everyone if controls for text in (label, *reader.named(label).all)}
+    return _covering(controls, [*filterfalse(CONTROL_LIKE.search, others)])
 
 
 def _other_headers(table: DataTable) -> dict[str | None, Sequence[str | None]]:
@@ -213,7 +173,7 @@ def are_replicates(reader: TargetReader, labels: Sequence[str]) -> bool:
 
 def better_reading(
     reader: TargetReader, labels: Sequence[str], headers: dict[str | None, Sequence[str | None]]
-) -> tuple[TargetReader, list[str], dict[str, str]]:
+) -> tuple[TargetReader, list[str], dict[str, Any]]:
     """The reader that makes most of the `labels` into variables, with its advice and its options."""
     labels, headers = list(dict.fromkeys(labels))[:500], {None: reader.header} | headers
     best, most, advice, options = reader, len(labels) / 5, list[str](), dict[str, str]()

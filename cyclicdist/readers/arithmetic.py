@@ -13,8 +13,6 @@ from scipy import sparse
 from cyclicdist.core.arrays import Floats, Ints
 from cyclicdist.core.jit import kernel
 
-_SMALL_COUNTS = 16  # whose logarithms are looked up, since most of a cell's counts repeat
-
 
 def dense(values: Any) -> Floats:
     return np.ascontiguousarray(values.toarray() if sparse.issparse(values) else values, np.float64)
@@ -45,15 +43,10 @@ def take_columns(values: Any, columns: Ints) -> Any:
         return values[:, columns]
     places, given = np.full(values.shape[1], -1, np.int32), csr_arrays(values)
     places[columns] = np.arange(len(columns))
-    pointers, indices, data = (
-        np.zeros_like(values.indptr),
-        np.empty(values.nnz, np.int32),
-        np.empty_like(given[2]),
-    )
-    _take_columns(given, places, pointers, indices, data)
-    return sparse.csr_array(
-        (data[: pointers[-1]], indices[: pointers[-1]], pointers), (len(pointers) - 1, len(columns))
-    )
+    ends = np.zeros_like(values.indptr)
+    indices, data = np.empty(values.nnz, np.int32), np.empty_like(given[2])
+    _take_columns(given, places, ends, indices, data)
+    return sparse.csr_array((data[: ends[-1]], indices[: ends[-1]], ends), (len(ends) - 1, len(columns)))
 
 
 @kernel
@@ -71,10 +64,8 @@ def row_sums(values: Any, weights: Floats, left_out: sparse.csr_array | None = N
     """`values @ weights`, without the entries that `left_out` stores."""
     if not sparse.issparse(values):
         return values @ weights - (0 if left_out is None else left_out.multiply(values) @ weights)
-    sums, omitted = (
-        np.empty(values.shape[0]),
-        sparse.csr_array(values.shape) if left_out is None else left_out,
-    )
+    omitted = sparse.csr_array(values.shape) if left_out is None else left_out
+    sums = np.empty(values.shape[0])
     _row_sums(csr_arrays(values), weights, weights.copy(), csr_arrays(omitted)[:2], sums)
     return sums
 
@@ -113,19 +104,3 @@ def _add_rows(total: Floats, left: Any, right: Any, order: Ints, squared: bool) 
             own, weight = total[targets[k]], weights[k]
             for m in range(pointers[i], pointers[i + 1]):
                 own[columns[m]] += weight * data[m] * data[m] if squared else weight * data[m]
-
-
-def log_counts(counts: sparse.csr_array, depths: Floats) -> sparse.csr_array:
-    """log(1 + count / its row's depth)."""
-    (pointers, _, data), logs = csr_arrays(counts), np.empty(counts.nnz)
-    _log_counts(pointers, data, depths, np.log1p(np.arange(_SMALL_COUNTS) / depths[:, None]), logs)
-    return sparse.csr_array((logs, counts.indices, counts.indptr), counts.shape)
-
-
-@kernel
-def _log_counts(pointers: Ints, counts: Floats, depths: Floats, small: Floats, logs: Floats) -> None:
-    for i in range(len(depths)):
-        for m in range(pointers[i], pointers[i + 1]):
-            whole = np.uint64(np.int64(counts[m]))
-            known = whole < small.shape[1] and np.int64(whole) == counts[m]
-            logs[m] = small[i, whole] if known else np.log1p(counts[m] / depths[i])

@@ -43,16 +43,15 @@ def variable_names(
     notes = []
     if given:
         if isinstance(given, list) and len(given) == 1:
-            raise InputError(
-                f"There is no file {given[0]!r}. Give --names a file, or names joined by commas."
-            )
+            raise InputError(f"There is no file {given[0]!r}. Give --names a file, or names with commas.")
         names = read_list(given, options.encoding)
         if isinstance(names, FileEntries) and names and HEADING.fullmatch(names[0]):
             notes.append(f"The first entry of {given}, {names[0]!r}, is taken as a heading.")
             names = names[1:]
         names = [name for name in names if name]
     else:
-        names = list({name.casefold(): name for _, label in labels for name in _mentioned(label)}.values())
+        reader = TargetReader([])
+        names = list({name: None for _, label in labels for name in reader.named(label).unknown})
         if p is None:
             notes.append(
                 f"Only the variables that the design names are counted: {listing(names)}. One that is never "
@@ -74,7 +73,7 @@ def to_design(labels: list[Label], names: list[str]) -> Design:
     reader, experiments = TargetReader(names), []
     for place, label in labels:
         if (targets := reader.positions(label)) is None:
-            unknown = next((name for name in _mentioned(label) if reader.positions(name) is None), label)
+            unknown = reader.named(label).unknown[0]
             raise InputError(
                 f"{place}: the target {unknown!r} is not a variable.{nearest(unknown, names)} "
                 "Add it to --names, or to --control if it means no intervention."
@@ -94,12 +93,6 @@ def to_table(intervened: np.ndarray, names: list[str], first: int) -> pd.DataFra
             raise InputError(f"Joined, {listing(chosen)} would be ambiguous. Remove ';' from the names.")
         labels.append(readable[0])
     return pd.DataFrame({"experiment": range(first, first + len(labels)), "targets": labels})
-
-
-def _mentioned(label: str) -> list[str]:
-    """The names in a label, without the words for no intervention."""
-    pieces = (piece.strip() for piece in re.split(r"[;,|]|\+(?!\s*[+;,|]|$)", label))
-    return [piece for piece in pieces if TargetReader([]).positions(piece) != ()]
 
 
 def _check_size(p: int) -> None:

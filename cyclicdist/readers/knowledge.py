@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cyclicdist.core.arrays import Bools
 from cyclicdist.core.model.knowledge import Knowledge
 from cyclicdist.errors import InputError, nearest
 from cyclicdist.readers.files import format_of, is_path
@@ -18,6 +17,7 @@ from cyclicdist.readers.network_file import Row, as_matrix, edge_columns, edge_l
 from cyclicdist.readers.numbers import looks_numeric
 
 _SPELLINGS = {"true": "1", "false": "0", "->": None, "-->": None, "→": None}
+_IN_GROUP, _NAMED = 1, 2  # how a pair was given
 _FORMS = "a list of (cause, effect) pairs, a mask of booleans with a row for each effect, or a file"
 
 
@@ -34,27 +34,27 @@ def read_knowledge(
     """
     if forbidden is None and required is None:
         return None, None
-    readers = _Edges("forbidden", names, p), _Edges("required", names, p)
-    banned, needed = readers[0].read(forbidden), readers[1].read(required)
+    banned = _Edges("forbidden", names, p).read(forbidden) > 0
+    ranks = _Edges("required", names, p).read(required)
+    needed = ranks > 0
     np.fill_diagonal(banned, False)  # true of every graph, so it says nothing
     for i in np.flatnonzero(needed.diagonal()).tolist():
         raise InputError(f"required makes {names[i]!r} its own cause, which the model excludes.")
     for i, j in np.argwhere(banned & needed):
         raise InputError(f"{names[j]!r} → {names[i]!r} is both forbidden and required. Remove it from one.")
-    edges, of_links = Knowledge(banned[:p, :p].copy(), (needed & ~readers[1].grouped)[:p, :p].copy()), needed
+    edges, of_links = Knowledge(banned[:p, :p].copy(), ranks[:p, :p] == _NAMED), needed
     of_links[:p, :p] &= ~edges.required
     links = Knowledge(banned, of_links) if of_links.any() or banned.sum() > edges.forbidden.sum() else None
     return edges if edges.forbidden.any() or edges.required.any() else None, links
 
 
 class _Edges:
-    """Turns each form into an (effect, cause) mask."""
+    """Turns each form into an (effect, cause) array of 0, _IN_GROUP and _NAMED."""
 
     def __init__(self, what: str, names: Sequence[Any], p: int) -> None:
-        self._what, self._p, self._finder = what, p, Finder(map(tidy, names))
-        self.grouped = np.zeros((len(names), len(names)), bool)  # the pairs that came from a group
+        self._what, self._p, self._size, self._finder = what, p, len(names), Finder(map(tidy, names))
 
-    def read(self, given: Any) -> Bools:
+    def read(self, given: Any) -> np.ndarray:
         if is_path(given):
             return self._file(Path(given).expanduser())
         if isinstance(given, xr.DataArray):
@@ -78,7 +78,7 @@ class _Edges:
             raise InputError(f"{self._what} holds {odd[0]!r}, which is not a pair (cause, effect).")
         return self._pairs((self._what, cause, effect) for cause, effect in rows)
 
-    def _frame(self, frame: pd.DataFrame) -> Bools:
+    def _frame(self, frame: pd.DataFrame) -> np.ndarray:
         if edge_columns([tidy(name) for name in frame.columns]):
             return self._listed([(self._what, [*map(tidy, row)]) for row in (frame, *frame.to_numpy(object))])
         frame = frame.T if frame.index.name == "cause" or frame.columns.name == "effect" else frame
@@ -86,7 +86,7 @@ class _Edges:
             raise InputError(f"As a table of edges, {self._what} needs columns called cause and effect.")
         return self._mask(frame.to_numpy(dtype=float), frame.index, frame.columns)
 
-    def _file(self, path: Path) -> Bools:
+    def _file(self, path: Path) -> np.ndarray:
         if format_of(path).name == "npy":
             return self._mask(load_array(path))
         rows = [
@@ -96,30 +96,30 @@ class _Edges:
         matrix = as_matrix(path, rows)
         return self._listed(rows) if matrix is None else self._mask(matrix[1] != 0, matrix[0], matrix[0])
 
-    def _listed(self, rows: list[Row]) -> Bools:
+    def _listed(self, rows: list[Row]) -> np.ndarray:
         """As in a network's file, a weight of zero is no edge. Under a header, any text may stand for one."""
         headed, edges = edge_columns(rows[0][1]), edge_list(rows)
         cells = [weight if looks_numeric(weight) or not headed else "" for *_, weight in edges]
         weights = read_weights(cells, [where for where, *_ in edges])
         return self._pairs(edge[:3] for edge, weight in zip(edges, weights, strict=True) if weight != 0)
 
-    def _pairs(self, edges: Iterable[tuple[str, Any, Any]]) -> Bools:
-        mask = np.zeros_like(self.grouped)
+    def _pairs(self, edges: Iterable[tuple[str, Any, Any]]) -> np.ndarray:
+        mask = np.zeros((self._size, self._size), np.int8)
         for where, cause, effect in edges:
             at = np.ix_(self._members(effect, where), self._members(cause, where))
-            mask[at], self.grouped[at] = True, mask[at].size > 1
+            mask[at] = np.maximum(mask[at], _NAMED if mask[at].size == 1 else _IN_GROUP)
         return mask
 
-    def _mask(self, values: np.ndarray, effects: Any = None, causes: Any = None) -> Bools:
+    def _mask(self, values: np.ndarray, effects: Any = None, causes: Any = None) -> np.ndarray:
         """A mask with labels may cover only some of the variables."""
         if values.dtype.kind not in "biuf" or not np.isin(values, (0, 1)).all():
             raise InputError(f"As a mask, {self._what} must hold only true and false, or 1 and 0.")
         if effects is None:
             if values.shape != (self._p, self._p):
                 raise InputError(f"{self._what} has shape {values.shape}, but there are {self._p} variables.")
-            return np.pad(np.array(values, dtype=bool, order="C"), (0, len(self.grouped) - self._p))
+            return np.pad(np.array(_NAMED * values, np.int8, order="C"), (0, self._size - self._p))
         rows, columns = ([self._position(name, self._what) for name in axis] for axis in (effects, causes))
-        np.logical_or.at(mask := self._pairs([]), np.ix_(rows, columns), values != 0)
+        np.maximum.at(mask := self._pairs([]), np.ix_(rows, columns), (_NAMED * values).astype(np.int8))
         return mask
 
     def _members(self, name: Any, where: str) -> list[int]:

@@ -103,7 +103,7 @@ def load(sources: Sequence[LabelledTable], positions: Sequence[list[int]], spool
                     block = replace(block, values=_while_unchanged(table.path.absolute(), values))
                     files.append(table.path.absolute())
                 elif table.path:
-                    block = replace(block, values=spool.keep(values() if callable(values) else values))
+                    block = replace(block, values=spool.keep(block.load()))
                 blocks.append(replace(block, texts={}))
                 notes |= dict.fromkeys(block.notes)
                 start += len(block.places)
@@ -112,7 +112,7 @@ def load(sources: Sequence[LabelledTable], positions: Sequence[list[int]], spool
                 raise InputError(f"{table.origin} has no rows of data.")
             for name, key in source.keys.items():
                 if not isinstance(key, int):
-                    annotations[name] += [key(n)] if callable(key) else table.annotations([key])
+                    annotations[name].append(key(n))
             described.append(np.ones(n, bool) if source.described is None else source.described)
     of_dask = any(isinstance(block.values, Delayed) for block in blocks)
     scheduler = None if of_dask or (files and _workers_see({*files, spool.folder or files[0]})) else "threads"

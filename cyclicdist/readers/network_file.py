@@ -25,8 +25,8 @@ _HEADINGS = (
     re.compile(r"(weight|sign|value|effect|strength|coefficient|mode|type|interaction)(\b|_)", re.IGNORECASE),
 )
 _THIRD = re.compile(r"(gene|node).?3$", re.IGNORECASE)  # beside it, gene1 and gene2 are variables
-_SIGNS = dict.fromkeys(("+", "activation", "activates", "positive"), 1.0)
-_SIGNS |= dict.fromkeys((*"-−–", "repression", "represses", "inhibition", "inhibits", "negative"), -1.0)
+_SIGNS = dict.fromkeys(("+", "activation", "activates", "positive"), np.inf)
+_SIGNS |= dict.fromkeys((*"-−–", "repression", "represses", "inhibition", "inhibits", "negative"), -np.inf)
 
 
 def read_network(path: Path) -> Network:
@@ -60,14 +60,14 @@ def table_rows(path: Path) -> list[Row]:
 
 
 def read_weights(cells: list[str], places: list[str]) -> Floats:
-    """NaN where a cell is empty, or gives only a sign."""
+    """NaN where a cell is empty, and ±∞ where it gives only a sign."""
     texts = ["" if cell.casefold() in _SIGNS else cell for cell in cells]
     values, faults = NumberReader().parse(texts, places.__getitem__)
     for i in faults:
         raise InputError(f"{places[i]}: {cells[i]!r} is not clearly a weight. Write -0.25, say, or + and -.")
     if np.isinf(values).any():
         raise InputError(f"{places[np.isinf(values).argmax()]}: a weight is infinite.")
-    return values
+    return np.array([_SIGNS.get(cell.casefold(), value) for cell, value in zip(cells, values, strict=True)])
 
 
 def as_matrix(path: Path, rows: list[Row]) -> tuple[list[str] | None, Floats] | None:
@@ -102,8 +102,8 @@ def as_matrix(path: Path, rows: list[Row]) -> tuple[list[str] | None, Floats] | 
         body = [body[labels.index(name)] for name in columns]
     places = [where for where, _ in body for _ in range(p)]
     weights = read_weights([cell or "0" for _, cells in body for cell in cells[labelled:]], places)
-    if np.isnan(weights).any():
-        raise InputError(f"{places[np.isnan(weights).argmax()]}: an entry is missing. Write 0 for no edge.")
+    for i in np.flatnonzero(~np.isfinite(weights)):
+        raise InputError(f"{places[i]}: an entry is missing. Write 0 for no edge.")
     rows_are_causes = labelled and len(first) == width and _HEADINGS[0].match(first[0])
     return names, weights.reshape(p, p).T if rows_are_causes else weights.reshape(p, p)
 
@@ -145,8 +145,8 @@ def edge_list(rows: list[Row]) -> list[Edge]:
     return edges
 
 
-def _as_edges(edges: list[Edge]) -> tuple[list[str], Floats, Floats]:
-    """The names, the weights (NaN where one is missing), and the signs that are given with no size."""
+def _as_edges(edges: list[Edge]) -> tuple[list[str], Floats]:
+    """The names, and a matrix of the weights as `read_weights` gives them."""
     values = read_weights([edge[3] for edge in edges], [edge[0] for edge in edges])
     spellings: dict[str, str] = {}
     for where, name in ((edge[0], name) for edge in edges for name in edge[1:3]):
@@ -156,13 +156,12 @@ def _as_edges(edges: list[Edge]) -> tuple[list[str], Floats, Floats]:
         if re.fullmatch(r"-?\d*[.,]\d+", name):
             raise InputError(f"{where}: {name} stands where a name should. Give cause, effect and weight.")
     index = {name: i for i, name in enumerate(sorted(spellings.values(), key=_natural))}
-    (weights, signs), seen = np.zeros((2, len(index), len(index))), dict[tuple[int, int], str]()
-    for (where, cause, effect, text), value in zip(edges, values, strict=True):
-        at = index[effect], index[cause]
-        weights[at], signs[at] = value, _SIGNS.get(text.casefold(), 0)
-        if seen.setdefault(at, f"{value} {signs[at]}") != f"{value} {signs[at]}":
+    weights, seen = np.zeros((len(index), len(index))), dict[tuple[str, str], str]()
+    for (where, cause, effect, _), value in zip(edges, values, strict=True):
+        weights[index[effect], index[cause]] = value
+        if seen.setdefault((cause, effect), str(value)) != str(value):
             raise InputError(f"{where}: {cause} → {effect} is given twice, with different weights. Keep one.")
-    return list(index), weights, signs
+    return list(index), weights
 
 
 def _natural(name: str) -> tuple[list[object], str]:
@@ -174,7 +173,7 @@ def _fold(name: str) -> str:
     return unicodedata.normalize("NFKC", name).casefold().rstrip(".")
 
 
-def _network(path: Path, names: list[str] | None, weights: Floats, signs: Floats | None = None) -> Network:
+def _network(path: Path, names: list[str] | None, weights: Floats) -> Network:
     if len(loops := np.flatnonzero(weights.diagonal())):
         name = names[loops[0]] if names else f"variable {loops[0]}"
         raise InputError(f"{path}: {name} is its own cause, which the model excludes. Remove that edge.")
@@ -182,9 +181,9 @@ def _network(path: Path, names: list[str] | None, weights: Floats, signs: Floats
     if not len(effects):
         raise InputError(f"{path} has no edges.")
     values = weights[effects, causes]
-    known = np.zeros(len(values)) if signs is None else signs[effects, causes]
-    if (np.isnan(values) | (np.abs(values) == 1)).all():
-        if (values < 0).any() or known.any():
-            known = np.where(np.isnan(values), known, values)
-        values = np.full(len(values), np.nan)
-    return Network(len(weights), names, effects, causes, values, known)
+    p, drawn = len(weights), ~np.isfinite(values)
+    drawn |= (drawn | (np.abs(values) == 1)).all()
+    # Weights that are all 1 say only that there is an edge.
+    signed = drawn & ~np.isnan(values) & (np.isinf(values) | (values < 0)).any()
+    weights, signs = np.where(drawn, np.nan, values), np.where(signed, np.sign(values), 0)
+    return Network(p, names, effects, causes, weights, signs)

@@ -92,9 +92,8 @@ class NumberReader:
         if len(texts) == len(cells) and _OTHER[mark or "."] not in joined and "_" not in joined:
             with suppress(ValueError):
                 plain = (cell.replace(",", ".") for cell in cells) if mark == "," else cells
-                return np.fromiter(
-                    map(float, [_GAPS.get(cell, cell) for cell in plain]), np.float64, len(cells)
-                ), []
+                numbers = map(float, [_GAPS.get(cell, cell) for cell in plain])
+                return np.fromiter(numbers, np.float64, len(cells)), []
         values, faults = np.full(len(cells), np.nan), []
         for i, cell in enumerate(cells):
             try:
@@ -105,16 +104,12 @@ class NumberReader:
 
     def _detect(self, joined: str, cells: Any, place: Callable[[int], str], width: int) -> str | None:
         """The mark that a cell shows. In 1.234 it is decimal, unless whole numbers share the column."""
-        if shown := [
-            (found.start(), mark)
-            for mark in ".,"
-            if mark in joined and (found := _SHOWS[mark].search(joined))
-        ]:
+        marks = {mark for mark in ".," if mark in joined}
+        if shown := [(found.start(), mark) for mark in marks if (found := _SHOWS[mark].search(joined))]:
             return min(shown)[1]
-        numbered = enumerate(cells if "." in joined or "," in joined else ())
-        if not (
-            doubtful := [i for i, cell in numbered if isinstance(cell, str) and _DOUBTFUL.fullmatch(cell)]
-        ):
+        numbered = enumerate(cells if marks else ())
+        doubtful = [i for i, cell in numbered if isinstance(cell, str) and _DOUBTFUL.fullmatch(cell)]
+        if not doubtful:
             return None
         marks = {cells[i].strip()[-4] for i in doubtful}
         beside = (cell for j in {i % width for i in doubtful} for cell in cells[j::width])

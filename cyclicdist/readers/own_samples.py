@@ -9,10 +9,9 @@ import numpy as np
 import xarray as xr
 
 from cyclicdist.errors import InputError
-from cyclicdist.readers.account import ACCOUNT
 from cyclicdist.readers.files import is_path
 from cyclicdist.readers.formats.arrays import array_blocks
-from cyclicdist.readers.labels.labelled import LABEL, LabelledTable
+from cyclicdist.readers.labels.labelled import LabelledTable
 from cyclicdist.readers.labels.targets import OwnExperiment
 from cyclicdist.readers.names import tidy
 from cyclicdist.readers.options import ReadOptions
@@ -68,11 +67,12 @@ def open_samples(samples: xr.Dataset, options: ReadOptions) -> tuple[list[Labell
     # Whether they are counts was settled when they were first read, if they were.
     settled = samples.attrs.keys() & {"raw_counts", "depth_scale"} and options.counts is None
     options = replace(options, counts=False) if settled else options
-    notes = [note for note in samples.attrs.get("notes", []) if not note.startswith(ACCOUNT)]
+    # The rows are counted anew. Release 0.2 marked no such notes, but its last one counts the controls.
+    notes = samples.attrs.get("notes", [])
+    notes = [note for note in notes if note not in samples.attrs.get("row_counts", notes[-1:])]
     names, blocks = samples["variable"].values, partial(array_blocks, arrays["X"], "The samples")
     table = DataTable("The samples", [*map(tidy, names)], blocks, obs=obs, numbered=names.dtype.kind in "iu")
-    keys = {LABEL: lambda _: label} | {name: name for name in options.annotations}
-    source = LabelledTable(table, keys, known[label.codes], notes=notes)
+    source = LabelledTable(table, lambda _: label, {}, known[label.codes], notes).bound(options)
     return [source], replace(options, keep_unknown=keep, drop_unknown=not keep)
 
 
@@ -86,13 +86,8 @@ def with_earlier(samples: xr.Dataset, earlier: xr.Dataset, selection: Selection)
     if REPLICATE_LABELS.keys() <= labels.keys() and "replicate_variance" not in samples.coords:
         known = design_labels(earlier.isel(experiment=sources).sel(variable=samples["variable"]))
         carried |= {key: known[key] for key in REPLICATE_LABELS}
-    kept = (
-        "candidates",
-        "log_counts",
-        "slopes",
-        "replicated",
-        *["raw_counts"] * (not selection.options.counts),
-    )
+    kept = ["candidates", "log_counts", "slopes", "replicated"]
+    kept += [] if selection.options.counts else ["raw_counts"]
     attributes = {key: earlier.attrs[key] for key in kept if key in earlier.attrs}
     if "depth_scale" in earlier.attrs:
         attributes["depth_scale"] = "log" if selection.options.scale else earlier.attrs["depth_scale"]

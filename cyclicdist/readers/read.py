@@ -23,9 +23,10 @@ from cyclicdist.readers.refusal import Arguments, full_refusal
 from cyclicdist.readers.select import check_enough, select_columns, select_rows
 from cyclicdist.readers.selection import Selection
 from cyclicdist.readers.sheet import read_list
-from cyclicdist.readers.transforms.adjustment import adjust, regressors_of
+from cyclicdist.readers.transforms.adjustment import adjust
 from cyclicdist.readers.transforms.depth import measure_depth
 from cyclicdist.readers.transforms.interactions import differing_effects
+from cyclicdist.readers.transforms.regression import ModelMatrix
 from cyclicdist.readers.transforms.replicates import compare_replicates, shared_samples
 from cyclicdist.readers.transforms.samples import fingerprint, to_samples
 from cyclicdist.readers.transforms.top import choose_top
@@ -185,10 +186,9 @@ def _read(data: Any, arguments: Arguments, trial: bool = False, notes: Sequence[
     """Open, label, select, check and transform. A `trial` saves no store, and keeps no temporary file."""
     options, earlier, targets = _options(arguments), own_samples(data), arguments["targets"]
     if earlier is not None and targets is not None:
-        unused = f"The samples carry their own targets, so {option('targets')} was not used."
-        earlier = earlier.assign_attrs(notes=[unused, *earlier.attrs.get("notes", [])])
+        notes = [f"The samples carry their own targets, so {option('targets')} was not used.", *notes]
     if earlier is not None and not needs_reading(options, earlier):
-        return earlier.copy()
+        return earlier.assign_attrs(notes=[*notes, *earlier.attrs.get("notes", [])])
     opened = open_labelled(data, targets, options) if earlier is None else open_samples(earlier, options)
     (sources, options), spool = opened, Spool()
     try:
@@ -223,7 +223,8 @@ def _transform(selection: Selection) -> tuple[Selection, xr.Dataset]:
     selection = selection.with_columns(pd.Index(selection.names).get_indexer(selection.variables))
     selection = selection if options.top is None else choose_top(selection, options.top)
     check_enough(selection.table.origin, selection.names)
-    selection, adjustment = adjust(selection, regressors_of(selection), outside_depth)
+    model = ModelMatrix.of(selection, selection.assignment.members)
+    selection, adjustment = adjust(selection, model, outside_depth)
     selection, of_replicates = compare_replicates(selection, adjustment)
     between = of_replicates.get("replicate_variance", np.zeros(len(selection.names)))
     between = between * bool(selection.attributes.get("replicated"))

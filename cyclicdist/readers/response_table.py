@@ -21,11 +21,10 @@ from cyclicdist.readers.names import distinct_names, find_heading, renamed, tidy
 from cyclicdist.readers.numbers import MISSING
 from cyclicdist.readers.options import FileOptions, GuideTargets
 from cyclicdist.readers.sheet import read_sheet
+from cyclicdist.readers.transforms.top import FAMILY_ERROR, top_columns
 from cyclicdist.samples.statistics import DIRECTIONS, variable_labels
 from cyclicdist.wording import counted, listing, option, when
 
-_FAMILY_ERROR = 0.05  # the chance that `top` chooses any variable for a shift that is only noise
-_VERSION = r"(?<=\d{11})\.\d+$"
 _VERSUS = re.compile(r"(?<![a-z\d])(vs|versus)(?![a-z\d])", re.IGNORECASE)
 
 
@@ -74,33 +73,25 @@ def from_responses(
     >>> cd.edges(fit, fdr=0.1)[["cause", "effect", "weight"]].round(1).values.tolist()
     [['A', 'B', 0.5]]
     """
-    is_column = isinstance(var_names, str) and not names_file(var_names)
-    options = FileOptions(
-        var_names=var_names if is_column else None, sheet=sheet, encoding=encoding, decimal=decimal
-    )
-    effects, naming = read_effects(table, options, notes := list[str]())
+    column = var_names if isinstance(var_names, str) and not names_file(var_names) else None
+    options, notes = FileOptions(sheet=sheet, encoding=encoding, decimal=decimal), list[str]()
+    effects, naming = read_effects(table, options, column, notes)
     effects = effects[(effects[naming] != "").any(axis=1)]  # and not a row of units or totals
-    e, experiments = pd.MultiIndex.from_arrays(
-        [effects["target"], effects.get("guide", effects["target"])]
-    ).factorize()
-    effects, ids = _identified(effects.assign(experiment=e), naming, notes)
+    pairs = pd.MultiIndex.from_arrays([effects["target"], effects.get("guide", effects["target"])])
+    numbers, experiments = pairs.factorize()
+    effects, ids = _identified(effects.assign(experiment=numbers), naming, notes)
     effects["standard_error"] = standard_errors(effects, notes)
 
     labels, guides = (experiments.get_level_values(level).tolist() for level in (0, 1))
     namings = [effects[name].groupby(effects["variable"]).first() for name in naming]
-    namings = (
-        namings if var_names is None else [namings[0] if is_column else _looked_up(ids, var_names, encoding)]
-    )
+    if var_names is not None:
+        namings = [namings[0] if column else _looked_up(ids, var_names, encoding)]
     of_guides = None if guide_targets is None else guide_targets_from(guide_targets, encoding)
     is_contrast = effects["is_contrast"].all() or all(map(_VERSUS.search, labels))
     names, targets = _named(ids, namings, labels, is_contrast, of_guides, notes)
 
-    position, intervened = (
-        {name: j for j, name in enumerate(names)},
-        np.zeros((len(labels), len(names)), bool),
-    )
-    for row, own in zip(intervened, targets, strict=True):
-        row[[position[name] for name in own.columns]] = True
+    variables = pd.Index(names, object)
+    intervened = np.array([variables.isin(own.columns) for own in targets])
     shifts, errors = _as_matrices(effects, intervened, notes)
     dims = "experiment", "variable"
     coords: dict[str, Any] = {
@@ -116,9 +107,8 @@ def from_responses(
     known = np.isfinite(shifts + errors)
     if (kept := known.any(axis=0)).sum() < 2:
         raise InputError("The table has known effects on fewer than two variables.")
-    notes += when(
-        not kept.all(), f"Left out {counted(int((~kept).sum()), 'variable')} with no effect that is known."
-    )
+    if lost := int((~kept).sum()):
+        notes.append(f"Left out {counted(lost, 'variable')} with no effect that is known.")
     if unknown := int((~known[:, kept]).sum()):
         total = known[:, kept].size
         notes.append(f"{unknown:,} of {total:,} effects are absent, and count as unknown, not as zero.")
@@ -159,20 +149,20 @@ def _identified(effects: pd.DataFrame, naming: list[str], notes: list[str]) -> t
 
 def _looked_up(ids: list[str], given: Any, encoding: str | None) -> pd.Series:
     """The `ids`' names, in a table of the two. An Ensembl id may have its version in only one of them."""
-    sheet = read_sheet(
-        given.to_dict() if isinstance(given, pd.Series) else given, SYMBOLS, "The table of names", encoding
-    )
-    wanted = pd.Series(ids).str.replace(_VERSION, "", regex=True)
-    columns = {
-        name: pd.Series(own.map(tidy)).str.replace(_VERSION, "", regex=True)
-        for name, own in sheet.columns.items()
-    }
+    given = given.to_dict() if isinstance(given, pd.Series) else given
+    sheet = read_sheet(given, SYMBOLS, "The table of names", encoding)
+    wanted = pd.Series(map(_unversioned, ids))
+    columns = {name: pd.Series(column.map(_unversioned)) for name, column in sheet.columns.items()}
     key = max(columns, key=lambda name: wanted.isin(columns[name]).sum(), default="")
     if not columns or not wanted.isin(columns[key]).any():
         raise InputError(f"{sheet.origin} lists none of the variables, such as {listing(ids[:3])}.")
     symbols = find_heading(columns.keys() - {key}, SYMBOLS)
     key, symbols = sheet.pair(key, symbols, "a column called 'gene_id' and one called 'symbol'")
     return wanted.map(columns[symbols].mask(columns[symbols] == "NA", "").groupby(columns[key]).first())
+
+
+def _unversioned(cell: Any) -> str:
+    return re.sub(r"(?<=\d{11})\.\d+$", "", tidy(cell))
 
 
 def _named(
@@ -229,9 +219,8 @@ def _as_matrices(effects: pd.DataFrame, intervened: Bools, notes: list[str]) -> 
             )
         # An absent effect is within about two errors of 0, whether it was cut for its p-value or its size.
         usual = effects["standard_error"].groupby(at[1]).median().to_numpy()
-        scale = (
-            (effects["standard_error"] / usual[at[1]]).groupby(at[0]).median().reindex(range(len(intervened)))
-        )
+        scale = (effects["standard_error"] / usual[at[1]]).groupby(at[0]).median()
+        scale = scale.reindex(range(len(intervened)))
         absent = intervened.size - len(effects)
         values[0], values[1] = 0, np.maximum(np.outer(np.fmax(scale, 1), usual), least / 2)
         notes.append(
@@ -246,13 +235,8 @@ def _top(found: xr.Dataset, top: int, notes: list[str]) -> xr.Dataset:
     """A variable is chosen for its shift only if that is beyond chance, by Bonferroni's rule."""
     check_integer("top", top, 0)
     z = abs(found["shift"] / found["standard_error"]).max("experiment").values
-    z[z < -ndtri(_FAMILY_ERROR / 2 / found["shift"].size)] = 0
-    order = np.lexsort((found["standard_error"].median("experiment").values, -z))
-    kept = np.array(found["intervened"].any("experiment"))
-    further = order[~kept[order]][:top]
-    notes.append(
-        f"Of {len(z):,} variables, kept {counted(int(kept.sum()), 'target')}, {(z[further] > 0).sum():,} "
-        f"that respond beyond chance, and {(z[further] == 0).sum():,} more with the smallest errors."
-    )
-    kept[further] = True
+    z[z < -ndtri(FAMILY_ERROR / 2 / found["shift"].size)] = 0
+    errors, targeted = found["standard_error"].median("experiment"), found["intervened"].any("experiment")
+    kept, note = top_columns(targeted.values, z, errors.values, top, "the smallest errors")
+    notes.append(note)
     return found.isel(variable=kept).assign_attrs(candidates=len(z))

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from cyclicdist.core.arrays import Bools, Floats, Ints
 from cyclicdist.core.jit import kernel
-from cyclicdist.readers.arithmetic import csr_arrays, dense, log_counts, take_columns, times_rows, with_values
+from cyclicdist.readers.arithmetic import csr_arrays, dense, take_columns, times_rows, with_values
 from cyclicdist.readers.options import ReadOptions
 
 
@@ -82,10 +82,8 @@ class ColumnSummary:
         # A column's statistics lie side by side, in one line of the cache.
         found = np.tile([np.inf, -np.inf, 0, 0, 0, 0], (p, 1))
         _survey(data, columns, found)
-        (lowest, highest, total), (nonzero, missing, fractions) = (
-            found.T[:3].copy(),
-            found.T[3:].astype(np.int64),
-        )
+        lowest, highest, total = found.T[:3].copy()
+        nonzero, missing, fractions = found.T[3:].astype(np.int64)
         zeros = nonzero + missing < n
         lowest[zeros], highest[zeros] = np.minimum(lowest[zeros], 0), np.maximum(highest[zeros], 0)
         return cls(n, lowest, highest, total, nonzero, missing, fractions == 0)
@@ -130,8 +128,6 @@ def stacked(parts: Sequence[Rows]) -> Rows:
 
 def scaled(options: ReadOptions, rows: Rows) -> Any:
     """The rows' values on the scale, NaN where missing. Sparse ones stay so if zero stays zero."""
-    if options.counts and sparse.issparse(rows.values) and not options.keep_missing:
-        return log_counts(rows.values, rows.facts["depth"].astype(float))
     values = times_rows(rows.values, 1 / rows.facts["depth"].astype(float)) if options.counts else rows.values
     return with_values(dense(values) if options.log else values, partial(rescaled, options))
 

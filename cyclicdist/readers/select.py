@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cyclicdist.errors import InputError, nearest
-from cyclicdist.readers.account import are_misread, check_controls, unknown_targets
+from cyclicdist.readers.account import check_controls, check_targets
 from cyclicdist.readers.covariates import read_covariate
 from cyclicdist.readers.formats.cytometry import scatter_note
 from cyclicdist.readers.labels.label import Labels
@@ -142,11 +142,7 @@ def select_rows(matrix: Matrix, labels: Labels, columns: Columns, options: ReadO
     if options.drop_unlabelled:
         unlabelled = ~labels.carrying([not guide.unlabelled for guide in labels.guides])
         selection = selection.without_rows(unlabelled, "Dropped {} with no label.")
-    used = labels.guide_rows(selection.kept) > 0
-    unknown = used & [bool(guide.targets.unknown) for guide in labels.guides]
-    allowed = options.drop_unknown or options.keep_unknown
-    if unknown.any() and (not allowed or are_misread(selection, unknown)):
-        raise unknown_targets(selection, unknown)
+    selection = check_targets(selection)
     check_controls(selection)
     return _with_facts(selection.with_columns(slice(None)))
 

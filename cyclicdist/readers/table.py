@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import dask
 import numpy as np
 import pandas as pd
 
@@ -24,6 +25,11 @@ class RowBlock:
     values: Any  # (rows, chosen columns): dense, sparse, Delayed, or a function that reads them from the file
     texts: Mapping[int, pd.Series] = field(default_factory=dict)  # further columns, by position
     notes: Sequence[str] = ()
+
+    def load(self) -> Any:
+        """The values, now."""
+        (values,) = dask.compute(self.values, traverse=False)
+        return values() if callable(values) else values
 
 
 @dataclass(frozen=True, eq=False)

@@ -122,6 +122,13 @@ def test_bad_knowledge_names_its_cause(forbidden, required, cause):
         read_knowledge(forbidden, required, NAMES, len(NAMES))
 
 
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_required_edge_stays_so_beside_a_group_that_holds_its_cause(order):
+    edges, links = read_knowledge(None, [("Raf", "Erk"), ("Raf|Mek", "Erk")][::order], NAMES, len(NAMES))
+    assert np.argwhere(edges.required).tolist() == [[2, 0]]
+    assert np.argwhere(links.required).tolist() == [[2, 1]]
+
+
 def test_the_papers_solvers_refuse_knowledge(six):
     with pytest.raises(cd.InputError, match='solver="fast"'):
         cd.fit(six[1], "loc", noise="unit", solver="reference", forbidden=[(0, 1)])

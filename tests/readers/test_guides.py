@@ -165,6 +165,18 @@ def test_a_store_and_a_selection_keep_the_guides_and_the_targets(carried, tmp_pa
     np.testing.assert_array_equal(cd.read(narrow, drop="G2")["X"], table.loc[wanted, GENES[3:]])
 
 
+@pytest.mark.parametrize("marked", [True, False])
+def test_samples_that_are_read_again_keep_their_notes_and_count_their_controls_anew(marked, tmp_path):
+    table = table_of(["|".join(cell) for cell in drawn(library(12), poisson(1, 400))])
+    samples = cd.read(table, "t", guide_targets=PATTERN, store=tmp_path / "x.zarr")
+    notes = ["Kept on ice.", *samples.attrs["notes"]]
+    if not marked:  # as in release 0.2
+        del samples.attrs["row_counts"]
+    again = cd.read(samples.assign_attrs(notes=notes), drop="G2")
+    *kept, dropped, controls = again.attrs["notes"]
+    assert kept == notes[:-1] and "Dropped" in dropped and f"of {again.sizes['sample']} rows" in controls
+
+
 def test_a_selection_of_simulated_variables_makes_no_controls():
     samples = cd.simulate(np.zeros((4, 4)), cd.make_design([[], [0], [1]], 4), 90, seed=0)
     again = cd.read(samples.isel(variable=[1, 2, 3]), columns=[1, 2])

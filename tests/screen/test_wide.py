@@ -98,16 +98,11 @@ def test_the_sparse_kernels_agree_with_numpy(dtype):
     X = (rng.exponential(12, (9, 7)) * (rng.random((9, 7)) < 0.6)).astype(dtype)
     X[3], X[4] = 0, X[4].round()
     values, X, weights = sparse.csr_array(X), X.astype(float), rng.random(7)
-    left, omitted, depths = (
-        rng.random((9, 3)) * (rng.random((9, 3)) < 0.5),
-        rng.random((9, 7)) < 0.3,
-        1 + rng.random(9),
-    )
+    left, omitted = rng.random((9, 3)) * (rng.random((9, 3)) < 0.5), rng.random((9, 7)) < 0.3
     assert np.array_equal(arithmetic.take_columns(values, np.array([5, 0, 2])).toarray(), X[:, [5, 0, 2]])
     assert np.allclose(
         arithmetic.row_sums(values, weights, sparse.csr_array(omitted)), X * ~omitted @ weights
     )
-    assert np.allclose(arithmetic.log_counts(values, depths).toarray(), np.log1p(X / depths[:, None]))
     for power in (1, 2):
         arithmetic.add_products(total := np.ones((3, 7)), sparse.csr_array(left), values, power == 2)
         assert np.allclose(total, 1 + left.T @ X**power)

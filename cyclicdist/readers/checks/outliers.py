@@ -99,40 +99,34 @@ def _outliers(selection: Selection, scale: Scale) -> list[Tail]:
     low, high = quantile(scale(sample), [0.05, 0.95], axis=0)
     width, (lowest, highest) = high - low, scale(np.array([columns.lowest, columns.highest]))
     chosen = np.flatnonzero((width > 0) & (np.maximum(highest - high, low - lowest) > _SUSPECT * width))
-    if not len(chosen):
-        return []
-    floor, ceiling = (low - width)[chosen], (high + width)[chosen]
 
-    def tally(rows: Rows) -> tuple[Floats, Floats, list[Floats]]:
-        raw = dense(rows.values[:, chosen])
-        values = scale(raw)
-        near = (floor <= values) & (values <= ceiling)
-        far = [raw[~near[:, k] & np.isfinite(raw[:, k]), k] for k in range(len(chosen))]
-        return raw.min(0, where=near, initial=np.inf), raw.max(0, where=near, initial=-np.inf), far
+    def tally(rows: Rows) -> list[Floats]:
+        return [_ends(column[np.isfinite(column)]) for column in dense(rows.values[:, chosen]).T]
 
-    bottom, top = np.full(len(chosen), np.inf), np.full(len(chosen), -np.inf)
-    beyond: list[Floats] = [np.empty(0)] * len(chosen)
-    for part_bottom, part_top, far in selection.map(tally, "Checking values"):
-        bottom, top = np.minimum(bottom, part_bottom), np.maximum(top, part_top)
-        beyond = [_ends(np.union1d(tail, more)) for tail, more in zip(beyond, far, strict=True)]
-    sides = ((k, int(j), sign) for k, j in enumerate(chosen) for sign in (-1, 1))
-    found = (_beyond_gap(j, sign, bottom[k], top[k], beyond[k], scale) for k, j, sign in sides)
-    return [*filter(None, found)]
+    ends: list[Floats] = [np.empty(0)] * len(chosen)
+    for more in selection.map(tally, "Checking values") if len(chosen) else ():
+        ends = [_ends(np.append(*pair)) for pair in zip(ends, more, strict=True)]
+    sides = ((int(j), sign, own) for j, own in zip(chosen, ends, strict=True) for sign in (-1, 1))
+    return [*filter(None, (_beyond_gap(j, sign, own, (low[j], high[j]), scale) for j, sign, own in sides))]
 
 
 def _ends(values: Floats) -> Floats:
-    return values if len(values) <= 2 * _LONG_TAIL else np.append(values[:_LONG_TAIL], values[-_LONG_TAIL:])
+    """The lowest and the highest distinct values, in order."""
+    values = np.unique(values)
+    return np.delete(values, np.s_[_LONG_TAIL:-_LONG_TAIL])
 
 
-def _beyond_gap(j: int, sign: int, bottom: float, top: float, tail: Floats, scale: Scale) -> Tail | None:
-    start, edge = (bottom, top)[::sign]
-    outwards = np.append([start, edge], tail[sign * tail > sign * edge][::sign])
-    steps = np.abs(scale(outwards) - scale(outwards[:1]))
-    for k in range(1 if len(outwards) < _LONG_TAIL else len(outwards) - _LONG_TAIL // 2, len(outwards) - 1):
-        doubtful, gross = (_DOUBTFUL, _GROSS) if k <= 2 else (_DOUBTFUL_IN_TAIL, _GROSS_IN_TAIL)
-        if (gap := steps[k + 1] - steps[k]) > doubtful * steps[k] > 0:
-            kind = "gross" if gap > gross * steps[k] else "doubtful"
-            return Tail(j, outwards[k + 1], sign, kind, (min(start, outwards[k]), max(start, outwards[k])))
+def _beyond_gap(j: int, sign: int, ends: Floats, centre: tuple[float, float], scale: Scale) -> Tail | None:
+    """Values are far if they lie outside the `centre`, on the scale, by more than its width."""
+    outwards, (inner, outer) = ends[::sign], sign * np.array(centre)[::sign]
+    steps, width = sign * scale(outwards), outer - inner
+    first = np.searchsorted(steps, inner - width)
+    for k, i in enumerate(np.flatnonzero(steps > outer + width)[1 - _LONG_TAIL :]):
+        doubtful, gross = (_DOUBTFUL, _GROSS) if k < 2 else (_DOUBTFUL_IN_TAIL, _GROSS_IN_TAIL)
+        gap, span = steps[i] - steps[i - 1], steps[i - 1] - min(steps[first], inner)
+        if gap > doubtful * span > 0:
+            others = min(outwards[first], outwards[i - 1]), max(outwards[first], outwards[i - 1])
+            return Tail(j, outwards[i], sign, "gross" if gap > gross * span else "doubtful", others)
     return None
 
 
@@ -157,16 +151,13 @@ def _leave_out(selection: Selection, tails: list[Tail]) -> Selection:
         if not (accused := carried @ excused == 0).any():
             continue
         rows, value = rows[accused], values[accused][0]
-        place = selection.matrix.place(rows[0])
+        what = counted(len(rows), "missing-value code" if tail.kind == "code" else "outlier")
         rest = f"the other values lie from {tail.others[0]:.4g} to {tail.others[1]:.4g}"
-        cause = f"Column {name!r} has {counted(len(rows), 'outlier')}, such as {value:g}, while {rest}."
-        if tail.kind == "code":
-            cause = f"The value {value:g} in column {name!r} was taken as a code for a missing one: {rest}."
-        if tail.kind == "code" or (tail.kind == "gross" and len(rows) <= max(3, _RARE * selection.n)):
-            dropped[rows] = True
-            sentences.append(f"{cause} Dropped {counted(len(rows), 'row')} for it, the first at {place}.")
-        else:
-            sentences.append(f"{cause} Such values can hide edges or make them: check {place}, or take logs.")
+        cause = f"Column {name!r} has {what}, such as {value:g}, while {rest}."
+        drops = tail.kind == "code" or (tail.kind == "gross" and len(rows) <= max(3, _RARE * selection.n))
+        dropped[rows] |= drops
+        outcome = "Their rows are dropped" if drops else "They can hide edges or make them: consider logs"
+        sentences.append(f"{cause} {outcome}. The first is at {selection.matrix.place(rows[0])}.")
     codes = sorted({tail.value for tail in tails if tail.kind == "code"})
     if dropped.sum() > selection.n / 2:
         raise Refusal(
@@ -176,7 +167,4 @@ def _leave_out(selection: Selection, tails: list[Tail]) -> Selection:
         )
     if (more := len(sentences) - _MOST_NOTES) > 0:
         sentences[_MOST_NOTES:] = [f"There are outliers in {counted(more, 'more column')}."]
-    without = selection.changed(*sentences).without_rows(
-        dropped, "In all, dropped {} for outliers and sentinel values."
-    )
-    return without if len(sentences) > 1 else without.changed(notes=[*selection.notes, *sentences])
+    return selection.changed(*sentences).without_rows(dropped, "Dropped {} for outliers and sentinel values.")

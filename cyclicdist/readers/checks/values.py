@@ -66,20 +66,17 @@ def values_in_range(selection: Selection) -> Selection:
     if scale not in _FLOORS or lowest > _FLOORS[scale]:
         return selection
     floor, suspects = _FLOORS[scale], np.flatnonzero(selection.summary.lowest <= _FLOORS[scale])[:20]
-    place, value = _first_cell(
-        selection, selection.locate(suspects, lambda x, _: np.isfinite(x) & (x <= floor))
-    )
+    found = selection.locate(suspects, lambda x, _: np.isfinite(x) & (x <= floor))
+    place, value = _first_cell(selection, found)
     if scale == "counts":
         raise InputError(f"{place}: {value:g} is not a count. {_NOT_COUNTS}")
-    cause = f"{place}: cannot take {scale} of {value:g}."
-    code = f"{option('missing')} and {option('keep_missing')}"
+    cause = (
+        f"{place}: cannot take {scale} of {value:g}. For counts with zeros use {option('counts')} or "
+        f"{option('log1p')}, and for intensities below zero {option('arcsinh')}. If the value means missing "
+        f"or not quantified, give it to {option('missing')}, with {option('keep_missing')}."
+    )
     if lowest < 0:
-        raise InputError(
-            f"{cause} Leave the logs out, or use {option('arcsinh')} for intensities. If it is a code for a "
-            f"missing value, give it to {code}."
-        )
-    cause += f" For counts with zeros use {option('counts')} or {option('log1p')}."
-    cause += f" If 0 means not quantified, give it to {code}."
+        raise InputError(cause)
     # Counts come down to zero through 1 and 2, and intensities jump there.
     values = selection.sample().values
     if values.min(where=values > 0, initial=np.inf) >= 10:
@@ -165,13 +162,14 @@ def rare_genes(selection: Selection) -> Selection:
 
 
 def number_of_variables(selection: Selection) -> Selection:
-    origin, p = selection.table.origin, len(selection.variables)
-    check_enough(origin, selection.variables)
-    if selection.options.top is None and p > MOST_VARIABLES:
+    origin, names, top = selection.table.origin, selection.variables, selection.options.top
+    check_enough(origin, names)
+    p = len(names) if top is None else min(len(names), len(selection.labels.targeted) + top)
+    if p > MOST_VARIABLES:
         raise Refusal(
-            f"{origin} has {p:,} variables, and the limit is {MOST_VARIABLES:,}. Keep the targets and those "
-            f"that respond most with {option('top')}, or choose some with {option('columns')}. Rows must be "
-            "samples and columns variables.",
+            f"{origin} gives {p:,} variables, and the limit is {MOST_VARIABLES:,}. Keep the targets and a "
+            f"few that respond most with {option('top')}, or choose some with {option('columns')}. Rows must "
+            "be samples and columns variables.",
             top=200,
         )
     return selection

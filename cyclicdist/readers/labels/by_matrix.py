@@ -6,7 +6,6 @@ from functools import partial
 from itertools import pairwise
 from typing import Any
 
-import dask
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -15,7 +14,7 @@ from cyclicdist.errors import InputError
 from cyclicdist.readers.files import open_table
 from cyclicdist.readers.labels.by_sheet import join
 from cyclicdist.readers.labels.guides import TARGET_HEADINGS, GuideTable, reference_target
-from cyclicdist.readers.labels.labelled import LabelledTable, bind, one_per_row
+from cyclicdist.readers.labels.labelled import LabelledTable, one_per_row
 from cyclicdist.readers.names import GUIDE, Finder, tidy
 from cyclicdist.readers.options import FileOptions, ReadOptions
 from cyclicdist.readers.sheet import Sheet
@@ -88,15 +87,11 @@ def by_matrix(table: DataTable, matrix: Any, layer: str | None, options: ReadOpt
     if known is None and (found := Finder(of_guides.var).first(TARGET_HEADINGS)):
         pairs = zip(guides, of_guides.var[found]().iloc[positions], strict=True)
         known = GuideTable((guide, reference_target(guide, target)) for guide, target in pairs)
-    blocks = (dask.compute(b.values, traverse=False)[0] for b in of_guides.blocks(positions))
-    rows, notes = call_guides(
-        sparse.vstack([sparse.csr_array(b() if callable(b) else b) for b in blocks]), guides
-    )
+    matrix = sparse.vstack([sparse.csr_array(block.load()) for block in of_guides.blocks(positions)])
+    rows, notes = call_guides(matrix, guides)
     calls, has_guide = Coded.of(rows), np.array([is_mask or bool(row) for row in rows])
     if of_guides.index is None or table.index is None:
-        source = replace(
-            bind(table, partial(one_per_row, table.origin, [calls]), options), described=has_guide
-        )
+        source = LabelledTable(table, partial(one_per_row, table.origin, [calls]), described=has_guide)
         notes += when(absent := int((~has_guide).sum()), f"Dropped {counted(absent, 'cell')} with no guide.")
     else:
         sheet = Sheet("the guide calls", {"": of_guides.annotations([of_guides.index])[0], "guide": calls})

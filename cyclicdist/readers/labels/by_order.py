@@ -15,7 +15,7 @@ from cyclicdist.errors import InputError
 from cyclicdist.readers.files import is_input, open_table
 from cyclicdist.readers.labels.by_matrix import by_matrix
 from cyclicdist.readers.labels.guides import GuideTable
-from cyclicdist.readers.labels.labelled import LabelledTable, bind, one_per_row
+from cyclicdist.readers.labels.labelled import LabelledTable, one_per_row
 from cyclicdist.readers.labels.targets import OwnExperiment, as_targets
 from cyclicdist.readers.names import FileEntries
 from cyclicdist.readers.options import FileOptions, ReadOptions
@@ -37,27 +37,27 @@ def by_order(items: list[Any], targets: Any, several: bool, options: ReadOptions
     first, is_matrix = tables[0], getattr(targets, "ndim", 1) == 2 and targets.dtype.kind in "biuf"
     if is_matrix and not several and isinstance(options.guide_targets, GuideTable):
         return [by_matrix(first, targets, None, options)]
-    p = sum(map(bool, bind(first, partial(Coded.constant, ""), options).table.header))
+    p = sum(map(bool, LabelledTable(first, partial(Coded.constant, "")).bound(options).table.header))
     if (mask := _as_mask(targets, p)) is not None:
         if mask.shape[1] != p:
             raise InputError(f"The mask of targets has {mask.shape[1]} columns, but {first.origin} has {p}.")
         targets = map(np.flatnonzero, mask)
     labels = [as_targets(entry) for entry in targets]
     if not several:
-        return [bind(first, partial(one_per_row, first.origin, [Coded.of(labels)]), options)]
+        return [LabelledTable(first, partial(one_per_row, first.origin, [Coded.of(labels)]))]
     own = (partial(Coded.constant, OwnExperiment(e, label)) for e, label in enumerate(labels))
-    return [bind(table, label, options) for table, label in zip(tables, own, strict=True)]
+    return list(map(LabelledTable, tables, own))
 
 
-def by_lines(item: Any, path: Path, options: ReadOptions) -> LabelledTable:
+def by_lines(item: Any, path: Path, options: FileOptions) -> LabelledTable:
     """A file with a line for each row. Its empty lines are controls if it takes them to make up the rows."""
-    entries, lines = read_lines(path, options.file.encoding)
+    entries, lines = read_lines(path, options.encoding)
     if entries[0].casefold() in ("target", "targets"):
         entries, lines = FileEntries(entries[1:]), list(dropwhile(lambda line: not line, lines))[1:]
     # An editor may have added one empty line at the end.
     readings = [entries, lines, lines[:-1] if lines[-1:] == [""] else lines]
-    table = open_table(item, "The data", replace(options.file, expected_rows=list(map(len, readings))))
-    return bind(table, partial(one_per_row, table.origin, list(map(Coded.of, readings))), options)
+    table = open_table(item, "The data", replace(options, expected_rows=list(map(len, readings))))
+    return LabelledTable(table, partial(one_per_row, table.origin, list(map(Coded.of, readings))))
 
 
 def align_series(

@@ -16,10 +16,10 @@ import pandas as pd
 from cyclicdist.core.arrays import Bools, Ints
 from cyclicdist.errors import InputError, nearest
 from cyclicdist.readers.files import data_files, format_of, is_input, open_cells, open_table
-from cyclicdist.readers.labels.labelled import LabelledTable, bind
+from cyclicdist.readers.labels.labelled import LabelledTable
 from cyclicdist.readers.labels.targets import OwnExperiment, as_label, as_targets
 from cyclicdist.readers.names import BARCODE, Finder, counts_rows, find_heading, tidy
-from cyclicdist.readers.options import ReadOptions
+from cyclicdist.readers.options import FileOptions, ReadOptions
 from cyclicdist.readers.sheet import Sheet, read_sheet
 from cyclicdist.readers.table import Coded, DataTable
 from cyclicdist.wording import counted, listing, option, when
@@ -104,9 +104,8 @@ def by_calls_beside(table: DataTable, column: str | None, options: ReadOptions) 
     beside = sorted(folder.glob("*.[ct]sv*"), key=lambda other: (not other.name.startswith(prefix), other))
     for other in (other for other in chain(*calls, beside, around) if not _OWN_FILES.search(other.name)):
         sheet = read_calls(other, options)
-        if (label := sheet.find([column or "feature_call"])) and (
-            joined := join(table, sheet, label, options)
-        ):
+        label = sheet.find([column or "feature_call"])
+        if label and (joined := join(table, sheet, label, options)):
             return joined[0]
     return None
 
@@ -135,7 +134,7 @@ def join(
     notes = [*sheet.notes, *when(absent, f"Dropped {counted(absent, noun)} with no row in {sheet.origin}.")]
     if (lost := int((positions[label.isdecimal() :] < 0).sum())) and counting:  # less an unknown header
         notes.append(f"{counted(lost, 'row')} of {sheet.origin} named nothing in {Path(table.origin).name}.")
-    return replace(bind(table, given[label], options, given), described=described, notes=notes), positions
+    return LabelledTable(table, given[label], given, described, notes), positions
 
 
 def _match(sheet: Sheet, names: Any, label: str | None) -> Ints | None:
@@ -181,22 +180,22 @@ def is_manifest(path: Path, encoding: str | None) -> bool:
 
 
 def by_file(
-    data: list[Path] | Path, given: Any, column: str | None, options: ReadOptions
+    data: list[Path] | Path, given: Any, column: str | None, options: FileOptions
 ) -> list[LabelledTable]:
     """Labels files, or a folder's. Each is an experiment, unless it is one sample, as HTSeq's are."""
     headings, sources = [column] if column else _FILE_TARGETS, []
     given = {name: as_targets(own) for name, own in given.items()} if isinstance(given, Mapping) else given
-    sheet = read_sheet(given, [*_FILES, *headings], "The table of targets", options.file.encoding, False)
+    sheet = read_sheet(given, [*_FILES, *headings], "The table of targets", options.encoding, False)
     found = Finder(sheet.columns).require(column, sheet.origin) if column else sheet.find(_FILE_TARGETS)
     needed = f"a column called 'file' and one called 'targets', to serve as {option('targets')}"
     files, label = sheet.pair(sheet.find(_FILES), found, needed)
     rows, notes = _match_files(sheet.checked(label), files, data, given if isinstance(given, Path) else None)
     cells = {name: column.map(as_label) for name, column in sheet.columns.items()}
     for e, (path, row) in enumerate(rows.items()):
-        table, targets = open_table(path, "", options.file), cells[label][row]
+        table, targets = open_table(path, "", options), cells[label][row]
         own = targets if table.of_genes and table.length == 1 else OwnExperiment(e, targets)
         further = {k: partial(Coded.constant, cells[k][row]) for k in cells if k not in table.columns}
-        sources.append(replace(bind(table, partial(Coded.constant, own), options, further), notes=notes))
+        sources.append(LabelledTable(table, partial(Coded.constant, own), further, notes=notes))
     return sources
 
 

@@ -6,7 +6,7 @@ of pairs, is one guide. One that met by chance, as in a doublet, stays several.
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -45,6 +45,7 @@ class Labels:
     codes: np.ndarray  # (n,)
     reader: TargetReader
     named: bool  # whether the guides have names
+    judged: bool = False  # whether their combinations were told from chance here, and not by an earlier read
 
     @property
     def targeted(self) -> set[str]:
@@ -87,7 +88,7 @@ def label_rows(
     planned = _on_purpose(found.carries, found.set_rows(described), mixed, library.named)
     for i in np.unique(numbers, return_index=True)[1][planned].tolist():
         sets[numbers[i]] = (library.whole(i),)
-    return Labels(library.guides, _incidence(sets, len(library.guides)), codes, reader, library.named)
+    return replace(found, carries=_incidence(sets, len(library.guides)), judged=True)
 
 
 def _few_enough(column: Coded, argument: str) -> Coded:
@@ -126,7 +127,7 @@ class _Library:
             return (self.whole(i),)
         if label and isinstance(label[0], OwnExperiment):
             return tuple(self._own_experiment(part, part.guide) for part in label)
-        found = [self._pieces.get(piece) or self._piece(piece) for piece in self._reader.pieces(label)]
+        found = [self._piece(piece) for piece in self._reader.pieces(label)]
         if self._names is not None:
             return self._paired(i, [self.guides[g] for g in found], self._reader.pieces(self._names[i], True))
         if len(found) > 1 and not self.named:  # a word for no target, as in "a+control", adds nothing

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,42 +22,42 @@ Given = Callable[[int], Coded]
 
 @dataclass(frozen=True, eq=False)
 class LabelledTable:
-    table: DataTable  # whose header lacks the columns that are annotations
-    keys: Mapping[str, int | str | Given]  # for LABEL and `ReadOptions.annotations`. An int is a column
+    table: DataTable
+    label: str | Given  # the name of a column, or labels from outside
+    given: Mapping[str, Given] = field(default_factory=dict)  # further annotations from outside
     described: np.ndarray | None = None  # (n,): the rows that have a label, if not all do
-    offered: Mapping[str, int | str | Given] = field(default_factory=dict)  # all the annotations that it has
-    guide_targets: Any = None  # from a matrix of guides that lists their targets
     notes: Sequence[str] = ()
+    guide_targets: Any = None  # from a matrix of guides that lists their targets
+    keys: Mapping[str, int | Given] = field(default_factory=dict)  # once it is `bound`. An int is a column
 
-    def also(self, name: str, key: int | str | Given) -> "LabelledTable":
-        """With a further annotation."""
-        header = [None if i == key else own for i, own in enumerate(self.table.header)]
-        return replace(self, table=replace(self.table, header=header), keys={**self.keys, name: key})
+    @property
+    def offered(self) -> dict[str, int | Given]:
+        """Every annotation: those `given` come before the table's `obs`, and those before its columns."""
+        columns = {name: i for i, name in enumerate(self.table.columns) if name}
+        obs = {name: partial(_coded, read) for name, read in self.table.obs.items()}
+        return {**columns, **obs, **self.given}
 
+    def bound(self, options: ReadOptions) -> "LabelledTable":
+        """With the `keys` of LABEL and of `options.annotations`, whose columns are no longer variables."""
+        keys = {LABEL: self._find(self.label, "targets") if isinstance(self.label, str) else self.label}
+        keys |= {name: self._find(name, role) for name, role in options.annotations.items()}
+        header = [None if i in keys.values() else name for i, name in enumerate(self.table.header)]
+        return replace(self, table=replace(self.table, header=header), keys=keys)
 
-def bind(
-    table: DataTable, label: str | Given, options: ReadOptions, given: Mapping[str, Given] = {}
-) -> LabelledTable:
-    """Finds each annotation among those `given`, in the table's `obs`, or in its columns."""
-    known: dict[str, int | str | Given] = {name: i for i, name in enumerate(table.columns) if name}
-    known |= {name: name for name in table.obs} | dict(given)
-
-    def find(column: str, role: str) -> int | str | Given:
-        if not known:
+    def _find(self, column: str, role: str) -> int | Given:
+        if not self.offered:
             raise InputError(
-                f"{table.origin} has only numbers, and no column {column!r} of {role}. Give a list to "
+                f"{self.table.origin} has only numbers, and no column {column!r} of {role}. Give a list to "
                 f"{option('targets')}, or a table with a row for each file or cell, and any further columns."
             )
-        name = Finder(known).require(column, table.origin, f"column of {role} called")
-        if table.columns.count(name) > 1:
-            raise InputError(f"{table.origin} has two columns called {name!r}. Rename one of them.")
-        return known[name]
+        name = Finder(self.offered).require(column, self.table.origin, f"column of {role} called")
+        if self.table.columns.count(name) > 1:
+            raise InputError(f"{self.table.origin} has two columns called {name!r}. Rename one of them.")
+        return self.offered[name]
 
-    source = LabelledTable(table, {}, offered=known)
-    source = source.also(LABEL, find(label, "targets") if isinstance(label, str) else label)
-    for name, role in options.annotations.items():
-        source = source.also(name, find(name, role))
-    return source
+
+def _coded(read: Callable[[], Any], _: int) -> Coded:
+    return Coded.of(read())
 
 
 def one_per_row(origin: str, readings: Sequence[Coded], n: int) -> Coded:

@@ -5,7 +5,6 @@ import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import chain
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -85,21 +84,13 @@ class TargetReader:
         self._columns = Finder(self.header)
         self._control = {label.casefold() for label in control}
         self._patterns = [pattern for label in control for pattern in _patterns(label)]
-        self._spellings, self._seen = dict[str, str](), set[str | int]()
+        self._spellings = dict[str, str]()
 
     def pieces(self, label: Targets, guides: bool = False) -> list[str | int]:
         """The guides in `label`, or else its targets. `guides` is for a column of just their names."""
-        # Many guides a row give a label for each row, but few pieces that have not been seen.
-        parted = label.split("|" if "|" in label else "+") if isinstance(label, str) and not guides else [""]
-        text = str(label)
-        if self._seen.issuperset(parted) and not (self._is_whole(text) or self.fits_pattern(text)):
-            return list(parted)
         separators, of_guides = _SEPARATORS[:-1] if guides else _SEPARATORS, self.guide_targets is not None
         entries = [label] if isinstance(label, str) else label
-        parts = ([own] if own in self._seen else self._split(own, separators, of_guides) for own in entries)
-        pieces = list(chain.from_iterable(parts))
-        self._seen.update(() if guides else pieces)
-        return pieces or [""]
+        return [piece for entry in entries for piece in self._split(entry, separators, of_guides)] or [""]
 
     def targets(self, piece: str | int) -> TargetSet:
         """What one of the `pieces` targets."""
@@ -151,7 +142,7 @@ class TargetReader:
         """Splits at each of the `separators` in turn, but not a known name that holds one, such as CD4+."""
         if isinstance(entry, int) or not (mark := next((m for m in separators if m in entry), None)):
             return [entry] if entry != "" else []
-        if self._is_whole(entry):
+        if self._columns.get(entry) or entry.casefold() in self._control:
             return [entry]
         pieces = [piece.strip() for piece in (_PLUS.split(entry) if mark == "+" else entry.split(mark))]
         if mark == "+" and of_guides and not all(map(self._is_guide, pieces)):
@@ -161,9 +152,6 @@ class TargetReader:
             return [entry]  # such as "DMSO, 1%"
         rest = separators.partition(mark)[2]
         return [part for piece in pieces for part in self._split(piece, rest, of_guides)]
-
-    def _is_whole(self, entry: str) -> bool:
-        return bool(self._columns.get(entry)) or entry.casefold() in self._control
 
     def _is_guide(self, piece: str) -> bool:
         known = self.guide_targets and self.guide_targets(piece)

@@ -22,16 +22,14 @@ from cyclicdist.readers.labels.by_sheet import (
     read_calls,
     rows_naming,
 )
-from cyclicdist.readers.labels.labelled import LabelledTable, bind
+from cyclicdist.readers.labels.labelled import LabelledTable
 from cyclicdist.readers.names import GUIDE, ROW_SIZES, Finder, as_list, tidy
 from cyclicdist.readers.numbers import looks_numeric
 from cyclicdist.readers.options import ReadOptions, Refusal
 from cyclicdist.wording import option
 
-Opened = tuple[list[LabelledTable], ReadOptions]
 
-
-def open_labelled(data: Any, targets: Any, options: ReadOptions) -> Opened:
+def open_labelled(data: Any, targets: Any, options: ReadOptions) -> tuple[list[LabelledTable], ReadOptions]:
     """Each input with its labels, and the options with any covariate or guides' targets that they imply."""
     several, notes = isinstance(data, list | tuple) or getattr(data, "ndim", 2) == 3, list[str]()
     items = [Path(item).expanduser() if is_path(item) else item for item in (data if several else [data])]
@@ -48,48 +46,44 @@ def open_labelled(data: Any, targets: Any, options: ReadOptions) -> Opened:
     if isinstance(targets, pd.Series):
         targets, more = align_series(targets, items, several, options.file)
         notes += more
-    sources, options = _with_lanes(_labelled(items, targets, several, options), options, notes)
-    (first, *others), options = _with_sizes(sources, options, notes)
+    sources = _labelled(items, targets, several, options)
+    options = _with_sizes(sources, _with_lanes(sources, options, notes), notes)
+    first, *others = (source.bound(options) for source in sources)
     options = replace(options, guide_targets=options.guide_targets or first.guide_targets)
     return [replace(first, notes=[*first.notes, *notes]), *others], options
 
 
-def _with_lanes(sources: list[LabelledTable], options: ReadOptions, notes: list[str]) -> Opened:
+def _with_lanes(sources: list[LabelledTable], options: ReadOptions, notes: list[str]) -> ReadOptions:
     """Several lanes are a covariate, unless each is an experiment. It adds to the `notes`."""
-    pooled = (
-        all(own.described is not None for own in sources) if sources[1:] else sources[0].table.pooled_lanes
-    )
-    named = all("lane" in source.table.obs for source in sources)
-    if not (pooled and named) or "lane" in (*options.covariates, *options.drop):
-        return sources, options
+    several = len(sources) > 1 and all(s.described is not None and "lane" in s.table.obs for s in sources)
+    aggregated = len(sources) == 1 and sources[0].table.pooled_lanes
+    if not (several or aggregated) or "lane" in (*options.covariates, *options.drop):
+        return options
     notes.append(f"The cells' lanes are a covariate, unless 'lane' is given to {option('drop')}.")
-    options = replace(options, covariates=[*options.covariates, "lane"])
-    return [source.also("lane", "lane") for source in sources], options
+    return replace(options, covariates=[*options.covariates, "lane"])
 
 
-def _with_sizes(sources: list[LabelledTable], options: ReadOptions, notes: list[str]) -> Opened:
+def _with_sizes(sources: list[LabelledTable], options: ReadOptions, notes: list[str]) -> ReadOptions:
     """A column such as n_cells gives the rows' sizes. It adds to the `notes`."""
     if options.row_sizes or not (found := list(filter(ROW_SIZES.fullmatch, sources[0].offered))):
-        return sources, options
+        return options
     name, asked = found[0], Finder([*options.annotations, *options.drop, *(options.columns or ())])
     if found[1:] or asked.get(name) or not all(_holds_sizes(source, name) for source in sources):
         notes.append(
             f"If {name!r} is the number of cells that each row averages, give it to "
             f"{option('row_sizes')}. Otherwise each row's noise has to be guessed from its values."
         )
-        return sources, options
+        return options
     notes.append(f"Rows are weighted by their numbers of cells, {name!r}, unless given to {option('drop')}.")
-    return [source.also(name, source.offered[name]) for source in sources], replace(options, row_sizes=name)
+    return replace(options, row_sizes=name)
 
 
 def _holds_sizes(source: LabelledTable, name: str) -> bool:
     """Whether the column has a size for each row. Beside single cells it has that of the cell's group."""
-    if isinstance(key := source.offered.get(name), int | str):
-        (column,) = source.table.annotations([key])
-    elif key and source.described is not None:
-        column = key(len(source.described))
-    else:
+    key, n = source.offered.get(name), 0 if source.described is None else len(source.described)
+    if key is None or (name in source.given and not n):  # as from a table of files
         return False
+    column = source.table.annotations([key])[0] if isinstance(key, int) else key(n)
     sizes = pd.to_numeric(pd.Series(column.cells[column.codes]), errors="coerce")
     varied = sizes.nunique() >= min(len(sizes) / 4, 50)
     return (sizes > 0).all() and varied and (sizes.map(sizes.value_counts()) / sizes).median() < 0.5
@@ -102,7 +96,7 @@ def _labelled(items: list[Any], targets: Any, several: bool, options: ReadOption
     inputs = [(item, f"data[{i}]" if len(found) > 1 else "The data") for i, item in enumerate(found)]
     if targets is None or isinstance(targets, str):
         if only and is_manifest(only, options.file.encoding):
-            return by_file(only.parent, only, targets, options)
+            return by_file(only.parent, only, targets, options.file)
         if not inputs:
             raise InputError(f"{folder} holds no data files.")
         return [_by_column(item, origin, targets, options) for item, origin in inputs]
@@ -124,10 +118,10 @@ def _labelled(items: list[Any], targets: Any, several: bool, options: ReadOption
             if not is_list and (sources := by_name(inputs, sheet, options, strict=alone)):
                 return sources
             if alone and isinstance(targets, Path):
-                return [by_lines(items[0], targets, options)]
+                return [by_lines(items[0], targets, options.file)]
         if not all(isinstance(item, Path) for item in items):
             raise InputError("A table or mapping of targets must name files or rows. Otherwise give a list.")
-        return by_file(folder or items, targets, None, options)
+        return by_file(folder or items, targets, None, options.file)
 
     if folder:
         raise InputError(f"The files in {folder} have no order. Give their targets as a mapping or a table.")
@@ -142,7 +136,7 @@ def _by_column(item: Any, origin: str, column: str | None, options: ReadOptions)
         if Finder(table.columns[:1]).get(column) and 2 * len(set(names)) <= len(names):
             cause = f"{table.origin} seems to have a row called {column!r}, and a column for each sample."
             raise Refusal(f"{cause} Transpose it with {option('transpose')}.", transpose=True)
-        return bind(table, column, options)
+        return LabelledTable(table, column)
     layer, is_tenx = guide_layer(table, column), format_of(item).name == "10x"
     if is_tenx and not (column and layer) and (source := by_calls_beside(table, column, options)):
         return source
@@ -150,14 +144,10 @@ def _by_column(item: Any, origin: str, column: str | None, options: ReadOptions)
         layer = layer or guide_layer(table, None)
     if layer:
         return by_matrix(table, item, layer, options)
-    if column is None:
+    if column is None or is_tenx:
+        lacking = f"Neither {item} nor a table beside it has a column {column!r}. " if column else ""
         raise InputError(
-            f"Say what was intervened on, with {option('targets')}: the column that names each row's "
-            "targets, or a table that gives each file's, sample's or cell's."
+            f"{lacking}Say what was intervened on, with {option('targets')}: the column that names each "
+            "row's targets, or a table that gives each file's, sample's or cell's, such as its guide calls."
         )
-    if is_tenx:
-        raise InputError(
-            f"{item} holds no labels, and no table beside it has its barcodes and a column {column!r}. "
-            f"Give {option('targets')} the table of guide calls, such as protospacer_calls_per_cell.csv."
-        )
-    return bind(table, column, options)  # which says what columns there are
+    return LabelledTable(table, column)  # which, once it is bound, says what columns there are

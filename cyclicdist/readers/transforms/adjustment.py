@@ -17,11 +17,9 @@ from cyclicdist.readers.labels.experiments import indicators
 from cyclicdist.readers.options import ReadOptions
 from cyclicdist.readers.rows import Rows, scaled
 from cyclicdist.readers.selection import Selection
-from cyclicdist.readers.transforms.covariates import CovariateColumns
 from cyclicdist.readers.transforms.regression import ModelMatrix, SlopeFit, fit_slopes
 from cyclicdist.wording import listing, option, when
 
-_ROWS_FOR_SPLINE = 50  # beyond one for each experiment
 _WORST_INFLATION = 20  # past this, an adjusted shift is mostly the adjustment's error
 _MOST_OMITTED = 0.8  # of the rows
 _SMALL_DESIGN = 2_000_000  # entries, which are refitted faster dense
@@ -35,7 +33,7 @@ class Adjustment:
     """The final values are y − (Z − `centre`) · `slopes`, for y on the scale of the `options`."""
 
     options: ReadOptions
-    regressors: CovariateColumns
+    model: ModelMatrix
     centre: Floats  # (k,)
     slopes: Floats  # (k, p)
     variance: Mapping[str, float]  # by target, as in `SlopeFit`
@@ -48,52 +46,39 @@ class Adjustment:
 
     def __call__(self, rows: Rows) -> Floats:
         values = dense(scaled(self.options, rows))
-        if not self.regressors.width:
+        if not len(self.slopes):
             return values
-        fitted = self.regressors(rows.facts, len(values)) @ self.slopes
+        fitted = self.model.covariates(rows) @ self.slopes
         fitted -= self.centre @ self.slopes
         return np.subtract(values, fitted, out=fitted)
 
     def add_sums(self, totals: Floats, left: sparse.csr_array, rows: Rows) -> Floats:
         """totals += leftᵀ · the final values, which are never made. Gives their total square likewise."""
         values, weights = scaled(self.options, rows), left.sum(axis=1)[:, None]
-        Z, slopes = (
-            dense(self.regressors(rows.facts, len(weights))) - self.centre,
-            self.slopes.reshape(-1, totals.shape[1]),
-        )
+        Z, squares = dense(self.model.covariates(rows)) - self.centre, np.zeros((1, totals.shape[1]))
         add_products(totals, left, values)
-        totals -= left.T @ Z @ slopes
-        add_products(
-            squares := np.zeros((1, totals.shape[1])), sparse.csr_array(weights), values, squared=True
-        )
-        return squares[0] - (slopes * (2 * (Z * weights).T @ values - (Z * weights).T @ Z @ slopes)).sum(
-            axis=0
-        )
-
-
-def regressors_of(selection: Selection) -> CovariateColumns:
-    """The covariates, and for counts a spline in log depth, if there are rows enough to learn it."""
-    if "depth" not in selection.facts or selection.n - len(selection.assignment.sources) < _ROWS_FOR_SPLINE:
-        return CovariateColumns(selection.levels)
-    logs = np.log(selection.facts["depth"][selection.kept], dtype=float)
-    return CovariateColumns(selection.levels, (logs.mean(), max(logs.std(), 0.01)))
+        totals -= left.T @ Z @ self.slopes
+        add_products(squares, sparse.csr_array(weights), values, squared=True)
+        weighted = (Z * weights).T
+        return squares[0] - (self.slopes * (2 * weighted @ values - weighted @ Z @ self.slopes)).sum(axis=0)
 
 
 def adjust(
-    selection: Selection, regressors: CovariateColumns, outside_depth: Mapping[str, Bools]
+    selection: Selection, model: ModelMatrix, outside_depth: Mapping[str, Bools]
 ) -> tuple[Selection, Adjustment]:
     """Fits the slopes, in one pass. `outside_depth` has the sets of guides whose depth omits a gene."""
-    assignment, options = selection.assignment, selection.options
+    assignment, options, p = selection.assignment, selection.options, len(selection.names)
+    groups, has_slopes = assignment.groups, bool(model.levels or model.log_depth)
+    none = Adjustment(options, model, np.empty(0), np.empty((0, p)), {}, {})
     # Wide rows would have to be made dense to be summarized, so this pass does that too.
     one_guide = np.diff(assignment.members.indptr).max() == 1
-    summarizes = len(selection.names) > MOST_WITH_COVARIANCE and one_guide and not options.keep_missing
-    if not (regressors.width or summarizes):
-        return selection, Adjustment(options, regressors, np.empty(0), np.empty(0), {}, {})
-    model, groups, p = ModelMatrix(assignment.members, regressors), assignment.groups, len(selection.names)
+    summarizes = p > MOST_WITH_COVARIANCE and one_guide and not options.keep_missing
+    if not (has_slopes or summarizes):
+        return selection, none
     # Where a gene is not part of the depth, its slope on depth is mostly the depth's error.
     # It is learned from the other rows, unless many guides a cell leave few of those.
     sizes = selection.labels.set_rows(selection.kept)
-    masks = {j: outside_depth.get(name) for j, name in enumerate(selection.names) if regressors.log_depth}
+    masks = {j: outside_depth.get(name) for j, name in enumerate(selection.names) if model.log_depth}
     omitted = {
         j: m for j, m in masks.items() if m is not None and 0 < sizes @ m < _MOST_OMITTED * selection.n
     }
@@ -110,17 +95,14 @@ def adjust(
 
     shapes = [(model.width, p), (model.width, len(omitted)), (len(groups) * summarizes, p)]
     products, inside, squares, gram = selection.sum(tally, shapes, "Adjusting")
-    if not regressors.width:
-        none = np.empty(0), np.empty((0, p))
-        return selection, Adjustment(
-            options, regressors, *none, {}, {}, _moments(selection, gram, products, squares, *none)
-        )
-    fit, plain = fit_slopes(gram, groups, assignment.has_controls), CovariateColumns(selection.levels)
+    if not has_slopes:
+        return selection, _with_moments(none, selection, gram, products, squares)
+    fit = fit_slopes(gram, groups, assignment.has_controls)
     # Depth may go with the target, as in sums over its cells. The spline then adds more error than sampling.
-    if regressors.log_depth:
-        width = ModelMatrix(assignment.members, plain).width
-        without = fit_slopes(gram[:width, :width], groups, assignment.has_controls) if plain.width else None
-        if np.median(fit.inflation - (without.inflation if without else 0)) > 1:
+    if model.log_depth:
+        plain = replace(model, log_depth=None)
+        without = fit_slopes(gram[: plain.width, : plain.width], groups, assignment.has_controls)
+        if np.median(fit.inflation - without.inflation) > 1:
             return adjust(selection, plain, outside_depth)
     slopes, gaps, patterns = fit.estimator @ products, _missing(selection), defaultdict(list)
 
@@ -142,21 +124,21 @@ def adjust(
         means = dict(zip(assignment.targets, levels, strict=True))
     variance = dict(zip(assignment.targets, fit.variance.tolist(), strict=True))
     separable = _separable(selection, fit) if selection.levels else selection
-    whole = summarizes and separable.n == selection.n
-    moments = _moments(selection, gram, products, squares, fit.centre, slopes) if whole else None
-    adjustment = Adjustment(options, regressors, fit.centre, slopes, variance, means, moments)
+    adjustment = Adjustment(options, model, fit.centre, slopes, variance, means)
+    if summarizes and separable.n == selection.n:
+        adjustment = _with_moments(adjustment, selection, gram, products, squares)
     return separable.with_attributes(slopes=sum(fit.ranks)), adjustment
 
 
-def _moments(
-    selection: Selection, gram: Any, products: Floats, squares: Floats, centre: Floats, slopes: Floats
-) -> Moments:
-    """Of the adjusted values, made in place from DᵀWy and each experiment's weighted sum of squares.
+def _with_moments(
+    adjustment: Adjustment, selection: Selection, gram: Any, products: Floats, squares: Floats
+) -> Adjustment:
+    """Those of the adjusted values, made in place from DᵀWy and each experiment's weighted sum of squares.
 
     The means and the pooled variances are exact. The adjustment is taken to explain the same share of a
     variable's variance in every experiment.
     """
-    assignment, E = selection.assignment, len(squares)
+    assignment, E, slopes = selection.assignment, len(squares), adjustment.slopes
     counts = (assignment.members.T @ selection.labels.set_rows(selection.kept)).astype(np.int64)
     sizes, totals, means = gram.diagonal()[:E], dense(gram[:E, E + 1 :]), products[:E]
     means /= sizes[:, None]
@@ -165,10 +147,11 @@ def _moments(
     for mean, square, size, total in zip(means, squares, sizes, totals, strict=True):
         square -= (fitted := size * mean**2)
         square *= square > 1e-12 * fitted  # or it is the rounding error of a constant
-        mean -= (total / size - centre) @ slopes
+        mean -= (total / size - adjustment.centre) @ slopes
     squares *= np.maximum(1 - explained / np.maximum(squares.sum(axis=0), 1e-300), 0)
     squares /= counts[:, None]
-    return without_covariance(counts, sizes, means, squares, assignment.intervened)
+    moments = without_covariance(counts, sizes, means, squares, assignment.intervened)
+    return replace(adjustment, moments=moments)
 
 
 def _missing(selection: Selection) -> dict[int, Ints]:
@@ -210,7 +193,7 @@ def _separable(selection: Selection, fit: SlopeFit) -> Selection:
             "or with other targets."
         )
         if 2 * inseparable.sum() >= len(targets) - 1:
-            lanes = f", or give 'lane' to {option('drop')}" * ("'lane'" in names)
+            lanes = f", or give 'lane' to {option('drop')}" * ("lane" in selection.options.covariates)
             raise InputError(
                 f"{cause} These data cannot tell a shift from a difference in {names}. If you know that "
                 f"there is none, leave it out of {option('covariates')}{lanes}."

@@ -104,11 +104,8 @@ class DepthModel:
         expected = np.maximum(mean @ weights - left_out @ (mean * weights), 0) + _PSEUDOCOUNT
         # An abundant gene's dispersion itself depends on depth. This iterates towards the maximum of the
         # negative binomial likelihood, given which the counts say little more about the depth.
-        counts, used, depth = (
-            dense(take_columns(values, heavy)),
-            1 - dense(left_out[:, heavy]),
-            np.ones(len(found)),
-        )
+        counts, used = dense(take_columns(values, heavy)), 1 - dense(left_out[:, heavy])
+        depth = np.ones(len(found))
         for _ in range(3):
             own = used / (1 + np.outer(depth, spread[heavy]))
             depth = (found + np.einsum("ij,ij->i", own, counts)) / (expected + own @ mean[heavy])

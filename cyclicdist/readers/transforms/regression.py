@@ -5,6 +5,7 @@ experiment. A combination of covariates that hardly varies beside those is learn
 of targets instead. So nothing is ever learned from a difference between targets.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,10 +17,12 @@ from cyclicdist.core.arrays import Bools, Floats, Ints
 from cyclicdist.readers.arithmetic import add_products, dense, times_rows
 from cyclicdist.readers.labels.experiments import indicators
 from cyclicdist.readers.rows import Rows
-from cyclicdist.readers.transforms.covariates import CovariateColumns
+from cyclicdist.readers.selection import Selection
 
 _WITHIN_SHARE = 0.05  # of its variance, which a combination of covariates needs beside the experiments
 _ROUNDING = 1e-9
+_KNOTS = np.arange(-2.0, 3.0)  # of the spline, in standard deviations of the log depth
+_ROWS_FOR_SPLINE = 50  # beyond one for each experiment
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,16 +30,36 @@ class ModelMatrix:
     """D, for any rows."""
 
     members: sparse.csr_array  # (sets of guides, E)
-    regressors: CovariateColumns
+    levels: Sequence[int]  # of each covariate, and 0 for one of numbers
+    log_depth: tuple[float, float] | None = None  # its mean and standard deviation
+
+    @classmethod
+    def of(cls, selection: Selection, members: sparse.csr_array) -> "ModelMatrix":
+        """With the covariates, and for counts a spline in log depth, if there are rows enough to learn it."""
+        spare = selection.n - len(selection.assignment.sources)
+        if "depth" not in selection.facts or spare < _ROWS_FOR_SPLINE:
+            return cls(members, selection.levels)
+        logs = np.log(selection.facts["depth"][selection.kept], dtype=float)
+        return cls(members, selection.levels, (logs.mean(), max(logs.std(), 0.01)))
 
     @property
     def width(self) -> int:
-        return self.members.shape[1] + 1 + self.regressors.width
+        return self.members.shape[1] + 1 + sum(m or 1 for m in self.levels) + 4 * bool(self.log_depth)
+
+    def covariates(self, rows: Rows) -> sparse.csr_array:
+        """Z: a column for each level or number, and four for a natural cubic spline in log depth."""
+        facts, parts = rows.facts, list[Any]([np.empty((len(rows.sets), 0))])
+        parts += [indicators(facts[k], m) if m else facts[k][:, None] for k, m in enumerate(self.levels)]
+        if self.log_depth:
+            t = (np.log(facts["depth"].astype(float))[:, None] - self.log_depth[0]) / self.log_depth[1]
+            cubes = np.maximum(t - _KNOTS, 0) ** 3
+            steps = (cubes[:, :-1] - cubes[:, -1:]) / (_KNOTS[-1] - _KNOTS[:-1])
+            parts += [t, steps[:, :-1] - steps[:, -1:]]
+        return sparse.hstack([sparse.csr_array(part) for part in parts], format="csr")
 
     def rooted(self, rows: Rows) -> sparse.csr_array:
         """√W D. It needs no values."""
-        n = len(rows.sets)
-        parts = self.members[rows.sets], sparse.csr_array(np.ones((n, 1))), self.regressors(rows.facts, n)
+        parts = self.members[rows.sets], sparse.csr_array(np.ones((len(rows.sets), 1))), self.covariates(rows)
         return times_rows(sparse.hstack(parts, format="csr"), np.sqrt(rows.weights))
 
     def tally(self, products: Floats, rows: Rows, values: Any) -> sparse.csr_array:

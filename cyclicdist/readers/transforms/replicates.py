@@ -127,9 +127,8 @@ def _compare(
     scatter = squares - (targets.sum(totals) ** 2 / np.maximum(targets.sum(weights), 1e-300)).sum(axis=0)
     degrees = np.maximum(targets.sum(counts) - 1, 0).sum(axis=0)
     levels = origin + totals.sum(axis=0) / np.maximum(weights.sum(axis=0), 1e-300)
-    variances = moderate(
-        np.nan_to_num(scatter, posinf=0).clip(min=0) / np.maximum(degrees, 1), degrees, levels
-    )[0]
+    scatter = np.nan_to_num(scatter, posinf=0).clip(min=0)
+    variances = moderate(scatter / np.maximum(degrees, 1), degrees, levels)[0]
     means = totals / np.maximum(weights, 1e-300) / np.sqrt(np.where(variances > 0, variances, np.inf))
     sampling = np.where(variances > 0, 1 / np.maximum(weights, 1 / UNKNOWN), UNKNOWN)
 
@@ -162,11 +161,9 @@ def _disagreeing(selection: Selection, units: Units, odd: Ints, column: str) -> 
     if not len(odd):
         return []
     cells, names = selection.matrix.annotations.get(column), []
-    for row, target in zip(
-        units.first_rows[odd], selection.assignment.targets[units.groups[odd]], strict=True
-    ):
+    for row, group in zip(units.first_rows[odd], units.groups[odd], strict=True):
         place = selection.matrix.place(row) if cells is None else f"{column} {cells.cells[cells.codes[row]]}"
-        names.append(f"{place} ({target or 'control'})")
+        names.append(f"{place} ({selection.assignment.targets[group] or 'control'})")
     return [
         f"These samples disagree with their replicates: {listing(names)}. They are kept, and widen the "
         "errors. Check whether they were mislabelled or failed."

@@ -14,18 +14,15 @@ import numpy as np
 from scipy import sparse
 from scipy.special import stdtrit
 
-from cyclicdist.core.arrays import Floats
+from cyclicdist.core.arrays import Bools, Floats
 from cyclicdist.core.screen.moderation import moderate
-from cyclicdist.errors import InputError
 from cyclicdist.readers.arithmetic import add_products, dense, times_rows
-from cyclicdist.readers.checks import values as limits
 from cyclicdist.readers.rows import Rows, scaled
 from cyclicdist.readers.selection import Selection
-from cyclicdist.readers.transforms.adjustment import regressors_of
 from cyclicdist.readers.transforms.regression import ModelMatrix, fit_slopes
-from cyclicdist.wording import counted, option
+from cyclicdist.wording import counted
 
-_FAMILY_ERROR = 0.05  # the chance that any gene is chosen for a shift that is only noise
+FAMILY_ERROR = 0.05  # the chance that any gene is chosen for a shift that is only noise
 _MANY = 20  # scores, whose median shows how far they spread without any response
 _NORMAL_MEDIAN = 0.6745  # of |z|
 
@@ -34,13 +31,7 @@ def choose_top(selection: Selection, top: int) -> Selection:
     """The targets and `top` more columns. One pass."""
     assignment, options, p = selection.assignment, selection.options, len(selection.names)
     targeted = np.asarray(assignment.intervened.any(axis=0))
-    if min(targeted.sum() + top, p) > limits.MOST_VARIABLES:
-        raise InputError(
-            f"{targeted.sum():,} targets and {top:,} more variables are over the limit of "
-            f"{limits.MOST_VARIABLES:,}. Lower {option('top')}, or choose among the targets with "
-            f"{option('columns')}."
-        )
-    model = ModelMatrix(assignment.group_members, regressors_of(selection))
+    model = ModelMatrix.of(selection, assignment.group_members)
     G, fill = model.members.shape[1], selection.summary.mean if selection.summary.missing.any() else None
 
     def tally(rows: Rows, products: Floats, squares: Floats) -> sparse.csr_array:
@@ -54,15 +45,18 @@ def choose_top(selection: Selection, top: int) -> Selection:
 
     products, squares, gram = selection.sum(tally, [(model.width, p), (G, p)], "Choosing variables")
     score = _scores(selection, gram, products, squares) if G > 1 else np.zeros(p)
-    order = np.lexsort((-products[G], -score))
+    kept, note = top_columns(targeted, score, -products[G], top, "the highest mean levels")
+    return selection.with_attributes(candidates=p).with_columns(kept, note)
+
+
+def top_columns(targeted: Bools, score: Floats, rank: Floats, top: int, reason: str) -> tuple[Bools, str]:
+    """The `targeted` columns and `top` more, by `score` and then by `rank`, and a note with its `reason`."""
+    order = np.lexsort((rank, -score))
     further = order[~targeted[order]][:top]
     responding = int(np.count_nonzero(score[further]))
-    note = (
-        f"Of {p:,} columns, kept {counted(int(targeted.sum()), 'target')}, {responding:,} that respond "
-        f"beyond chance, and {len(further) - responding:,} more with the highest mean levels."
-    )
-    return selection.with_attributes(candidates=p).with_columns(
-        targeted | np.isin(np.arange(p), further), note
+    return targeted | np.isin(np.arange(len(score)), further), (
+        f"Of {len(score):,} variables, kept {counted(int(targeted.sum()), 'target')}, {responding:,} that "
+        f"respond beyond chance, and {len(further) - responding:,} more with {reason}."
     )
 
 
@@ -102,4 +96,4 @@ def _scores(selection: Selection, gram: sparse.csr_array, products: Floats, squa
     if len(z) >= _MANY:
         z /= np.maximum(np.median(z, axis=0) / _NORMAL_MEDIAN, 1)
     score = z.max(axis=0)
-    return np.where(score < -stdtrit(freedom, _FAMILY_ERROR / (2 * G * p)), 0, score)
+    return np.where(score < -stdtrit(freedom, FAMILY_ERROR / (2 * G * p)), 0, score)
