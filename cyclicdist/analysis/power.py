@@ -1,5 +1,6 @@
 """How many samples it takes to find a share of the edges."""
 
+from functools import partial
 from numbers import Real
 
 import numpy as np
@@ -10,6 +11,8 @@ from cyclicdist.analysis.settings import arrange
 from cyclicdist.analysis.summaries import average
 from cyclicdist.core.arrays import Floats
 from cyclicdist.errors import InputError
+
+_COLUMNS = ("samples", "lower", "upper", "false_discoveries", "highest_power")
 
 
 def samples_needed(results: xr.Dataset, power: float = 0.8) -> xr.Dataset:
@@ -50,29 +53,27 @@ def samples_needed(results: xr.Dataset, power: float = 0.8) -> xr.Dataset:
     cube = arrange(results, ["power", "false_discoveries"], "n")
     curve, false = average(cube["power"]), average(cube["false_discoveries"])["mean"]
     margin = curve["standard_error"] * xr.apply_ufunc(stdtrit, curve["count"] - 1, 0.975)
-    logs = np.log(cube["n"].values)
-
-    def reached(means: xr.DataArray) -> xr.DataArray:
-        return xr.apply_ufunc(
-            lambda y: _crossing(logs, y, power), means, input_core_dims=[["n"]], vectorize=True
-        )
-
-    at = reached(curve["mean"])
-    return xr.Dataset(
-        {
-            "samples": np.exp(at),
-            "lower": np.exp(reached(curve["mean"] + margin)),
-            "upper": np.exp(reached(curve["mean"] - margin)),
-            "false_discoveries": xr.apply_ufunc(
-                lambda x, y: _value_at(x, logs, y), at, false, input_core_dims=[[], ["n"]], vectorize=True
-            ),
-            "highest_power": curve["mean"].reduce(np.fmax.reduce, "n"),
-        }
+    columns = xr.apply_ufunc(
+        partial(_needed, np.log(cube["n"].values), power),
+        curve["mean"],
+        margin,
+        false,
+        input_core_dims=[["n"]] * 3,
+        output_core_dims=[[]] * len(_COLUMNS),
+        vectorize=True,
     )
+    return xr.Dataset(dict(zip(_COLUMNS, columns, strict=True)))
 
 
 def has_power_curve(results: object) -> bool:
     return isinstance(results, xr.Dataset) and "power" in results and results.sizes.get("n", 0) > 1
+
+
+def _needed(logs: Floats, level: float, power: Floats, margin: Floats, false: Floats) -> tuple[float, ...]:
+    """The _COLUMNS of one curve, whose points lie at n = exp(logs)."""
+    at, known = [_crossing(logs, y, level) for y in (power, power + margin, power - margin)], ~np.isnan(false)
+    share = np.interp(at[0], logs[known], false[known]) if known.any() and np.isfinite(at[0]) else np.nan
+    return *np.exp(at), float(share), np.fmax.reduce(power)
 
 
 def _crossing(x: Floats, y: Floats, level: float) -> float:
@@ -85,8 +86,3 @@ def _crossing(x: Floats, y: Floats, level: float) -> float:
         return x[0]
     last = slice(short[-1], short[-1] + 2)
     return float(np.interp(level, y[last], x[last]))
-
-
-def _value_at(at: float, x: Floats, y: Floats) -> float:
-    known = ~np.isnan(y)
-    return float(np.interp(at, x[known], y[known])) if known.any() and not np.isnan(at) else np.nan

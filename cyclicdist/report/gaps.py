@@ -18,15 +18,10 @@ def gap_table(intervened: Bools, names: Sequence[object]) -> pd.DataFrame:
     """A row for each `cause` that is not separated from some `effects`."""
     p, rows = len(names), []
     for j, sets_cause in enumerate(intervened.T):
-        missed = intervened[sets_cause].all(axis=0) & (np.arange(p) != j)
-        effects = np.flatnonzero(missed)
+        effects = np.flatnonzero(intervened[sets_cause].all(axis=0) & (np.arange(p) != j))
         listed = ", ".join(str(names[i]) for i in effects[:MOST_NAMED])
-        if len(effects) > MOST_NAMED:
-            listed = (
-                "all the others"
-                if len(effects) == p - 1
-                else f"{listed} and {len(effects) - MOST_NAMED} more"
-            )
+        if (more := len(effects) - MOST_NAMED) > 0:
+            listed = "all the others" if len(effects) == p - 1 else f"{listed} and {more} more"
         if len(effects):
             rows.append((str(names[j]), listed))
     return pd.DataFrame(rows, columns=["cause", "effects"])

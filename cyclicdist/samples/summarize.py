@@ -1,5 +1,6 @@
 """The reduction of samples to sufficient statistics, as a Dask tree."""
 
+import math
 import os
 import uuid
 from dataclasses import replace
@@ -195,8 +196,8 @@ def _tree(reduction: Reduction, rows: dict[str, da.Array]) -> Delayed:
     token, tasks = uuid.uuid4().hex, dict[Any, Any]()
     blocks = [list(flatten(rows[key].__dask_keys__())) if key in rows else [] for key in ROW_ARRAYS]
     # A task takes as many rows as its sums have, or adding those up would cost the most.
-    size = 3 * E + p if p <= MOST_WITH_COVARIANCE else E
-    step = max(1, size // max(rows["X"].chunks[0])) if reduction.regression else 1
+    size = 3 * E + p if p <= MOST_WITH_COVARIANCE else 2 * E
+    step = math.ceil(size / max(rows["X"].chunks[0])) if reduction.regression else 1
 
     def task(name: str, *call: Any) -> tuple[str, int]:
         tasks[key := (f"{name}-{token}", len(tasks))] = call

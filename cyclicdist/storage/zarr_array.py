@@ -1,7 +1,7 @@
 """One array of a Zarr store, as the bytes of its files. Samples and results are written this way.
 
-A study makes a small store for each repetition, and rewrites its results as it goes. The zarr package takes
-13 times as long to make such a store, three times as long to read a large one, and five times over results.
+A study makes a small store for each repetition, and rewrites its results as it goes. Through xarray and the
+zarr package, such a store takes 20 times as long, and results at least four times.
 """
 
 import json

@@ -136,3 +136,12 @@ def test_raw_chunks_that_are_split_by_column_are_refused(B, design, tmp_path):
     (tmp_path / "zarr.json").write_text(json.dumps(document))
     with pytest.raises(cd.InputError, match="rewritten by another program"):
         cd.summarize(tmp_path)
+
+
+def test_a_store_of_numbered_variables_is_not_relabelled_by_named_ones(tmp_path):
+    B, design = np.array([[0, 0], [0.8, 0]]), cd.make_design("single", 2, controls=2)
+    cd.simulate(B, design, 200, seed=0, scenario="screen", store=tmp_path)
+    before, named = files(tmp_path), pd.DataFrame(B, list("ab"), list("ab"))
+    with pytest.raises(cd.InputError, match="other samples"):
+        cd.simulate(named, design, 200, seed=0, scenario="screen", store=tmp_path)
+    assert files(tmp_path) == before
