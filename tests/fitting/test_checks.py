@@ -65,7 +65,7 @@ def test_unmeasured_targets_get_no_covariance_each_beside_a_likelihood():
     data = UserData(
         cd.simulate(np.zeros((30, 30)), cd.make_design("single", 30), 3000, seed=0).sel(variable=[0, 1])
     )
-    data.reduce(with_moments=True)
+    _ = data.moments  # as a likelihood asks for them, before the screen
     assert len(data.moments.cov) == 2 and len(data.screen.cov) == 1 and data.screen.E == 30
 
 
