@@ -26,15 +26,22 @@ def progress(description: str, total: float | None = None) -> Iterator[Callable[
     if not (main and _watched() and _showing.acquire(blocking=False)):
         yield lambda amount=1, total=None: None
         return
-    bar = _Bar(description, total)
-    timer = threading.Timer(QUIET_SECONDS, bar.show)
-    timer.daemon = True
+    from rich import progress as bars
+    from rich.console import Console
+
+    text = bars.TextColumn("{task.description}", markup=False)
+    columns = text, bars.BarColumn(), bars.TaskProgressColumn(), bars.TimeRemainingColumn()
+    bar = bars.Progress(
+        *columns, console=Console(stderr=True), transient=True, refresh_per_second=4, redirect_stdout=False
+    )
+    task, timer = bar.add_task(description, total=total), threading.Timer(QUIET_SECONDS, bar.start)
+    timer.start()
     try:
-        timer.start()
-        yield bar.advance
+        yield lambda amount=1, total=None: bar.update(task, advance=amount, total=total)
     finally:
         timer.cancel()
-        bar.close()
+        timer.join()
+        bar.live.stop()
         _showing.release()
 
 
@@ -62,45 +69,3 @@ def _watched() -> bool:
     if "ipykernel" in sys.modules:
         return find_spec("ipywidgets") is not None  # which rich needs to redraw in a notebook
     return sys.stderr is not None and sys.stderr.isatty()
-
-
-class _Bar:
-    """Counts from the start, and imports rich only when asked to show itself."""
-
-    def __init__(self, description: str, total: float | None) -> None:
-        self._description, self._total, self._done = description, total, 0.0
-        self._display: Any = None
-        self._lock, self._closed = threading.Lock(), False
-
-    def advance(self, amount: float = 1, total: float | None = None) -> None:
-        with self._lock:
-            self._done += amount
-            self._total = self._total if total is None else total
-            if self._display is not None:
-                self._display.update(self._display.task_ids[0], completed=self._done, total=self._total)
-
-    def show(self) -> None:
-        from rich import progress as bars
-        from rich.console import Console
-
-        with self._lock:
-            if self._closed:
-                return
-            self._display = bars.Progress(
-                bars.TextColumn("{task.description}", markup=False),
-                bars.BarColumn(),
-                bars.TaskProgressColumn(),
-                bars.TimeRemainingColumn(),
-                console=Console(stderr=True),
-                transient=True,
-                refresh_per_second=4,
-                redirect_stdout=False,
-            )
-            self._display.add_task(self._description, total=self._total, completed=self._done)
-            self._display.start()
-
-    def close(self) -> None:
-        with self._lock:
-            self._closed = True
-            if self._display is not None:
-                self._display.stop()

@@ -1,7 +1,6 @@
 """`cyclicdist run`."""
 
 import re
-from functools import partial
 
 import click
 
@@ -58,33 +57,26 @@ def run(
     """
     with stopping_on_signals():
         from cyclicdist.cluster.cluster_file import read_cluster_file
-        from cyclicdist.cluster.connect import check_one_choice, connect
+        from cyclicdist.cluster.connect import connect, worker_memory
         from cyclicdist.cluster.job_script import job_script
         from cyclicdist.study.folder.catalogue import Catalogue
         from cyclicdist.study.own.plugin import load_plugin
-        from cyclicdist.study.run import Request, make_context, run_study, worker_memory
-        from cyclicdist.study.scheduling.backlog import make_share
-        from cyclicdist.study.scheduling.plan import check_study, make_plan
+        from cyclicdist.study.run import run_study
+        from cyclicdist.study.scheduling.plan import Plan, make_request
         from cyclicdist.study.scheduling.progress import plain_console
         from cyclicdist.study.spec.extensions import Extensions
         from cyclicdist.study.spec.keys import load_spec
 
-        check_one_choice(workers, scheduler, cluster)
-        share = make_share(shard)
-        script = job_script(read_cluster_file(cluster)) if cluster is not None else None
+        memory = worker_memory(workers, scheduler, cluster)
         extensions = Extensions(**({} if plugin is None else load_plugin(plugin)))
-        context = make_context(load_spec(spec, repetitions), out, extensions)
-        designs = check_study(context, worker_memory(cluster, scheduler))
+        request = make_request(load_spec(spec, repetitions), out, extensions, shard, redo, memory)
         if dry_run:
-            click.echo(make_plan(context, designs, Catalogue(context.folder), share, redo).describe())
-            if script:
-                click.echo(f"\n{script}")
+            click.echo(Plan(request, Catalogue(request.context.folder)).describe())
+            if cluster is not None:
+                click.echo(f"\n{job_script(read_cluster_file(cluster))}")
             return
 
-        ending = run_study(
-            Request(context, designs, share, list(redo), plain_console()),
-            partial(connect, workers, scheduler, cluster),
-        )
+        ending = run_study(request, connect(workers, scheduler, cluster), plain_console())
         from cyclicdist.cli.study_summary import print_summary
 
         print_summary(ending)

@@ -5,13 +5,16 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from os import PathLike
 
+from dask.utils import parse_bytes
 from distributed import Client
 
 from cyclicdist.cluster import tls
 from cyclicdist.cluster.cluster_file import read_cluster_file
 from cyclicdist.cluster.job_cluster import job_cluster
-from cyclicdist.cluster.local import local_cluster
+from cyclicdist.cluster.local import MEMORY_LIMIT, local_cluster
 from cyclicdist.errors import InputError
+
+ANY_WORKER = 1e12  # the bytes of memory that are granted to the workers of somebody else's cluster
 
 
 @contextmanager
@@ -22,7 +25,7 @@ def connect(
 
     On leaving, whatever was started is stopped. A scheduler that was joined is left running.
     """
-    check_one_choice(workers, scheduler, cluster_file)
+    _check_one_choice(workers, scheduler, cluster_file)
     with ExitStack() as stack:
         # Deaths and lost connections are reported in our own words.
         for handler in logging.getLogger("distributed").handlers:
@@ -38,7 +41,15 @@ def connect(
         yield stack.enter_context(client)
 
 
-def check_one_choice(workers: object, scheduler: object, cluster_file: object) -> None:
+def worker_memory(workers: int | None, joined: object, cluster_file: str | PathLike[str] | None) -> float:
+    """The most that one task could have: a job's or this machine's, unless a cluster is `joined`."""
+    _check_one_choice(workers, joined, cluster_file)
+    if cluster_file is not None:
+        return parse_bytes(read_cluster_file(cluster_file).memory)
+    return ANY_WORKER if joined else MEMORY_LIMIT
+
+
+def _check_one_choice(workers: object, scheduler: object, cluster_file: object) -> None:
     if sum(choice is not None for choice in (workers, scheduler, cluster_file)) > 1:
         raise InputError("Give only one of --workers, --scheduler and --cluster.")
 

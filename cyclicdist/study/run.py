@@ -5,55 +5,37 @@ import json
 import random
 import time
 import warnings
-from collections.abc import Callable, Collection, Iterable, Iterator
-from contextlib import AbstractContextManager, closing, nullcontext, suppress
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import AbstractContextManager, ExitStack, closing, nullcontext, suppress
 from dataclasses import dataclass, replace
 from os import PathLike
 
 import xarray as xr
-from dask.utils import parse_bytes
 from distributed import Client
-from distributed.system import MEMORY_LIMIT
 from rich.console import Console
 
 from cyclicdist.cluster import default_client
-from cyclicdist.cluster.cluster_file import read_cluster_file
-from cyclicdist.cluster.connect import connect
-from cyclicdist.core.model.designs import Design
+from cyclicdist.cluster.connect import connect, worker_memory
 from cyclicdist.errors import InputError
-from cyclicdist.storage.folder import PARTIAL, Folder, Location
+from cyclicdist.storage.folder import PARTIAL, Location
 from cyclicdist.study.folder.catalogue import INDEX, Catalogue
 from cyclicdist.study.folder.lock import LEASE, PUBLISHING, InUse, Lease, Purpose, holder, leases, locked
-from cyclicdist.study.folder.manifest import MANIFEST, read_manifest
+from cyclicdist.study.folder.manifest import previous_manifest
 from cyclicdist.study.folder.records import CELLS, METRIC_FAILED
 from cyclicdist.study.folder.redo import drop_records
 from cyclicdist.study.folder.results import RESULTS, Results
 from cyclicdist.study.own.fingerprint import digest
-from cyclicdist.study.scheduling.backlog import Share, make_share
-from cyclicdist.study.scheduling.plan import Plan, check_study, files_to_score, make_plan
+from cyclicdist.study.scheduling.plan import Plan, Request, make_request
 from cyclicdist.study.scheduling.progress import plain_console, show_progress
 from cyclicdist.study.scheduling.schedule import execute
 from cyclicdist.study.spec.extensions import Extensions, Functions
-from cyclicdist.study.spec.keys import Spec, SpecSource, load_spec
-from cyclicdist.study.spec.networks import keep_copies, read_networks
-from cyclicdist.study.spec.settings import Context, Setting
+from cyclicdist.study.spec.keys import SpecSource, load_spec
+from cyclicdist.study.spec.networks import keep_copies
 from cyclicdist.study.worker.drawing import SAMPLES, parse_sample_store
 from cyclicdist.study.worker.scoring import unscored
 from cyclicdist.wording import counted
 
-REFRESH_SECONDS = 60
-ANY_WORKER = 1e12  # the bytes of memory that are granted to the workers of somebody else's cluster
-
-Connector = Callable[[], AbstractContextManager[Client]]  # not called if nothing is missing
-
-
-@dataclass(frozen=True)
-class Request:
-    context: Context
-    designs: dict[Setting, Design]  # as `check_study` gives them
-    share: Share
-    redo: list[str]
-    console: Console
+REFRESH_SECONDS = 1, 60  # until a whole run first writes results.zarr, and then the least between writings
 
 
 @dataclass(frozen=True)
@@ -159,12 +141,6 @@ def run(
     >>> results["error"].dims
     ('n', 'p', 'd', 'E', 'estimator', 'rep')
     """
-
-    def connector() -> AbstractContextManager[Client]:
-        if running:
-            return nullcontext(running)
-        return connect(cluster_file=cluster)
-
     if client is not None and not isinstance(client, Client):
         raise InputError(
             f"client must be a distributed.Client, not {client!r}: use Client(address or cluster)."
@@ -172,32 +148,21 @@ def run(
     if cluster is not None and (client is not None or not isinstance(cluster, str | PathLike)):
         raise InputError("cluster is the path of a cluster file. For a Dask cluster, give only its client.")
     running = None if cluster is not None else client or default_client()
-    memory, share = worker_memory(cluster, running), make_share(shard)
     own = Extensions(estimators or {}, graphs or {}, designs or {}, scenarios or {}, metrics or {})
-    context, console = make_context(load_spec(spec), out, own), plain_console(stderr=True, quiet=not progress)
-    names = [redo] if isinstance(redo, str) else list(redo or ())
-    ending = run_study(Request(context, check_study(context, memory), share, names, console), connector)
+    names = [redo] if isinstance(redo, str) else redo or ()
+    request = make_request(load_spec(spec), out, own, shard, names, worker_memory(None, running, cluster))
+    connection = nullcontext(running) if running else connect(cluster_file=cluster)
+    ending = run_study(request, connection, plain_console(stderr=True, quiet=not progress))
     for warning in filter(None, [ending.failures(), ending.results.shortfall()]):
         warnings.warn(warning, stacklevel=2)
     return ending.dataset()
 
 
-def make_context(spec: Spec, out: Location, extensions: Extensions) -> Context:
-    networks = read_networks(spec)
-    return Context(Folder(out), spec, networks, extensions)
-
-
-def worker_memory(cluster_file: str | PathLike[str] | None, joined: object) -> float:
-    """The most that one task could have: a job's or this machine's, unless the run has `joined` a cluster."""
-    if cluster_file is not None:
-        return parse_bytes(read_cluster_file(cluster_file).memory)
-    return ANY_WORKER if joined else MEMORY_LIMIT
-
-
-def run_study(request: Request, connector: Connector) -> Ending:
+def run_study(request: Request, connection: AbstractContextManager[Client], console: Console) -> Ending:
+    """The `connection` is entered only if something is missing."""
     folder = request.context.folder
     try:
-        return (_run_whole if request.share.is_whole else _run_shard)(request, connector)
+        return _run(request, connection, console)
     except KeyboardInterrupt as interrupt:
         how = " without redo" * bool(request.redo and request.share.is_whole)
         interrupt.add_note(f"Finished cells are saved in {folder}. Run again{how} to resume.")
@@ -208,62 +173,54 @@ def run_study(request: Request, connector: Connector) -> Ending:
         raise OSError(f"{cause}\nFinished cells are kept. Put this right and run again to resume.") from error
 
 
-def _run_whole(request: Request, connector: Connector) -> Ending:
-    with locked(request.context.folder) as lease:
-        plan, catalogue = _begin(request, lease)
-        if plan.backlog or plan.unscored:
-            if plan.backlog:
-                _publish(lease, catalogue, plan)
-            try:
-                _compute(plan, lease, catalogue, connector, request.console)
-            except BaseException:
-                with suppress(OSError):  # the first error says more
-                    _publish(lease, catalogue, plan)
-                raise
-        return _publish(lease, catalogue, plan)
+def _run(request: Request, connection: AbstractContextManager[Client], console: Console) -> Ending:
+    context, share, purpose = request.context, request.share, Purpose()
+    if not share.is_whole:
+        identity = context.spec.model_dump(exclude={"description"}), context.fingerprints(), request.redo
+        purpose = Purpose(f"shard {share}", digest(json.dumps([identity, share.of]).encode()))
+        if request.redo:
+            _redo_once(request, purpose.study, console)
+            request = request._replace(redo=[])
 
+    def end() -> Ending:
+        if share.is_whole:
+            return _publish(lease, plan)
+        lease.confirm()  # a shard that has lost the folder must leave its results alone
+        held.close()
+        return _publish_if_last(plan)
 
-def _run_shard(request: Request, connector: Connector) -> Ending:
-    context, plan = request.context, None
-    identity = context.spec.model_dump(exclude={"description"}), context.fingerprints(), request.redo
-    study = digest(json.dumps([identity, request.share.of]).encode())
-    if request.redo:
-        _redo_once(request, study)
-    try:
-        with locked(context.folder, Purpose(f"shard {request.share}", study)) as lease:
-            plan, catalogue = _begin(replace(request, redo=[]), lease)
+    with ExitStack() as held:
+        lease = held.enter_context(locked(context.folder, purpose))
+        plan, started = _begin(request, lease, console), time.monotonic()
+        try:
             if plan.backlog or plan.unscored:
-                _compute(plan, lease, catalogue, connector, request.console)
-    except BaseException:
-        if plan is not None:
-            with suppress(OSError):
-                _publish_if_last(catalogue, plan)
-        raise
-    return _publish_if_last(catalogue, plan)
+                with connection as client, closing(execute(client, plan, lease.name)) as events:
+                    show_progress(console, client, plan.backlog, _publishing(lease, plan, events, started))
+        except BaseException:
+            with suppress(OSError):  # the first error says more
+                end()
+            raise
+        return end()
 
 
-def _redo_once(request: Request, study: str) -> None:
+def _redo_once(request: Request, study: str, console: Console) -> None:
     """Only the first shard to come drops results, or each would drop what the others have computed."""
     folder = request.context.folder
-
-    def is_done() -> bool:
-        return MANIFEST in folder.names() and read_manifest(folder).redone == study
-
-    while not is_done():
+    while previous_manifest(request.context).redone != study:
         try:
             with locked(folder, Purpose("redo", study)) as lease:
-                if not is_done():
-                    _begin(replace(request, console=plain_console(quiet=True)), lease, study)
-                    request.console.print(f"Dropped the results of {', '.join(request.redo)}.")
+                if previous_manifest(request.context).redone != study:
+                    _begin(request, lease, plain_console(quiet=True), study)
+                    console.print(f"Dropped the results of {', '.join(request.redo)}.")
         except InUse:
             if any(other.holder and other.purpose.study != study for other in leases(folder)):
                 raise
             time.sleep(random.uniform(0, 2))
 
 
-def _begin(request: Request, lease: Lease, array: str = "") -> tuple[Plan, Catalogue]:
+def _begin(request: Request, lease: Lease, console: Console, array: str = "") -> Plan:
     """Clear up, plan, drop what is to be redone (once, for the job `array`), and write the manifest."""
-    context, console, folder = request.context, request.console, request.context.folder
+    folder = request.context.folder
     # A rival's half-written lease is left for the rival, who is about to be refused.
     partial = [name for name in folder.names() if PARTIAL.search(name) and not LEASE.match(name)]
     partial += [
@@ -271,12 +228,7 @@ def _begin(request: Request, lease: Lease, array: str = "") -> tuple[Plan, Catal
     ]
     if partial and holder(folder, lease.name) is None:  # or else they may be another shard's
         folder.remove(partial)
-    catalogue = Catalogue(folder, mend=True)
-    if catalogue.damaged:
-        console.print(
-            f"Damaged record files: {catalogue.damaged}. The cells that they lost count as missing."
-        )
-    plan = make_plan(context, request.designs, catalogue, request.share, request.redo)
+    plan = Plan(request, Catalogue(folder, mend=True))
     console.print(plan.describe())
 
     lease.confirm()
@@ -284,45 +236,42 @@ def _begin(request: Request, lease: Lease, array: str = "") -> tuple[Plan, Catal
         stores = {f"{SAMPLES}/{name}": parse_sample_store(name) for name in folder.names(SAMPLES)}
         folder.remove([name for name, of in stores.items() if of and of[0] in plan.redo.samples])
     if plan.redo.sources:
-        drop_records(plan.redo, catalogue)
-        plan = replace(plan, unscored=files_to_score(context, plan.designs, catalogue, plan.share))
+        drop_records(plan.redo, plan.catalogue)
+        plan.unscored = plan.files_to_score()
     replace(plan.manifest, redone=array or plan.manifest.redone).write(folder)
     if plan.share.number == 1:
-        keep_copies(context.spec, folder)
-    return plan, catalogue
+        keep_copies(plan.spec, folder)
+    return plan
 
 
-def _compute(plan: Plan, lease: Lease, catalogue: Catalogue, connector: Connector, console: Console) -> None:
-    with connector() as client, closing(execute(client, plan, catalogue, lease.name)) as events:
-        show_progress(console, client, plan.backlog, _publishing(lease, catalogue, plan, events))
-
-
-def _publishing(lease: Lease, catalogue: Catalogue, plan: Plan, events: Iterable[int]) -> Iterator[int]:
+def _publishing(lease: Lease, plan: Plan, events: Iterable[int], started: float) -> Iterator[int]:
     """Pass the events on for as long as the lease holds, and keep a whole run's results.zarr recent."""
-    due = time.monotonic() + REFRESH_SECONDS
+    due = started + REFRESH_SECONDS[0]
     for threads in events:
         lease.confirm()
         if plan.share.is_whole and (now := time.monotonic()) > due:
-            _publish(lease, catalogue, plan)
-            due = now + max(REFRESH_SECONDS, 100 * (time.monotonic() - now))  # 1% of the driver's time
+            _publish(lease, plan)
+            due = now + max(REFRESH_SECONDS[1], 100 * (time.monotonic() - now))  # 1% of the driver's time
         yield threads
 
 
-def _publish(lease: Lease, catalogue: Catalogue, plan: Plan) -> Ending:
-    catalogue.refresh()
-    results = Results(plan.manifest, catalogue)
+def _publish(lease: Lease | None, plan: Plan) -> Ending:
+    """With no lease, nothing is written."""
+    plan.catalogue.refresh()
+    results = Results(plan.manifest, plan.catalogue)
+    if lease is None:
+        return Ending(plan, results, published=False)
     lease.confirm()
     return Ending(plan, results, published=True, in_memory=results.write())
 
 
-def _publish_if_last(catalogue: Catalogue, plan: Plan) -> Ending:
+def _publish_if_last(plan: Plan) -> Ending:
     """For a shard that has let go of its lease. Of two that end together, one sees the other gone."""
-    folder = catalogue.folder
+    folder = plan.context.folder
     while not any(lease.holder and lease.purpose.part != PUBLISHING for lease in leases(folder)):
         try:
             with locked(folder, Purpose(PUBLISHING)) as lease:
-                return _publish(lease, catalogue, plan)
+                return _publish(lease, plan)
         except InUse:  # by one that ended a moment earlier, and may have read the folder too soon
             time.sleep(1)
-    catalogue.refresh()
-    return Ending(plan, Results(plan.manifest, catalogue), published=False)
+    return _publish(None, plan)

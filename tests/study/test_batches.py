@@ -14,14 +14,12 @@ from cyclicdist.storage.folder import Folder
 from cyclicdist.study.folder.catalogue import Catalogue
 from cyclicdist.study.folder.records import WORK, Record, tabulate
 from cyclicdist.study.folder.results import open_results
-from cyclicdist.study.run import make_context
 from cyclicdist.study.scheduling import backlog, packing, schedule
-from cyclicdist.study.scheduling.backlog import Share
-from cyclicdist.study.scheduling.plan import check_study, make_plan
+from cyclicdist.study.scheduling.plan import Plan, make_request
 from cyclicdist.study.spec.extensions import Extensions
 from cyclicdist.study.spec.keys import load_spec
-from cyclicdist.study.spec.settings import Context, expand
-from cyclicdist.study.worker import batch, task, turns
+from cyclicdist.study.spec.settings import Context
+from cyclicdist.study.worker import batch, task
 from cyclicdist.study.worker.repetition import Repetition
 
 
@@ -36,8 +34,8 @@ MINE = {"estimators": {"mine": empty}}
 def backlog_of(out):
     def make(**keys):
         spec = load_spec({"n": 400, "d": 1, "samples": "stream", "estimators": ["mine"]} | keys)
-        context = make_context(spec, out, Extensions({"mine": empty}))
-        return make_plan(context, check_study(context), Catalogue(context.folder), Share()).backlog
+        request = make_request(spec, out, Extensions({"mine": empty}))
+        return Plan(request, Catalogue(request.context.folder)).backlog
 
     return make
 
@@ -143,7 +141,7 @@ def test_a_pack_whose_worker_dies_costs_no_cell(run, out, monkeypatch):
         raise KilledWorker("pack", SimpleNamespace(address="somewhere"), 1)
 
     monkeypatch.setattr(packing, "PACK_FILES", 3)
-    monkeypatch.setattr(packing, "remove_files", dying)
+    monkeypatch.setattr("cyclicdist.study.folder.catalogue._remove", dying)
     assert int((run(repetitions=8).status == "done").sum()) == 16
     assert list(out.glob("cells/pack-*")) and int((open_results(out).status == "done").sum()) == 16
 
@@ -222,7 +220,7 @@ def test_a_batch_that_is_cancelled_saves_what_it_has_finished(
     assert [record.cell.rep for record in saved_records(out)] == [0, 1, 2]
 
 
-@pytest.mark.parametrize(("seconds", "most"), [(1e6, 9), (0, task.LEAST_AHEAD)], ids=["quick", "slow"])
+@pytest.mark.parametrize(("seconds", "most"), [(np.inf, 12), (0, 1)], ids=["quick", "slow"])
 def test_only_quick_repetitions_are_drawn_far_ahead(run, one_batch, computed, monkeypatch, seconds, most):
     def counting(*arguments):
         leads.append(len(leads) + 1 - len(computed))
@@ -230,40 +228,20 @@ def test_only_quick_repetitions_are_drawn_far_ahead(run, one_batch, computed, mo
 
     leads, draw = [], task.draw_data
     monkeypatch.setattr(task, "draw_data", counting)
-    monkeypatch.setattr(task, "ROUND_SECONDS", seconds)
-    monkeypatch.setattr(task, "DRAW_AHEAD_SECONDS", np.inf)
+    monkeypatch.setattr(task, "DRAW_AHEAD_SECONDS", seconds)
     one_batch()
     run(p=4, repetitions=12)
     assert max(leads) == most
 
 
-def test_small_work_takes_turns_but_waits_only_once_for_a_thread_that_is_stuck(monkeypatch):
-    [small, large] = expand(make_context(load_spec({"n": 100, "p": [4, 64], "d": 1}), "unused", Extensions()))
-    monkeypatch.setattr(turns, "PATIENCE_SECONDS", 0.01)
-    with turns.in_turn(small):
-        held = turns._turn
-        with turns.in_turn(large), turns.in_turn(small, "zarr"):
-            assert turns._turn is held and held.locked()
-        with turns.in_turn(small):
-            assert turns._turn is not held
-    assert not held.locked() and not turns._turn.locked()
+def test_a_draw_that_hangs_in_the_callers_code_does_not_keep_other_threads_from_theirs(run):
+    def looking(p, d, eta, seed):
+        from cyclicdist.study.worker.drawing import _turn
 
+        assert not _turn.locked()
+        return np.zeros((p, p))
 
-def test_a_long_line_for_turns_that_moves_is_not_given_up(monkeypatch):
-    """Were it, all the threads of a busy worker would be back to fighting for the GIL."""
-
-    class Busy:
-        """Is taken by another thread five times, a second apart."""
-
-        def acquire(self, timeout):
-            clock.now += 1
-            turns._taken_at = clock.now
-            return clock.now > 5
-
-    monkeypatch.setattr(turns, "time", clock := SimpleNamespace(now=0, monotonic=lambda: clock.now))
-    monkeypatch.setattr(turns, "_taken_at", 0)
-    monkeypatch.setattr(turns, "_turn", line := Busy())
-    assert turns._wait_for_turn() is line
+    assert (run(own={"graphs": {"mine": looking}}, graph="mine").status != "failed").all()
 
 
 def test_a_batch_that_overruns_hands_back_the_rest_in_one_piece(run, out, one_batch, computed, monkeypatch):

@@ -24,10 +24,8 @@ from cyclicdist.study.folder import records
 from cyclicdist.study.folder.catalogue import Catalogue
 from cyclicdist.study.folder.manifest import read_manifest
 from cyclicdist.study.folder.results import Results, open_results
-from cyclicdist.study.run import make_context
 from cyclicdist.study.scheduling import packing
-from cyclicdist.study.scheduling.backlog import Share
-from cyclicdist.study.scheduling.plan import check_study, make_plan
+from cyclicdist.study.scheduling.plan import Plan, make_request
 from cyclicdist.study.spec.extensions import Extensions
 from cyclicdist.study.spec.keys import load_spec
 
@@ -101,7 +99,7 @@ def pack(folder):
 def errors(folder):
     tables = Catalogue(folder).tables()
     return {
-        rep: error for table in tables for rep, error in zip(table.rep, table.column("error"), strict=True)
+        rep: error for _, table in tables for rep, error in zip(table.rep, table.column("error"), strict=True)
     }
 
 
@@ -179,8 +177,8 @@ def test_such_a_reason_from_an_earlier_release_is_read_as_unicode():
 
 def test_the_disk_needed_counts_what_partly_written_stores_lack(run, out, spec):
     def needed():
-        context = make_context(load_spec(spec | keys), out, Extensions())
-        return make_plan(context, check_study(context), Catalogue(context.folder), Share()).samples
+        request = make_request(load_spec(spec | keys), out, Extensions())
+        return Plan(request, Catalogue(request.context.folder)).samples
 
     def on_disk():
         return np.array([sum(map(len, (found := contents(out / "samples")).values())), len(found)])

@@ -15,12 +15,11 @@ from cyclicdist.core.estimators.init import Init
 from cyclicdist.core.estimators.loc import Loc
 from cyclicdist.core.model.sampling import Sampler
 from cyclicdist.samples import dataset, implied
-from cyclicdist.study.run import make_context
 from cyclicdist.study.scheduling import schedule
 from cyclicdist.study.scheduling.backlog import guessed_seconds
+from cyclicdist.study.scheduling.plan import make_request
 from cyclicdist.study.spec.extensions import Extensions
 from cyclicdist.study.spec.keys import load_spec
-from cyclicdist.study.spec.settings import expand
 from cyclicdist.study.worker import graph
 from cyclicdist.study.worker.batch import Series
 from cyclicdist.study.worker.measures import measure
@@ -101,7 +100,7 @@ def test_a_repetition_is_fused_if_small_and_one_of_many_or_if_it_has_no_parts(
     keys, threads, repetitions, fused
 ):
     spec = load_spec({"p": 32, "d": 2} | keys)
-    [setting] = expand(make_context(spec, "unused", Extensions()))
+    [setting] = make_request(spec, "unused", Extensions()).designs
     series, seconds = (
         Series(setting, range(1), spec.estimators),
         guessed_seconds(spec, [setting], spec.estimators),

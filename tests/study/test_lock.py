@@ -98,16 +98,17 @@ def test_a_run_that_wakes_yields_to_one_that_is_just_taking_over(out, sleep_thro
 
 
 @pytest.mark.usefixtures("sleep_through")
-def test_a_run_that_has_lost_the_folder_stops_and_leaves_the_results_alone(run, out):
+@pytest.mark.parametrize("shard", [None, (1, 2)])
+def test_a_run_that_has_lost_the_folder_stops_and_leaves_the_results_alone(run, out, shard):
     def overtaken(stats):
         for lease in out.glob("lock-*"):
             lease.unlink()
-        (out / "results.zarr" / "the rival's").touch()
+        Folder(out).write("results.zarr/the rival's", b"")
         lock.time.ahead = 3600  # the workers are threads of this process
         return 0 * stats["cov"].values[0]
 
     with pytest.raises(OSError, match="lost its lock"):
-        run(p=4, repetitions=1, estimators=["mine"], own={"estimators": {"mine": overtaken}})
+        run(p=4, repetitions=1, estimators=["mine"], own={"estimators": {"mine": overtaken}}, shard=shard)
     assert (out / "results.zarr" / "the rival's").exists()
     assert not list(out.glob("lock-*"))
 

@@ -14,7 +14,7 @@ from cyclicdist.storage.folder import Folder
 from cyclicdist.study import run as run_module
 from cyclicdist.study.folder.catalogue import Catalogue
 from cyclicdist.study.folder.results import open_results
-from cyclicdist.study.scheduling import packing, schedule
+from cyclicdist.study.scheduling import packing
 
 
 def constant(weight):
@@ -142,7 +142,7 @@ METRICS = {
 def test_metrics_are_the_same_when_added_later_with_no_fit(
     run, out, tmp_path, computed, monkeypatch, patience
 ):
-    monkeypatch.setattr(schedule, "SCORING_SECONDS", (patience, patience))
+    monkeypatch.setattr(packing, "SCORING_SECONDS", (patience, patience))
     monkeypatch.setattr(packing, "PACK_FILES", 1)
     own = {"estimators": {"mine": described}}
     keys = {"estimators": ["mine", "adaptive"], "p": 4, "repetitions": 6, "samples": "zarr"}
@@ -213,4 +213,4 @@ def test_a_reader_finds_the_cells_of_a_pack_that_is_replaced_under_it(run, out, 
     run(p=4)
     catalogue = Catalogue(Folder(out))
     run(own={"metrics": {"size": size(1)}}, p=4)
-    assert {rep for table in catalogue.tables() for rep in table.rep} == {0, 1}
+    assert {rep for _, table in catalogue.tables() for rep in table.rep} == {0, 1}

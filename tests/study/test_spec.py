@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 import cyclicdist as cd
-from cyclicdist.study.run import make_context
-from cyclicdist.study.scheduling.plan import check_study
+from cyclicdist.study.scheduling.plan import make_request
 from cyclicdist.study.spec.extensions import Extensions
 from cyclicdist.study.spec.keys import load_spec, shipped_experiments
 
@@ -81,4 +80,4 @@ def test_an_unknown_experiment_gets_a_suggestion():
 @pytest.mark.parametrize("name", shipped_experiments())
 def test_shipped_experiments_are_valid_by_name_from_any_folder(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert check_study(make_context(load_spec(name), "out", Extensions()))
+    assert make_request(load_spec(name), "out", Extensions()).designs

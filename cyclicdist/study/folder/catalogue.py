@@ -7,7 +7,7 @@ only if it was made from the very bytes that its pack now has.
 import sys
 import uuid
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from cyclicdist.storage.folder import Folder
@@ -23,16 +23,21 @@ class Entry(NamedTuple):
     reps: range  # from its least repetition to its greatest
     settings: set[str]  # the keys of those that it has records of
     estimators: set[str]
-    table: RecordTable | None  # None if its index has it
-    checksum: int = 0  # of a pack, which ties it to its index
+    table: RecordTable | int  # or, for a pack whose index has it, the pack's checksum
+    is_loose: bool  # it was found outside a pack, and may have grown or gone since
 
     @classmethod
-    def of(cls, table: RecordTable, checksum: int | None = None) -> "Entry":
-        """With a `checksum`, for a pack that has an index."""
+    def of(cls, table: RecordTable, checksum: int | None = None, is_loose: bool = False) -> "Entry":
         settings = {sys.intern(label.setting) for label in table.labels}
         estimators = {sys.intern(label.estimator) for label in table.labels}
         reps = range(table.rep.min(), table.rep.max() + 1)
-        return cls(reps, settings, estimators, table if checksum is None else None, checksum or 0)
+        return cls(reps, settings, estimators, table if checksum is None else checksum, is_loose)
+
+
+class Pack(NamedTuple):
+    name: str
+    entry: Entry
+    replaced: Sequence[str] = ()  # the files whose records it now holds
 
 
 class Catalogue:
@@ -42,7 +47,6 @@ class Catalogue:
         self.folder, self._mend = folder, mend
         self.damaged = 0  # files
         self._entries: dict[str, Entry] = {}
-        self._open: set[str] = set()  # the files that were read, and may have grown or gone since
         self.refresh()
 
     @property
@@ -59,41 +63,40 @@ class Catalogue:
 
     @property
     def loose(self) -> list[str]:
-        """The files that the last look found outside a pack."""
-        return sorted(self._open)
+        return sorted(name for name, entry in self._entries.items() if entry.is_loose)
 
     def refresh(self) -> None:
         """Look at the folder again. Packs and the files that were added never change, and are not read."""
-        self.forget(self.loose)
+        self._forget(self.loose)
         for name, content in records.files(self.folder, known=self._entries.__contains__):
             self._enter(name, content)
 
-    def tables(self, reps: range | None = None) -> Iterator[RecordTable]:
-        """A table for each file, or for each that may have some of `reps`. A cell may come more than once."""
-        return (table for _, table in self.items(reps))
-
-    def items(self, reps: range | None = None) -> Iterator[tuple[str, RecordTable]]:
-        """The same, with the files' names."""
+    def tables(self, reps: range | None = None) -> Iterator[tuple[str, RecordTable]]:
+        """Each file's name and table, or of those that may have some of `reps`. A cell may come twice."""
         seen: set[str] = set()
         while unseen := [(name, entry) for name, entry in self._entries.items() if name not in seen]:
-            for name, entry in unseen:
-                seen.add(name)
-                if reps is None or (entry.reps.start < reps.stop and reps.start < entry.reps.stop):
-                    if table := entry.table or self._indexed(name, entry.checksum) or self._reread(name):
-                        yield name, table
-                    else:  # a running study has replaced it, to add a metric
-                        self.forget([name])
-                        self.refresh()
+            for name, (held, _, _, table, _) in unseen:
+                if reps is not None and not (held.start < reps.stop and reps.start < held.stop):
+                    seen.add(name)
+                elif found := self._indexed(name, table) if isinstance(table, int) else table:
+                    seen.add(name)
+                    yield name, found
+                else:  # its index is lost, or a running study has replaced it to add a metric
+                    self._forget([name])
+                    self.refresh()
 
-    def add(self, name: str, entry: Entry, replaced: Iterable[str] = ()) -> None:
+    def add(self, name: str, entry: Entry, replaced: Sequence[str] = ()) -> None:
         """Take a worker's word for a file that is complete, and for those whose records it now holds."""
-        self.forget([name, *replaced])
+        self._forget(replaced)
         self._entries[name] = entry
 
-    def forget(self, names: Iterable[str]) -> None:
+    def remove(self, name: str) -> None:
+        _remove(self.folder, [name])
+        self._forget([name])
+
+    def _forget(self, names: Sequence[str]) -> None:
         for name in names:
             self._entries.pop(name, None)
-            self._open.discard(name)
 
     def _enter(self, name: str, content: bytes) -> None:
         is_pack = name.startswith(records.PACK)
@@ -103,49 +106,38 @@ class Catalogue:
         lines = records.whole_lines(content)
         if self._mend and not lines:
             self.damaged += 1
-            self.folder.remove([name])
+            self.remove(name)
         elif self._mend and (whole := records.join(lines)) != content:
             self.damaged += 1
             self.folder.write(name, content := whole, durable=True)
         if lines:
             table = tabulate(map(records.parse, lines))
             if is_pack and self._mend:
-                self._entries[name] = write_index(self.folder, name, zlib.crc32(content), table)
+                self._entries[name] = _write_index(self.folder, name, content, table)
             else:
-                self._entries[name] = Entry.of(table)
-            if not is_pack:
-                self._open.add(name)
-
-    def _reread(self, pack: str) -> RecordTable | None:
-        """For one whose index has been lost since the last look."""
-        lines = records.whole_lines(self.folder.read(pack) or b"")
-        return tabulate(map(records.parse, lines)) if lines else None
+                self._entries[name] = Entry.of(table, is_loose=not is_pack)
 
     def _indexed(self, pack: str, checksum: int) -> RecordTable | None:
         return from_bytes(self.folder.read(_index_of(pack)) or b"", checksum)
 
 
-def write_index(folder: Folder, pack: str, checksum: int, table: RecordTable) -> Entry:
-    """`checksum` is the CRC-32 of the pack, and `table` its records."""
-    folder.write(_index_of(pack), to_bytes(table, checksum))
+def write_pack(
+    folder: Folder, lines: list[bytes], replaced: list[str], table: RecordTable | None = None, stem: str = ""
+) -> Pack:
+    """Then remove the files `replaced`. Give `table` if the lines are parsed. The name begins with `stem`."""
+    name, content = f"{records.PACK}{stem}{uuid.uuid4().hex[:12]}{records.SUFFIX}", records.join(lines)
+    folder.write(name, content, durable=True)
+    entry = _write_index(folder, name, content, table or tabulate(map(records.parse, lines)))
+    _remove(folder, replaced)
+    return Pack(name, entry, replaced)
+
+
+def _write_index(folder: Folder, pack: str, content: bytes, table: RecordTable) -> Entry:
+    folder.write(_index_of(pack), to_bytes(table, checksum := zlib.crc32(content)))
     return Entry.of(table, checksum)
 
 
-class Pack(NamedTuple):
-    name: str
-    entry: Entry
-
-
-def write_pack(folder: Folder, lines: list[bytes], table: RecordTable | None = None, stem: str = "") -> Pack:
-    """Give `table` if the lines are parsed already. The pack's name begins with `stem`."""
-    name, joined = f"{records.PACK}{stem}{uuid.uuid4().hex[:12]}{records.SUFFIX}", records.join(lines)
-    folder.write(name, joined, durable=True)
-    table = table or tabulate(map(records.parse, lines))
-    return Pack(name, write_index(folder, name, zlib.crc32(joined), table))
-
-
-def remove_files(folder: Folder, names: list[str]) -> None:
-    """Files of records, once those that are to stay are in a pack."""
+def _remove(folder: Folder, names: list[str]) -> None:
     folder.remove([*names, *(_index_of(name) for name in names if name.startswith(records.PACK))])
 
 

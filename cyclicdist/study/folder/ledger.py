@@ -39,7 +39,7 @@ class Ledger:
         self.states = np.zeros(shape, np.int8)
         self.values = {name: np.zeros(shape) for name in [*kept, *(["error"] if self.target else [])]}
         self.seconds, self.timed = np.zeros(shape[:2]), np.zeros(shape[:2], int)  # a sum, and its count
-        for table in catalogue.tables():
+        for _, table in catalogue.tables():
             self.add(table)
 
     def locate(self, table: RecordTable) -> tuple[Ints, Ints, Ints, Ints]:

@@ -16,7 +16,7 @@ from cyclicdist.study.folder.lock import LEASE
 from cyclicdist.study.own.fingerprint import Fingerprint
 from cyclicdist.study.spec.extensions import NETWORK
 from cyclicdist.study.spec.keys import FIXED_KEYS, load_spec
-from cyclicdist.study.spec.settings import Setting
+from cyclicdist.study.spec.settings import Context, Setting
 from cyclicdist.study.spec.variants import Variant
 from cyclicdist.version import __version__
 
@@ -87,10 +87,10 @@ def _checksum(content: dict[str, Any]) -> str:
 _ADAPTER = TypeAdapter(Manifest)
 
 
-def previous_manifest(folder: Folder, meaning: dict[str, Any]) -> Manifest | None:
-    """None for a new folder. Refuses one that is not ours, or whose cells mean something else."""
-    names = folder.names()
-    if MANIFEST not in names:
+def previous_manifest(context: Context) -> Manifest:
+    """An empty one for a new folder. Refuses one that is not ours, or whose cells mean something else."""
+    folder = context.folder
+    if MANIFEST not in (names := folder.names()):
         # A run that was killed as it began leaves at most its lease, and a half-written manifest.
         stems = {name: PARTIAL.sub("", name) for name in names if name not in _NOBODYS}
         if foreign := [
@@ -100,11 +100,11 @@ def previous_manifest(folder: Folder, meaning: dict[str, Any]) -> Manifest | Non
                 f"{folder} is not a cyclicdist run, and is not empty (it holds {foreign[0]}). "
                 "Choose a new or empty folder."
             )
-        return None
+        return Manifest({}, {}, [], [], [], {}, {})
     previous = read_manifest(folder)
     changes = [
         f"{key} was {previous.meaning.get(key)!r} and is now {value!r}"
-        for key, value in meaning.items()
+        for key, value in context.meaning().items()
         if previous.meaning.get(key) != value
     ]
     if changes:

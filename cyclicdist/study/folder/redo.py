@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from cyclicdist.errors import InputError, check_choice
 from cyclicdist.study.folder import records
-from cyclicdist.study.folder.catalogue import Catalogue, remove_files, write_pack
+from cyclicdist.study.folder.catalogue import Catalogue, write_pack
 from cyclicdist.study.folder.manifest import Manifest
 from cyclicdist.study.folder.records import Label
 from cyclicdist.study.own.fingerprint import Fingerprint, changed_part
@@ -63,7 +63,7 @@ def plan_redo(
         {key for key, needs in settings.items() if needs & {*sources, *changed}},
     )
     needed: set[Source] = set()
-    for table in catalogue.tables() if changed.keys() - sources else ():
+    for _, table in catalogue.tables() if changed.keys() - sources else ():
         for label in table.labels:
             if label.status == "done" and label.setting in settings and not redo.drops(label):
                 needed |= settings[label.setting] | estimators[label.estimator]
@@ -86,7 +86,7 @@ def plan_redo(
 def drop_records(redo: Redo, catalogue: Catalogue) -> None:
     """Do this before the new fingerprints are written, so that an interruption mixes nothing."""
     folder, metrics = catalogue.folder, set(redo.metrics)
-    for name, table in catalogue.items():
+    for name, table in catalogue.tables():
         if any(redo.drops(label) or metrics & {*label.metrics} for label in table.labels):
             kept = [
                 records.amend(line, record.without(metrics)) if metrics and record.status == "done" else line
@@ -94,6 +94,6 @@ def drop_records(redo: Redo, catalogue: Catalogue) -> None:
                 if not redo.drops((record := records.parse(line)).cell)
             ]
             if kept:
-                catalogue.add(*write_pack(folder, kept))
-            remove_files(folder, [name])
-            catalogue.forget([name])
+                catalogue.add(*write_pack(folder, kept, [name]))
+            else:
+                catalogue.remove(name)

@@ -76,24 +76,22 @@ class Results:
         indices = [[numbers[dim][getattr(setting, dim)] for setting in ledger.settings] for dim in self.axes]
         self._shape = tuple(map(len, self.axes.values()))
         self._places = np.ravel_multi_index(indices, self._shape)  # of each setting, in the flattened axes
-        self._block = max(1, BLOCK_CELLS // (math.prod(self._shape) * len(ledger.estimators)))
+        size = max(1, BLOCK_CELLS // (math.prod(self._shape) * len(ledger.estimators)))
+        self._blocks = [self.reps[start : start + size] for start in self.reps[::size]]
 
     def whole(self) -> xr.Dataset:
         return self._dataset(self.reps)
 
     def excerpt(self) -> xr.Dataset:
         """All the results if they make one block, and otherwise the first few repetitions."""
-        return self._dataset(
-            self.reps if len(self.reps) <= self._block else self.reps[: -(-self._block // 5)]
-        )
+        first, *others = self._blocks
+        return self._dataset(first[: -(-len(first) // 5)] if others else first)
 
     def write(self) -> xr.Dataset | None:
         """Replace results.zarr, a block of repetitions at a time. Gives the dataset if that is all of it."""
-        whole = self.whole() if len(self.reps) <= self._block else None
-        blocks = (
-            self._dataset(self.reps[start : start + self._block]) for start in self.reps[:: self._block]
-        )
-        self.catalogue.folder.replace(RESULTS, block_files(blocks if whole is None else [whole], "rep"))
+        whole = self.whole() if len(self._blocks) == 1 else None
+        blocks = map(self._dataset, self._blocks) if whole is None else [whole]
+        self.catalogue.folder.replace(RESULTS, block_files(blocks, "rep"))
         return whole
 
     def counts(self) -> tuple[int, int, int]:
@@ -104,16 +102,10 @@ class Results:
 
     def failures(self) -> Iterator[tuple[int, int, int, str]]:
         """Each cell that has only failed, as the ledger numbers it, with its latest reason."""
-        latest: dict[tuple[int, int, int], tuple[float, str]] = {}
-        if (self.ledger.states[:, :, : len(self.reps)] == CellState.FAILED).any():
-            for table in self.catalogue.tables():
-                rows, setting, estimator, _ = self.ledger.locate(table)
-                cells = np.array([setting, estimator, table.rep[rows]])
-                failed = self.ledger.states[tuple(cells)] == CellState.FAILED
-                for row, cell in zip(rows[failed], map(tuple, cells.T[failed].tolist()), strict=True):
-                    found = table.saved[row], table.labels[table.label[row]].reason
-                    latest[cell] = max(found, latest.get(cell, found))
-        return ((*cell, reason) for cell, (_, reason) in sorted(latest.items()))
+        for reps in self._blocks:
+            if (failed := self.ledger.states[:, :, reps.start : reps.stop] == CellState.FAILED).any():
+                reasons = self._cells(reps, {})["reason"][self._places]
+                yield from ((s, e, reps[r], reasons[s, e, r]) for s, e, r in np.argwhere(failed).tolist())
 
     def largest_relative_errors(self) -> np.ndarray:
         """(settings,): the largest relative standard error among the latest spec's estimators."""
@@ -215,15 +207,12 @@ class Results:
 
         oldest = self.manifest.versions["cyclicdist"].partition(", ")[0]  # the first release wrote no version
         newest = np.full(shape, -np.inf)
-        for table in self.catalogue.tables(reps):
+        for _, table in self.catalogue.tables(reps):
             rows, setting, estimator, state = self.ledger.locate(table)
             rep = table.rep[rows]
             # Of a cell's records, those in the state that it ended in count, and of these the last saved.
-            kept = (
-                (reps.start <= rep)
-                & (rep < reps.stop)
-                & (state == self.ledger.states[setting, estimator, rep])
-            )
+            kept = (reps.start <= rep) & (rep < reps.stop)
+            kept &= state == self.ledger.states[setting, estimator, rep]
             rows, places, rep = rows[kept], self._places[setting[kept]], rep[kept] - reps.start
             cells = np.ravel_multi_index((places, estimator[kept], rep), shape)
             np.maximum.at(newest.reshape(-1), cells, table.saved[rows])

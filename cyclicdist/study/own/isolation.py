@@ -22,7 +22,6 @@ from cyclicdist.core.resources import one_blas_thread
 from cyclicdist.study.own.diagnostics import Explained, Noted, dumps, explain
 
 _SERVE = "from cyclicdist.study.own.isolation import serve; serve()"
-OUT_OF_MEMORY = "it ran out of memory"
 _KILLED = -9  # the status of a process that the system ended for lack of memory
 
 _processes: dict[int, "_Process"] = {}  # by thread
@@ -30,6 +29,9 @@ _processes: dict[int, "_Process"] = {}  # by thread
 
 class OutOfMemory(Exception):
     """It stands for the death that the worker was spared, and the cell is likewise tried again alone."""
+
+    def __str__(self) -> str:
+        return "it ran out of memory"
 
 
 class _Process:
@@ -55,7 +57,7 @@ class _Process:
             status = self.server.wait()
             end_process()
             if status == _KILLED:
-                raise OutOfMemory(OUT_OF_MEMORY) from None
+                raise OutOfMemory from None
             how = f"by signal {-status}" if status < 0 else f"with status {status}"
             raise Explained(f"its process ended {how}") from None
         for text in notes:

@@ -5,8 +5,7 @@ import re
 import zlib
 from collections import Counter
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,16 +15,18 @@ from cyclicdist.core.resources import format_bytes, require_memory
 from cyclicdist.errors import InputError
 from cyclicdist.samples.dataset import CHUNK_BYTES
 from cyclicdist.samples.draw import stored_bytes
+from cyclicdist.storage.folder import Folder, Location
 from cyclicdist.study.folder.catalogue import Catalogue
 from cyclicdist.study.folder.ledger import CellState, Ledger
 from cyclicdist.study.folder.manifest import Manifest, previous_manifest, versions_since
 from cyclicdist.study.folder.records import PACK
-from cyclicdist.study.folder.redo import Redo, plan_redo
+from cyclicdist.study.folder.redo import plan_redo
 from cyclicdist.study.folder.results import NAMES_TAKEN
-from cyclicdist.study.own.fingerprint import digest
-from cyclicdist.study.scheduling.backlog import Backlog, Share
-from cyclicdist.study.spec.extensions import NETWORK
+from cyclicdist.study.own.fingerprint import Fingerprint
+from cyclicdist.study.scheduling.backlog import Backlog, Share, make_share
+from cyclicdist.study.spec.extensions import NETWORK, Extensions
 from cyclicdist.study.spec.keys import Spec
+from cyclicdist.study.spec.networks import read_networks
 from cyclicdist.study.spec.settings import Context, Setting, expand, place
 from cyclicdist.study.spec.stopping import FIRST_STAGE
 from cyclicdist.study.worker.batch import Series
@@ -44,20 +45,64 @@ class Space(NamedTuple):
     files: int = 0
 
 
-@dataclass(frozen=True)
-class Plan:
+class Request(NamedTuple):
     context: Context
-    share: Share
-    manifest: Manifest
     designs: dict[Setting, Design]
-    backlog: Backlog
-    samples: Space  # still to be written
-    redo: Redo
-    unscored: list[str]  # the files of finished cells that lack a metric
+    share: Share
+    redo: list[str]
 
-    @property
-    def spec(self) -> Spec:
-        return self.context.spec
+
+def make_request(
+    spec: Spec,
+    out: Location,
+    extensions: Extensions,
+    shard: tuple[int, int] | None = None,
+    redo: Collection[str] = (),
+    memory: float = math.inf,
+) -> Request:
+    """Refuse an impossible spec or an unfit folder, by arithmetic alone. `memory` is a worker's at most."""
+    share, context = make_share(shard), Context(Folder(out), spec, read_networks(spec), extensions)
+    designs = expand(context, memory)
+    for name in extensions.metrics:  # it will name a variable, and a report's files
+        if name in NAMES_TAKEN or not re.fullmatch(r"(?!__)\w[\w @.+-]*", name):
+            raise InputError(f"A metric needs a plain name that is new to the results, unlike {name!r}.")
+    previous, cells = previous_manifest(context), len(designs) * len(spec.variants)
+    surely = spec.repetitions if spec.relative_standard_error is None else FIRST_STAGE
+    size = cells * (surely - previous.spec.get("repetitions", 0)) * _LEAST_RECORD_BYTES
+    _require_disk(context.folder, size, f"The records of {surely:,} repetitions", "ask for fewer")
+    require_memory(10 * cells * spec.repetitions, f"Keeping track of {cells * spec.repetitions:,} cells")
+    return Request(context, designs, share, list(redo))
+
+
+class Plan:
+    """As if the results that the request's `redo` names were gone. Making one writes nothing."""
+
+    def __init__(self, request: Request, catalogue: Catalogue) -> None:
+        context, self.designs, self.share, redo = request
+        self.context, self.spec, self.catalogue = context, context.spec, catalogue
+        previous, fingerprints = previous_manifest(context), context.fingerprints()
+        self.redo = plan_redo(previous, catalogue, fingerprints, redo)
+        self.manifest = self._manifest(previous, fingerprints)
+
+        stores = _sample_stores(context.folder) if self.spec.samples == "zarr" else {}
+        ledger = Ledger(self.manifest, catalogue, ["sample_bytes"] if stores else [])
+        ledger.states[np.array([setting.key in self.redo.settings for setting in ledger.settings])] = 0
+        ledger.states[:, np.array([label in self.redo.estimators for label in ledger.estimators])] = 0
+        self.backlog = Backlog(self.spec, ledger, self.share)
+        self.samples = _plan_samples(self.backlog, stores) if self.spec.samples == "zarr" else Space()
+        remedy = 'samples = "stream" for the same numbers'
+        _require_disk(context.folder, self.samples.bytes, "The samples", remedy)
+        self.unscored = self.files_to_score()
+
+    def files_to_score(self) -> list[str]:
+        """This share's. A loose file in which a metric failed may be another shard's, and still growing."""
+        files = {
+            file
+            for file, label, name in unscored(self.catalogue, self.designs, self.context.extensions.metrics)
+            if self.share.is_whole or file.startswith(PACK) or name not in label.metrics
+        }
+        number, of = self.share
+        return sorted(file for file in files if zlib.crc32(origin(file).encode()) % of == number - 1)
 
     def describe(self) -> str:
         backlog, target = self.backlog, self.spec.relative_standard_error
@@ -69,7 +114,9 @@ class Plan:
         retried = f", of which {backlog.retried:,} failed before" if backlog.retried else ""
         mended = sum(not series.estimators for series in backlog.waiting())
         networks = {f" {name}" * (name != NETWORK): one for name, one in self.context.networks.items()}
+        damaged = self.catalogue.damaged
         lines = [
+            damaged and f"Damaged record files: {damaged}. The cells that they lost count as missing.",
             *(f"Network{name}: {network}." for name, network in networks.items()),
             *self._assumptions(),
             *(f"Dropping the results of the {kind[:-1]} {name}." for kind, name in sorted(self.redo.sources)),
@@ -102,95 +149,35 @@ class Plan:
         if self.spec.noise == "unit" and (pilots or screens):
             yield 'These data lack the unit noise that the estimators will assume. Consider noise = "free".'
 
+    def _manifest(self, previous: Manifest, fingerprints: dict[str, dict[str, Fingerprint]]) -> Manifest:
+        """It keeps what the previous one says of the records that stay."""
+        spec, going, settings = self.spec, self.redo, list(self.designs)
+        found = {setting.coordinates: setting for setting in settings}
+        staying, known = self.catalogue.settings - {*going.settings}, [*previous.settings, *previous.earlier]
+        earlier = [one for one in known if one.key in staying and place(one, found) is one]
+        names = previous.variables | {name: network.names for name, network in self.context.networks.items()}
+        labels = sorted(self.catalogue.estimators - {*going.estimators})
+        variants = {label: previous.variant(label) for label in labels} | spec.variants
+        for kind, before in previous.fingerprints.items():
+            kept = {name: old for name, old in before.items() if (kind, name) not in going.sources}
+            fingerprints[kind] = kept | fingerprints[kind]
+        latest = spec.as_given(), self.context.meaning(), list(spec.variants), settings
+        history = versions_since(previous), variants, fingerprints, previous.redone
+        return Manifest(*latest, earlier, names, *history)
 
-def check_study(context: Context, memory: float = math.inf) -> dict[Setting, Design]:
-    """Refuse an impossible spec or an unfit folder, by arithmetic alone. `memory` is a worker's at most."""
-    spec, designs = context.spec, expand(context, memory)
-    for name in context.extensions.metrics:  # it will name a variable, and a report's files
-        if name in NAMES_TAKEN or not re.fullmatch(r"(?!__)\w[\w @.+-]*", name):
-            raise InputError(f"A metric needs a plain name that is new to the results, unlike {name!r}.")
-    previous = previous_manifest(context.folder, _meaning(context))
-    surely = spec.repetitions if spec.relative_standard_error is None else FIRST_STAGE
-    new = range(previous.spec["repetitions"] if previous else 0, surely)
-    size = len(designs) * len(spec.variants) * (new.stop - new.start) * _LEAST_RECORD_BYTES
-    if size > (free := context.folder.free_bytes()):
+
+def _require_disk(folder: Folder, size: int, what: str, remedy: str) -> None:
+    if size > (free := folder.free_bytes()):
         raise InputError(
-            f"The records of {surely:,} repetitions need over {format_bytes(size)} of disk, and "
-            f"{context.folder} has {format_bytes(free)} free. Ask for fewer, or use another folder."
+            f"{what} need over {format_bytes(size)} of disk, and {folder} has {format_bytes(free)} free. "
+            f"Use another folder, or {remedy}."
         )
-    cells = len(designs) * len(spec.variants) * spec.repetitions
-    require_memory(10 * cells, f"Keeping track of {cells:,} cells")
-    return designs
 
 
-def make_plan(
-    context: Context,
-    designs: dict[Setting, Design],
-    catalogue: Catalogue,
-    share: Share,
-    redo: Collection[str] = (),
-) -> Plan:
-    """As if the results that `redo` names were gone. Nothing is written."""
-    spec, folder = context.spec, context.folder
-    manifest, going = _manifest(context, list(designs), catalogue, redo)
-    stores = _sample_stores(context) if spec.samples == "zarr" else {}
-    ledger = Ledger(manifest, catalogue, ["sample_bytes"] if stores else [])
-    ledger.states[np.array([setting.key in going.settings for setting in ledger.settings])] = 0
-    ledger.states[:, np.array([label in going.estimators for label in ledger.estimators])] = 0
-    backlog = Backlog(spec, ledger, share)
-    samples = _plan_samples(backlog, stores) if spec.samples == "zarr" else Space()
-    if samples.bytes > (free := folder.free_bytes()):
-        raise InputError(
-            f"The samples need {format_bytes(samples.bytes)} of disk, and {folder} has "
-            f'{format_bytes(free)} free. Use another folder, or samples = "stream" for the same numbers.'
-        )
-    files = files_to_score(context, designs, catalogue, share)
-    return Plan(context, share, manifest, designs, backlog, samples, going, files)
-
-
-def files_to_score(
-    context: Context, settings: Collection[Setting], catalogue: Catalogue, share: Share
-) -> list[str]:
-    """This share's. A loose file in which a metric failed may be another shard's, and still be growing."""
-    files = {
-        file
-        for file, label, name in unscored(catalogue, settings, context.extensions.metrics)
-        if share.is_whole or file.startswith(PACK) or name not in label.metrics
-    }
-    return sorted(file for file in files if zlib.crc32(origin(file).encode()) % share.of == share.number - 1)
-
-
-def _meaning(context: Context) -> dict[str, Any]:
-    network = context.networks.get(NETWORK)
-    return context.spec.meaning() | {"network": network and digest(network.content)}
-
-
-def _manifest(
-    context: Context, settings: list[Setting], catalogue: Catalogue, redo: Collection[str]
-) -> tuple[Manifest, Redo]:
-    """The new manifest, and what must be dropped before it is written."""
-    spec, meaning, fingerprints = context.spec, _meaning(context), context.fingerprints()
-    previous = previous_manifest(context.folder, meaning) or Manifest({}, {}, [], [], [], {}, {})
-    going = plan_redo(previous, catalogue, fingerprints, redo)
-    found = {setting.coordinates: setting for setting in settings}
-    staying, known = catalogue.settings - {*going.settings}, [*previous.settings, *previous.earlier]
-    earlier = [setting for setting in known if setting.key in staying and place(setting, found) is setting]
-    names = previous.variables | {name: network.names for name, network in context.networks.items()}
-    variants = {
-        label: previous.variant(label) for label in sorted(catalogue.estimators - {*going.estimators})
-    }
-    for kind, before in previous.fingerprints.items():
-        kept = {name: old for name, old in before.items() if (kind, name) not in going.sources}
-        fingerprints[kind] = kept | fingerprints[kind]
-    latest = spec.as_given(), meaning, list(spec.variants), settings
-    history = versions_since(previous), variants | spec.variants, fingerprints, previous.redone
-    return Manifest(*latest, earlier, names, *history), going
-
-
-def _sample_stores(context: Context) -> dict[tuple[str, int], Space]:
+def _sample_stores(folder: Folder) -> dict[tuple[str, int], Space]:
     """What each store takes now, by its setting's key and its repetition."""
     sizes, counts = Counter[str](), Counter[str]()
-    for name, size in context.folder.files(SAMPLES).items():
+    for name, size in folder.files(SAMPLES).items():
         store = name.partition("/")[0]
         sizes[store] += size
         counts[store] += 1

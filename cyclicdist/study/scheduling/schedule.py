@@ -16,7 +16,6 @@ from distributed.comm import CommClosedError
 from cyclicdist.cluster.allocation import allocation_of, whole_memory
 from cyclicdist.cluster.checks import Requirements, check_worker, check_workers
 from cyclicdist.errors import InputError
-from cyclicdist.study.folder.catalogue import Catalogue, Pack
 from cyclicdist.study.own.diagnostics import dumps
 from cyclicdist.study.own.isolation import OutOfMemory
 from cyclicdist.study.scheduling.packing import Packer
@@ -24,8 +23,8 @@ from cyclicdist.study.scheduling.plan import Plan
 from cyclicdist.study.spec.settings import Context, Setting
 from cyclicdist.study.worker.batch import Batch, BatchFile, Outcome, Series, make_batch
 from cyclicdist.study.worker.graph import is_fused, most_pieces, repetition_graph
-from cyclicdist.study.worker.scoring import score_file
-from cyclicdist.study.worker.task import StepFailed, run_batch
+from cyclicdist.study.worker.supervision import StepFailed
+from cyclicdist.study.worker.task import run_batch
 
 LEAST_WINDOW = 8
 BATCHES_PER_THREAD = 4
@@ -34,28 +33,28 @@ LEAST_GRAPHS = 4
 GRAPHS_PER_THREAD = 2
 GATHER_SECONDS = 5  # the most by which the progress that is shown lags
 COUNT_SECONDS = 3  # between looks at the cluster's size
-SCORING_SECONDS = 3, 60  # the most that a task spends on a file's metrics, and then on each piece of the rest
 
 
 class Window:
     """The batches that the scheduler knows of. Their number follows the cluster's size, not the study's."""
 
-    def __init__(self, client: Client, context: Context, requirements: Requirements, plan: Plan) -> None:
-        self.client, self.context, self.requirements, self.plan = client, context, requirements, plan
+    def __init__(self, client: Client, plan: Plan, requirements: Requirements) -> None:
+        self.client, self.plan, self.requirements = client, plan, requirements
+        self.allocation = allocation_of(client)
         self.running: dict[Future, Batch] = {}
         self.threads = 0
         self._graphs: dict[Future, tuple[Setting, range]] = {}  # the repetition of each part of a graph
         self._ended: SimpleQueue[Future] = SimpleQueue()
         self._held: list[Future] = []  # ended, and not gathered yet
         self._counted_at, self._gathered_at, self._submissions = -float("inf"), time.monotonic(), 0
-        self._pieces = np.array([most_pieces(context.spec, setting) for setting in plan.manifest.settings])
+        self._pieces = np.array([most_pieces(plan.spec, setting) for setting in plan.manifest.settings])
 
     def look(self) -> None:
         """Count the cluster's threads now and then, and tell one that can grow how many the run could use."""
         if time.monotonic() - self._counted_at > COUNT_SECONDS or not self.threads:
             self.threads, self._counted_at = sum(self.client.nthreads().values()), time.monotonic()
-            if allocation := allocation_of(self.client):
-                allocation.demand = self.plan.backlog.useful_workers(self._pieces)
+            if self.allocation:
+                self.allocation.demand = self.plan.backlog.useful_workers(self._pieces)
 
     def fill(self) -> None:
         """Submit as much of the backlog as there is room for, in batches or as graphs."""
@@ -105,12 +104,6 @@ class Window:
             self._graphs.pop(future, None)
         return [(self.running.pop(future), outcome) for future, outcome in zip(ended, outcomes, strict=True)]
 
-    def cancel(self) -> None:
-        for future in self.running:
-            future.release()
-        if allocation := allocation_of(self.client):
-            allocation.demand = 0
-
     @property
     def _size(self) -> int:
         """Until something has been timed, batches are sized by a guess, and so only enough to start."""
@@ -128,11 +121,11 @@ class Window:
         return bool(self._held) and (is_late or is_short)
 
     def _is_split(self, series: Series, seconds: float) -> bool:
-        return not is_fused(self.context.spec, series, seconds, self.threads, self.plan.backlog.repetitions)
+        return not is_fused(self.plan.spec, series, seconds, self.threads, self.plan.backlog.repetitions)
 
     def _submit_graph(self, series: Series) -> None:
         design, threads_each = self.plan.designs[series.setting], self.threads / self.plan.backlog.repetitions
-        batches, ends = repetition_graph(self.requirements, self.context.spec, series, design, threads_each)
+        batches, ends = repetition_graph(self.requirements, self.plan.spec, series, design, threads_each)
         futures = self.client.compute(ends, optimize_graph=False, priority=self._priority())
         self._graphs |= dict.fromkeys(futures, (series.setting, series.reps))
         self._watch(futures, batches)
@@ -156,33 +149,23 @@ class Window:
                 return [self._gather([future])[0] for future in futures]
             if not isinstance(error, StepFailed):
                 return [None]
-            batch = self.running[futures[0]]
-            file = BatchFile(self.context.folder, batch.file)
-            file.fail(batch.series, str(error))
-            return [file.close()]
+            return [_salvage(self.plan, self.running[futures[0]], str(error))]
 
 
-def execute(client: Client, plan: Plan, catalogue: Catalogue, lease: str) -> Generator[int, None, None]:
-    """Work off the plan's backlog. Yields the number of the cluster's threads, at least once a second."""
-    context = plan.context
-    window = Window(client, context, Requirements(context.folder.locate(lease), _pickled(context)), plan)
-    packer = Packer(client, catalogue)
+def execute(client: Client, plan: Plan, lease: str) -> Generator[int, None, None]:
+    """Work off the plan. Yields the number of the cluster's threads, at least once a second."""
+    requirements = Requirements(plan.context.folder.locate(lease), _pickled(plan.context))
+    window, packer = Window(client, plan, requirements), Packer(client, plan, requirements)
     try:
         window.look()
-        for _ in check_workers(client, window.requirements):
+        for _ in check_workers(client, requirements):
             yield 0
-        if plan.unscored:
-            yield from _score(window, catalogue)
-        if (
-            plan.share.is_whole
-        ):  # a shard packs only its own files, since those of another may still be growing
-            packer.files += catalogue.loose
-        # Dask blames every task on a worker that dies. Only a cell that also kills one alone is to blame.
-        while plan.backlog:
-            if suspects := (yield from _run_together(window, packer)):
-                with whole_memory(client) as reason:
-                    yield from _run_alone(window, packer, suspects, reason)
-        packer.submit(however_few=not plan.share.is_whole)  # or each shard would leave many files
+        for _ in _work(window, packer):
+            window.look()
+            if window.allocation and window.allocation.fault and not window.threads:
+                raise InputError(window.allocation.fault)
+            yield window.threads
+        packer.join(however_few=not plan.share.is_whole)  # or each shard would leave many files
         while packer.running and window.threads:  # packing is not worth the wait for a new job
             packer.collect(wait=True)
             window.look()
@@ -192,8 +175,10 @@ def execute(client: Client, plan: Plan, catalogue: Catalogue, lease: str) -> Gen
             raise ConnectionError("The scheduler was lost, or it cancelled the study's tasks.") from error
         raise
     finally:
-        window.cancel()
-        packer.cancel()
+        for future in [*window.running, *packer.running]:
+            future.release()
+        if window.allocation:
+            window.allocation.demand = 0
 
 
 def _pickled(context: Context) -> bytes:
@@ -207,83 +192,60 @@ def _pickled(context: Context) -> bytes:
         ) from None
 
 
-def _score(window: Window, catalogue: Catalogue) -> Iterator[int]:
-    """Add the caller's metrics to the files of finished cells that lack them."""
-
-    def submit(files: list[str], patience: float) -> dict[Future, str]:
-        keys = [f"metrics-{uuid.uuid4().hex}" for _ in files]
-        task = partial(_score_pickled, window.requirements, patience=patience)
-        return dict(
-            zip(window.client.map(task, files, designs=designs, key=keys, pure=False), files, strict=True)
-        )
-
-    designs = pickle.dumps(window.plan.designs)
-    running = submit(window.plan.unscored, SCORING_SECONDS[0])
-    try:
-        while running:
-            with suppress(TimeoutError):
-                next(iter(running)).exception(timeout=0.1)
-            for future in [future for future in running if future.done()]:
-                file = running.pop(future)
-                with suppress(KilledWorker, OutOfMemory):  # the run's end names the metric that is lacking
-                    for name, entry in (packs := future.result()):
-                        catalogue.add(name, entry, replaced=[file])
-                    running |= submit([pack.name for pack in packs[1:]], SCORING_SECONDS[1])
-            window.look()
-            yield window.threads
-    finally:
-        for future in running:
-            future.release()
-
-
-def _run_together(window: Window, packer: Packer) -> Generator[int, None, list[Series]]:
-    """Returns the repetitions whose workers died even when each had a task to itself."""
-    backlog, suspects = window.plan.backlog, []
-    while backlog or window.running:
-        window.look()
+def _work(window: Window, packer: Packer) -> Iterator[None]:
+    """Add the metrics that are lacking, and then compute the cells. It yields before each wait."""
+    plan, suspects = window.plan, list[Series]()
+    packer.score(plan.unscored)
+    while packer.running:
+        yield
+        packer.collect(wait=True)
+    if plan.share.is_whole:  # a shard packs only its own files, since those of another may still be growing
+        packer.files += plan.catalogue.loose
+    while plan.backlog or window.running:
+        yield
         window.fill()
-        packer.submit()
+        packer.join()
         packer.collect()
-        for batch, outcome in _collect(window):
-            table, rest = outcome or _salvage(window, batch)
-            backlog.settle(table)
-            packer.add(batch.file, table)
-            if outcome:
-                for series in rest:
-                    backlog.put(series)
-            elif sum(len(series.reps) for series in batch.series) > 1:
-                window.submit([make_batch([one]) for series in rest for one in series.singly()])
-            else:
-                suspects += rest
-        yield window.threads
+        suspects += _settle(window, packer)
+        if suspects and not (plan.backlog or window.running):
+            yield from _run_alone(window, packer, suspects)
+            suspects = []
+
+
+def _run_alone(window: Window, packer: Packer, suspects: list[Series]) -> Iterator[None]:
+    """Dask blames every task on a worker that dies. Only a cell that also kills one alone is to blame."""
+    with whole_memory(window.client) as reason:
+        for series in suspects:
+            for estimators in [(one,) for one in series.estimators] or [()]:
+                window.submit([make_batch([series._replace(estimators=estimators)])])
+                while window.running:
+                    yield
+                    _settle(window, packer, reason)
+
+
+def _settle(window: Window, packer: Packer, reason: str = "") -> list[Series]:
+    """Take in what has ended, and give the repetitions whose workers died though each had a task to itself.
+
+    With a `reason`, the cells of a worker that died fail.
+    """
+    backlog, suspects = window.plan.backlog, []
+    for batch, outcome in window.collect():
+        table, rest = outcome or _salvage(window.plan, batch, reason)
+        backlog.settle(table)
+        packer.add(batch.file, table)
+        if outcome:
+            for series in rest:
+                backlog.put(series)
+        elif sum(len(series.reps) for series in batch.series) > 1:
+            window.submit([make_batch([one]) for series in rest for one in series.singly()])
+        else:
+            suspects += rest
     return suspects
 
 
-def _run_alone(window: Window, packer: Packer, suspects: list[Series], reason: str) -> Iterator[int]:
-    """A cell at a time. `reason` is recorded for one that kills its worker again."""
-    for series in suspects:
-        for place in range(len(series.estimators) or 1):
-            window.submit([make_batch([series._replace(estimators=series.estimators[place : place + 1])])])
-            while not (ended := _collect(window)):
-                window.look()
-                yield window.threads
-            [(batch, outcome)] = ended
-            table, _ = outcome or _salvage(window, batch, reason)
-            window.plan.backlog.settle(table)
-            packer.add(batch.file, table)
-            yield window.threads
-
-
-def _collect(window: Window) -> list[tuple[Batch, Outcome | None]]:
-    allocation = allocation_of(window.client)
-    if allocation and allocation.fault and not window.threads:
-        raise InputError(allocation.fault)
-    return window.collect()
-
-
-def _salvage(window: Window, batch: Batch, reason: str | None = None) -> Outcome:
-    """What a batch had saved when its worker died. With `reason`, the rest fail."""
-    file = BatchFile(window.context.folder, batch.file)
+def _salvage(plan: Plan, batch: Batch, reason: str) -> Outcome:
+    """What a batch had saved when its task failed. With a `reason`, the rest fail."""
+    file = BatchFile(plan.context.folder, batch.file)
     if reason:
         file.fail(batch.series, reason)
     return file.close(file.lacking(batch.series))
@@ -292,7 +254,3 @@ def _salvage(window: Window, batch: Batch, reason: str | None = None) -> Outcome
 def _run_pickled(requirements: Requirements, work: bytes) -> bytes:
     """A batch and its outcome travel as bytes. Dask would walk through, weigh and repickle their parts."""
     return pickle.dumps(run_batch(check_worker(requirements), *pickle.loads(work)))
-
-
-def _score_pickled(requirements: Requirements, file: str, designs: bytes, patience: float) -> list[Pack]:
-    return score_file(check_worker(requirements), pickle.loads(designs), file, patience)

@@ -99,14 +99,6 @@ class Spec(Keys):
         defaults = {key: v[0] if isinstance(v, list) and len(v) == 1 else v for key, v in values.items()}
         return defaults | self._given
 
-    def meaning(self) -> dict[str, Any]:
-        """All that a cell's numbers depend on, apart from its coordinates."""
-        return {key: getattr(self, key) for key in FIXED_KEYS} | {
-            "samples": "wishart" if self.samples == "wishart" else "zarr or stream",
-            # Folds only divide the same samples, whereas Wishart statistics are drawn fold by fold.
-            "folds": self.folds_drawn if self.tuning == "cv" or self.samples == "wishart" else None,
-        }
-
 
 def load_spec(source: SpecSource, repetitions: int | None = None) -> Spec:
     """A spec from a dict, a TOML file or a shipped experiment's name."""

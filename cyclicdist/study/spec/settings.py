@@ -19,8 +19,8 @@ from cyclicdist.core.resources import format_bytes
 from cyclicdist.errors import InputError, check_choice
 from cyclicdist.storage.folder import Folder
 from cyclicdist.study.own.fingerprint import Fingerprint, digest, fingerprint
-from cyclicdist.study.spec.extensions import Extensions
-from cyclicdist.study.spec.keys import Spec
+from cyclicdist.study.spec.extensions import NETWORK, Extensions
+from cyclicdist.study.spec.keys import FIXED_KEYS, Spec
 from cyclicdist.study.spec.variants import OUR_PARAMETERS, Variant
 
 PILOT = "pilot"  # the design of the fit that gives the network
@@ -47,6 +47,16 @@ class Context:
         if self.spec.samples != "zarr":
             return self
         return replace(self, spec=self.spec.model_copy(update={"samples": "stream"}))
+
+    def meaning(self) -> dict[str, Any]:
+        """All that a cell's numbers depend on, apart from its coordinates and the caller's functions."""
+        spec, network = self.spec, self.networks.get(NETWORK)
+        return {key: getattr(spec, key) for key in FIXED_KEYS} | {
+            "samples": "wishart" if spec.samples == "wishart" else "zarr or stream",
+            # Folds only divide the same samples, whereas Wishart statistics are drawn fold by fold.
+            "folds": spec.folds_drawn if spec.tuning == "cv" or spec.samples == "wishart" else None,
+            "network": network and digest(network.content),
+        }
 
     def fingerprints(self) -> dict[str, dict[str, Fingerprint]]:
         """By kind and name, of what the cells depend on besides the spec. Ours count only by being ours."""

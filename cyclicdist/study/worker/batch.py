@@ -2,14 +2,14 @@
 
 import time
 import uuid
-from collections import defaultdict
 from collections.abc import Iterator
+from itertools import groupby
 from typing import NamedTuple
 
 from cyclicdist.core.arrays import Bools
 from cyclicdist.storage.folder import Folder
 from cyclicdist.study.folder import records
-from cyclicdist.study.folder.records import WORK, Cell, Record, RecordTable, tabulate
+from cyclicdist.study.folder.records import Cell, Record, RecordTable, tabulate
 from cyclicdist.study.spec.settings import Setting
 from cyclicdist.study.worker.measures import Matrices, measure
 
@@ -55,17 +55,12 @@ def make_batch(series: list[Series], patience: float = float("inf")) -> Batch:
 
 
 def _measure(cells: list[Fitted]) -> None:
-    by_setting = defaultdict[str, list[Fitted]](list)
-    for cell in cells:
-        if cell.unmeasured is not None:
-            by_setting[cell.record.cell.setting].append(cell)
-    for alike in by_setting.values():
-        for start in range(0, len(alike), MEASURED_TOGETHER):
-            some = alike[start : start + MEASURED_TOGETHER]
-            for cell, values in zip(
-                some, measure([one.matrices for one in some], some[0].unmeasured), strict=True
-            ):
-                cell.record.values.update(values)
+    waiting = [cell for cell in cells if cell.unmeasured is not None]
+    for start in range(0, len(waiting), MEASURED_TOGETHER):
+        for _, group in groupby(waiting[start : start + MEASURED_TOGETHER], lambda c: c.record.cell.setting):
+            alike, matrices, designs = zip(*group, strict=True)
+            for record, values in zip(alike, measure(matrices, designs[0]), strict=True):
+                record.values.update(values)
 
 
 class BatchFile:
@@ -95,11 +90,11 @@ class BatchFile:
         if time.monotonic() - self._saved_at >= SAVE_SECONDS:
             self.save()
 
-    def fail(self, series: list[Series], reason: str, seconds: float = float("nan")) -> None:
-        """Record a failure for each cell of `series` that has no record. They took `seconds` together."""
-        cells = [cell for one in series for cell in one.cells() if cell not in self._records]
-        for cell in cells:
-            self.add(Fitted(Record(cell, "failed", time.time(), {WORK: seconds / len(cells)}, reason), {}))
+    def fail(self, series: list[Series], reason: str) -> None:
+        """Record a failure for each cell of `series` that has no record."""
+        for one in self.lacking(series):
+            for cell in one.cells():
+                self.add(Fitted(Record(cell, "failed", time.time(), {}, reason), {}))
 
     def save(self) -> None:
         if self._unsaved:

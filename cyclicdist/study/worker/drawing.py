@@ -4,9 +4,10 @@ Every seed is hashed from what it draws. Changing a derivation here changes the 
 """
 
 import re
+import threading
 import traceback
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -26,9 +27,14 @@ from cyclicdist.storage.folder import Unreachable
 from cyclicdist.study.own.function import OwnFunction
 from cyclicdist.study.spec.settings import Context, Setting
 from cyclicdist.study.worker.stopwatch import Stopwatch
-from cyclicdist.study.worker.turns import in_turn
 
 SAMPLES = "samples"
+DRAWING = "drawing the data: "  # begins the reason of a cell that has no data
+SMALL = 20_000  # numbers, below which NumPy's calls take longer than their arithmetic
+
+# NumPy lets go of the GIL hundreds of times in a small draw. Threads that do such work together spend several
+# times its length in handing the GIL to one another, so they take turns.
+_turn = threading.Lock()
 
 
 class StorageError(OSError):
@@ -47,7 +53,6 @@ class Drawn(NamedTuple):
     moments: Moments
     folds: list[Moments]
     values: dict[str, float]  # recorded with each of its cells
-    seconds: float  # that the drawing took
     source: Source  # of the samples
 
 
@@ -110,12 +115,15 @@ class Simulation:
         if self.source.store is not None:
             with _storing():  # so that a later run notices damage
                 values["sample_bytes"] = float(sum(self._folder.files(self.store).values()))
-        return Drawn(self.truth, moments, folds, values, values["sampling_seconds"], self.source)
+        return Drawn(self.truth, moments, folds, values, self.source)
 
 
 def draw_data(context: Context, setting: Setting, design: Design, rep: int) -> Drawn:
     """All the steps, one after another."""
-    with in_turn(setting, context.spec.samples):
+    mode, s, own = context.spec.samples, setting, context.extensions
+    is_small = s.E * s.p**2 + (mode != "wishart") * s.n * s.p < SMALL
+    may_hang = mode == "zarr" or s.graph in own.graphs or s.scenario in own.scenarios
+    with _turn if is_small and not may_hang else nullcontext():
         simulation = Simulation(context, setting, design, rep)
         return simulation.finish(simulation.tally(range(len(simulation.source.chunks))), simulation.bound())
 

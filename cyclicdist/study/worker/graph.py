@@ -22,19 +22,19 @@ from cyclicdist.cluster.checks import Requirements, check_worker
 from cyclicdist.core.arrays import Floats
 from cyclicdist.core.model.designs import Design
 from cyclicdist.core.model.moments import Moments
-from cyclicdist.core.resources import one_blas_thread
 from cyclicdist.samples.draw import source_chunks
 from cyclicdist.samples.implied import experiments_per_task, model_errors
 from cyclicdist.samples.reduction import Reduction, reduce_tree
 from cyclicdist.study.spec.keys import Spec
 from cyclicdist.study.spec.settings import Context, Setting
 from cyclicdist.study.worker.batch import Batch, BatchFile, Fitted, Outcome, Series, make_batch
-from cyclicdist.study.worker.drawing import Drawn, Simulation, Tallied
+from cyclicdist.study.worker.drawing import DRAWING, Drawn, Simulation, Tallied
 from cyclicdist.study.worker.lifetime import forget_pieces, start_piece
 from cyclicdist.study.worker.measures import mean_errors
-from cyclicdist.study.worker.repetition import first_step
-from cyclicdist.study.worker.supervision import supervise
-from cyclicdist.study.worker.task import DRAWING, StepFailed, attempt, fit_cells, warm_up
+from cyclicdist.study.worker.repetition import Repetition, first_step
+from cyclicdist.study.worker.stopwatch import untimed
+from cyclicdist.study.worker.supervision import StepFailed, step, supervise
+from cyclicdist.study.worker.task import fit_cells
 
 LARGE_SECONDS = 5  # beside which a graph's overhead is nothing
 GRAPH_SECONDS = 0.02  # of the driver's time, for a small graph
@@ -75,7 +75,7 @@ def repetition_graph(
 ) -> tuple[list[Batch], list[Delayed]]:
     """A batch for each independent part of one repetition, and the Dask tasks that give their outcomes."""
 
-    def step(function: Callable[..., Any], *constants: Any) -> Callable[..., Delayed]:
+    def task(function: Callable[..., Any], *constants: Any) -> Callable[..., Delayed]:
         """Makes one task from its inputs. The dashboard shows it by the function's name."""
         key = f"{function.__name__.lstrip('_')}-{uuid.uuid4().hex}"
         return partial(
@@ -84,15 +84,15 @@ def repetition_graph(
 
     s, pieces = series.setting, max(LEAST_PIECES, int(PIECES_PER_THREAD * threads_each))
     chunks = range(len(source_chunks(spec.samples, s.n, s.p)))
-    simulation = step(_truth, series, design)()
+    simulation = task(_truth, series, design)()
     tallied = reduce_tree(
         chunks,
-        lambda run: step(_chunks, run)(simulation),
-        lambda parts: step(_combine)(simulation, *parts),
+        lambda run: task(_chunks, run)(simulation),
+        lambda parts: task(_combine)(simulation, *parts),
         Reduction(np.arange(s.E), design.intervened, spec.folds_drawn or 1).fan_in,
         leaf_size=int(np.clip(len(chunks) // pieces, 1, MOST_CHUNKS_PER_PIECE)),
     )
-    data = step(_moments)(simulation, tallied, step(_bound)(simulation))
+    data = task(_moments)(simulation, tallied, task(_bound)(simulation))
 
     size = max(experiments_per_task(s.p), -(-s.E // pieces))
     blocks = [slice(start, start + size) for start in range(0, s.E, size)]
@@ -100,11 +100,11 @@ def repetition_graph(
     batches, ends = [make_batch([part]) for part in parts], []
     for batch in batches:
         if len(blocks) == 1:
-            ends.append(step(_fit, batch)(data))
+            ends.append(task(_fit, batch)(data))
         else:
-            fits = step(_fit_only, batch)(data)
-            errors = (step(_errors, block)(simulation, fits) for block in blocks)
-            ends.append(step(_save, batch)(fits, *errors))
+            fits = task(_fit_only, batch)(data)
+            errors = (task(_errors, block)(simulation, fits) for block in blocks)
+            ends.append(task(_save, batch)(fits, *errors))
     return batches, ends
 
 
@@ -113,7 +113,7 @@ def _on_worker(requirements: Requirements, function: Callable[..., Any], *argume
 
 
 def _drawn(context: Context, function: Callable[..., Any], *arguments: Any) -> Any:
-    return attempt(context, partial(function, *arguments), DRAWING)
+    return supervise(step(context, partial(function, *arguments), stage=DRAWING))
 
 
 def _truth(context: Context, series: Series, design: Design) -> Simulation:
@@ -134,7 +134,6 @@ def _combine(context: Context, simulation: Simulation, *parts: Tallied) -> Talli
 
 
 def _bound(context: Context, simulation: Simulation) -> dict[str, float]:
-    warm_up(context)
     return _drawn(context, simulation.bound)
 
 
@@ -157,13 +156,13 @@ def _fit_only(context: Context, batch: Batch, data: Drawn) -> list[Fitted]:
     return fits
 
 
-@one_blas_thread()
 def _fit_cells(
     context: Context, series: Series, data: Drawn, keep: Callable[[Fitted], None], in_full: bool
 ) -> None:
-    warm_up(context)
     moments, *folds = map(_aligned, [data.moments, *data.folds])
-    supervise(fit_cells(context, series, data._replace(moments=moments, folds=folds), keep, in_full))
+    data = data._replace(moments=moments, folds=folds)
+    repetition = Repetition(context, series.setting, series.reps[0], data)
+    supervise(fit_cells(repetition, series.estimators, keep, in_full))
 
 
 def _aligned(moments: Moments) -> Moments:
@@ -174,26 +173,22 @@ def _aligned(moments: Moments) -> Moments:
 
 def _errors(context: Context, block: slice, simulation: Simulation, fits: list[Fitted]) -> dict[str, Floats]:
     """The errors in a block of the experiments, of each estimate that has weights."""
-    intervened = simulation.source.sampler.intervened[block]
-    untimed = replace(context, spec=context.spec.model_copy(update={"timeout": None}))
-    return {
-        record.cell.estimator: attempt(
-            untimed, partial(model_errors, matrices["B"], simulation.truth, intervened)
-        )
-        for record, matrices, _ in fits
-        if "error" in record.values
-    }
+    truth, intervened = simulation.truth, simulation.source.sampler.intervened[block]
+    weights = {one.cell.estimator: matrices["B"] for one, matrices, _ in fits if "error" in one.values}
+
+    def errors() -> dict[str, Floats]:
+        return {estimator: model_errors(B, truth, intervened) for estimator, B in weights.items()}
+
+    return supervise(step(context, partial(untimed, errors)))
 
 
 def _save(context: Context, batch: Batch, fits: list[Fitted], *blocks: dict[str, Floats]) -> Outcome:
     file = BatchFile(context.folder, batch.file)
-    for record, matrices, _ in fits if file.lacking(batch.series) else ():
-        if "error" in record.values:
-            errors = np.concatenate([block[record.cell.estimator] for block in blocks])
-            record = record._replace(
-                values=record.values | {k: float(x) for k, x in mean_errors(errors).items()}
-            )
-        file.add(Fitted(record, matrices))
+    for cell in fits if file.lacking(batch.series) else ():
+        if (estimator := cell.record.cell.estimator) in blocks[0]:
+            errors = np.concatenate([block[estimator] for block in blocks])
+            cell.record.values.update({name: float(mean) for name, mean in mean_errors(errors).items()})
+        file.add(cell)
     return file.close()
 
 

@@ -5,12 +5,12 @@ counts nothing against it. So each attempt notes on the scheduler how long it ha
 graph how often it has.
 """
 
-import asyncio
 import time
 from contextlib import suppress
 from typing import Any
 
 from distributed import Worker, get_worker
+from distributed.utils import sync
 
 # All are shares of the worker's lifetime.
 NOTE_EVERY = 0.01  # so a short step never speaks to the scheduler
@@ -86,10 +86,7 @@ def _lifetime(worker: Worker) -> float | None:
 
 
 def _ask(worker: Worker, operation: str, **arguments: Any) -> Any:
-    async def ask() -> Any:
-        return await getattr(worker.scheduler, operation)(**arguments)
-
     with suppress(OSError, RuntimeError, AttributeError):  # the worker may be closing, or the scheduler busy
-        loop = worker.loop.asyncio_loop  # type: ignore[attr-defined]
-        return asyncio.run_coroutine_threadsafe(ask(), loop).result(PATIENCE_SECONDS)
+        ask = getattr(worker.scheduler, operation)
+        return sync(worker.loop, ask, callback_timeout=PATIENCE_SECONDS, **arguments)
     return None

@@ -21,10 +21,9 @@ from cyclicdist.study.spec.extensions import PAIR, Returned, as_number, as_retur
 from cyclicdist.study.spec.keys import Spec
 from cyclicdist.study.spec.settings import Context, Setting
 from cyclicdist.study.spec.variants import Variant
-from cyclicdist.study.worker.drawing import Drawn
+from cyclicdist.study.worker.drawing import SMALL, Drawn
 from cyclicdist.study.worker.measures import Matrices
 from cyclicdist.study.worker.stopwatch import Stopwatch
-from cyclicdist.study.worker.turns import SMALL
 
 FIT_DETAILS = ("lam", "radius", "lam_at_end", "iterations", "converged", "seconds")
 
@@ -46,10 +45,11 @@ def first_step(variant: Variant, spec: Spec) -> Variant:
 class Repetition:
     """Estimators share the data and a first step, and nothing else, so none is timed at another's expense."""
 
-    def __init__(self, context: Context, setting: Setting, rep: int, drawn: Drawn | str = "") -> None:
-        """In place of the data, `drawn` may say why there are none."""
-        self.extensions, self.spec = context.extensions, context.spec
-        self.setting, self.rep, self.data = setting, rep, drawn
+    def __init__(self, context: Context, setting: Setting, rep: int, data: Drawn | str = "") -> None:
+        """In place of the `data` there may be the reason why there are none."""
+        self.context, self.extensions, self.spec = context, context.extensions, context.spec
+        self.setting, self.rep, self.data = setting, rep, data
+        self.drawing_seconds = 0.0 if isinstance(data, str) else data.values["sampling_seconds"]
         self._first_steps: dict[str, _Solved] = {}
         self._stats: _Statistics | None = None
 

@@ -2,18 +2,15 @@
 
 import time
 from collections.abc import Collection, Iterator
-from functools import partial
 
 from cyclicdist.core.model.designs import Design
-from cyclicdist.core.resources import one_blas_thread
 from cyclicdist.study.folder import records
-from cyclicdist.study.folder.catalogue import Catalogue, Pack, remove_files, write_pack
+from cyclicdist.study.folder.catalogue import Catalogue, Pack, write_pack
 from cyclicdist.study.folder.records import Label, Record, tabulate
 from cyclicdist.study.spec.settings import Context, Setting
-from cyclicdist.study.worker.drawing import draw_data
 from cyclicdist.study.worker.repetition import Repetition
 from cyclicdist.study.worker.supervision import Steps, supervise
-from cyclicdist.study.worker.task import DRAWING, StepFailed, add_metrics, step
+from cyclicdist.study.worker.task import add_metrics, draw
 
 MOST_PIECES = 32  # into which the rest of a file is cut, when its metrics prove slow
 
@@ -23,7 +20,7 @@ def unscored(
 ) -> Iterator[tuple[str, Label, str]]:
     """A file, the label of finished cells of `settings` in it, and a metric that they lack."""
     keys = {setting.key for setting in settings}
-    for file, table in catalogue.items() if metrics else ():
+    for file, table in catalogue.tables() if metrics else ():
         for label in table.labels:
             if label.status == "done" and label.setting in keys:
                 yield from ((file, label, name) for name in metrics if not label.has(name))
@@ -34,58 +31,42 @@ def origin(file: str) -> str:
     return file.removesuffix(records.SUFFIX).rpartition("-")[2].partition("_")[0]
 
 
-@one_blas_thread()
 def score_file(context: Context, designs: dict[Setting, Design], file: str, patience: float) -> list[Pack]:
-    """Replace the file by packs. The first has the metrics, and any others what `patience` seconds left."""
+    """Replace the file by packs. The last has the metrics, and any others what `patience` seconds left."""
     folder, stem = context.folder, f"{origin(file)}_"
-    lines = records.whole_lines(folder.read(file) or b"")
-    parsed = list(map(records.parse, lines))
-    scored = supervise(_score(context.storing_nothing(), designs, parsed, lines, time.monotonic() + patience))
-    if not (count := len(scored)):
+    if not (lines := records.whole_lines(folder.read(file) or b"")):
         return []
-    cells = zip(lines, parsed, scored, strict=False)
-    first = write_pack(
-        folder,
-        [line if new is old else records.amend(line, new) for line, old, new in cells],
-        tabulate(scored),
-        stem,
-    )
+    scored = supervise(_score(context.storing_nothing(), designs, lines, time.monotonic() + patience))
+    count = len(scored)
     size = max(count, -(-len(lines) // MOST_PIECES))
-    rest = [write_pack(folder, lines[at : at + size], None, stem) for at in range(count, len(lines), size)]
-    remove_files(folder, [file])
-    return [first, *rest]
+    pieces = (lines[start : start + size] for start in range(count, len(lines), size))
+    rest = [write_pack(folder, piece, [], None, stem) for piece in pieces]
+    return [*rest, write_pack(folder, lines[:count], [file], tabulate(scored), stem)]
 
 
 def _score(
-    context: Context,
-    designs: dict[Setting, Design],
-    parsed: list[Record],
-    lines: list[bytes],
-    deadline: float,
+    context: Context, designs: dict[Setting, Design], lines: list[bytes], deadline: float
 ) -> Steps[list[Record]]:
-    """The records with their metrics, from the first on."""
+    """Amend the lines, from the first on, and give their records."""
     settings, metrics = {setting.key: setting for setting in designs}, context.extensions.metrics
     on_data = {
         name for name in metrics if context.extensions.own("metrics", name).asks & {"stats", "samples"}
     }
     scored: list[Record] = []
     repetition = None
-    for record, line in zip(parsed, lines, strict=True):
+    for number, record in enumerate(list(map(records.parse, lines))):
         key, rep, _ = record.cell
         if record.status == "done" and key in settings and (lacking := record.lacking(metrics)):
             if repetition is None or (repetition.setting.key, repetition.rep) != (key, rep):
-                if scored and time.monotonic() > deadline:
+                if repetition and time.monotonic() > deadline:
                     break
                 repetition = Repetition(context, settings[key], rep)
             if not repetition.data and on_data.intersection(lacking):
-                draw = partial(draw_data, context, settings[key], designs[settings[key]], rep)
-                try:
-                    repetition.data = yield from step(context, draw, f"{DRAWING}{key} {rep}", DRAWING)
-                except StepFailed as failure:
-                    repetition.data = str(failure)
-            matrices = records.parse_matrices(line, repetition.setting.p)
+                yield from draw(repetition, designs[repetition.setting])
+            matrices = records.parse_matrices(lines[number], repetition.setting.p)
             # Should a crash leave the old record too, the later one counts.
             later = Record(record.cell, record.status, record.saved + 1e-3, *record[3:])
-            record = yield from add_metrics(context, repetition, later, matrices, lacking)
+            record = yield from add_metrics(repetition, later, matrices, lacking)
+            lines[number] = records.amend(lines[number], record)
         scored.append(record)
     return scored

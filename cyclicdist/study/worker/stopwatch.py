@@ -1,54 +1,66 @@
-"""Timing a piece of work without the compiler, which only a worker's first cells have to wait for."""
+"""Timing work without the compiling and loading that only a worker's first cells have to wait for."""
 
 import threading
 import time
 from collections.abc import Callable
-from contextlib import suppress
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from numba.core import event
 
 T = TypeVar("T")
 
 
-class _CompilerTime(event.Listener):
-    """Numba takes one re-entrant lock to compile a kernel or to load it from disk. This times each thread."""
+class _Clock:
+    """One thread's, though any may read it. Pauses may be nested."""
 
-    class _Clock(threading.local):
-        depth, since, total = 0, 0.0, 0.0
+    pauses, paused_at, paused_for = 0, 0.0, 0.0
 
-    clock = _Clock()
+    def now(self) -> float:
+        return (self.paused_at if self.pauses else time.perf_counter()) - self.paused_for
+
+    def pause(self) -> None:
+        if not self.pauses:
+            self.paused_at = time.perf_counter()
+        self.pauses += 1
+
+    def resume(self) -> None:
+        if self.pauses == 1:
+            self.paused_for += time.perf_counter() - self.paused_at
+        self.pauses = max(self.pauses - 1, 0)
+
+
+class _Clocks(threading.local, event.Listener):
+    """Numba takes one lock to compile a kernel or to load it from disk, and tells its listeners."""
+
+    def __init__(self) -> None:
+        self.own = _Clock()
 
     def on_start(self, _: event.Event) -> None:
-        if self.clock.depth == 0:
-            self.clock.since = time.perf_counter()
-        self.clock.depth += 1
+        self.own.pause()
 
     def on_end(self, _: event.Event) -> None:
-        if self.clock.depth == 1:
-            self.clock.total += time.perf_counter() - self.clock.since
-        self.clock.depth = max(self.clock.depth - 1, 0)
+        self.own.resume()
 
 
-with suppress(ValueError):  # should Numba rename the event, only the times of first cells suffer
-    event.register("numba:compiler_lock", _CompilerTime())
+event.register("numba:compiler_lock", _clocks := _Clocks())
 
 
 class Stopwatch:
-    """It starts when it is made, and is read in the same thread."""
+    """It starts when it is made, and follows the clock of the thread that made it."""
 
     def __init__(self) -> None:
-        self._started = self._now()
+        self._clock = _clocks.own
+        self._started = self._clock.now()
 
     @property
     def seconds(self) -> float:
-        return self._now() - self._started
-
-    @staticmethod
-    def _now() -> float:
-        return time.perf_counter() - _CompilerTime.clock.total
+        return self._clock.now() - self._started
 
 
-def timed(work: Callable[[], T]) -> tuple[T, float]:
-    watch = Stopwatch()
-    return work(), watch.seconds
+def untimed(function: Callable[..., T], *arguments: Any) -> T:
+    """A call that counts against no stopwatch, and so against no timeout."""
+    _clocks.own.pause()
+    try:
+        return function(*arguments)
+    finally:
+        _clocks.own.resume()

@@ -10,17 +10,21 @@ import ctypes
 import threading
 import time
 from collections.abc import Callable, Generator
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from contextlib import suppress
 from functools import partial
 from queue import Empty, SimpleQueue
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 from distributed import Reschedule, Status, get_worker
 
-from cyclicdist.study.own.diagnostics import Explained
-from cyclicdist.study.own.isolation import OUT_OF_MEMORY, OutOfMemory, end_process, memory_used
+from cyclicdist.core.resources import one_blas_thread
+from cyclicdist.study.own import isolation
+from cyclicdist.study.own.diagnostics import Explained, explain
+from cyclicdist.study.spec.settings import Context
+from cyclicdist.study.worker.drawing import StorageError
 from cyclicdist.study.worker.lifetime import Attempt
+from cyclicdist.study.worker.stopwatch import Stopwatch, untimed
 
 T = TypeVar("T")
 
@@ -29,24 +33,21 @@ IDLE_SECONDS = 20  # after which a spare thread's process ends
 MEMORY_SHARE = 0.95  # of a worker's limit, at which Dask would end the worker itself
 
 
-class Step(NamedTuple):
-    work: Callable[[], Any]
-    timeout: float | None
-    name: object  # tells it from the other steps of its task
+class StepFailed(Exception):
+    """It fails the cells that need the step, and no others. The message is the reason to record."""
 
 
-Steps = Generator[Step, Any, T]
+class Step:
+    """Made by the thread that is about to do it. `name` tells it from the other steps of its task."""
 
-
-class _UnderWay(NamedTuple):
-    step: Step
-    started: float
-    thread: int
-    claim: threading.Lock  # whoever takes it, the step's thread or the watcher, goes on with the generator
+    def __init__(self, work: Callable[[], Any], timeout: float | None, name: object) -> None:
+        self.work, self.timeout, self.name = work, timeout, name
+        self.thread, self.started, self.watch = threading.get_ident(), time.monotonic(), Stopwatch()
+        self.claim = threading.Lock()  # whoever takes it, that thread or the watcher, goes on with the task
 
     def overdue(self) -> str | None:
-        late = self.step.timeout is not None and time.monotonic() - self.started > self.step.timeout
-        return f"timed out after {self.step.timeout:g} seconds" if late else None
+        late = self.timeout is not None and self.watch.seconds > self.timeout
+        return f"timed out after {self.timeout:g} seconds" if late else None
 
     def abandon(self) -> bool:
         """False if the step has ended after all."""
@@ -55,28 +56,45 @@ class _UnderWay(NamedTuple):
             ctypes.pythonapi.PyThreadState_SetAsyncExc(
                 ctypes.c_ulong(self.thread), ctypes.py_object(SystemExit)
             )
-            end_process(self.thread)
+            isolation.end_process(self.thread)
         return taken
 
 
+Steps = Generator[Step, Any, T]
+
+
+def step(context: Context, work: Callable[[], T], name: object = "", stage: str = "") -> Steps[T]:
+    """Do `work` within the spec's timeout. Any fault but the folder's or the memory's raises StepFailed."""
+    try:
+        if context.isolates and not isolation.is_ready(run := context.extensions.run):
+            start = partial(untimed, isolation.start_process, run, context.extensions.bound)
+            yield Step(start, None, "starting a process")
+        return (yield Step(work, context.spec.timeout, name))
+    except (Reschedule, StorageError, isolation.OutOfMemory):
+        raise
+    except (Exception, SystemExit) as error:
+        raise StepFailed(stage + explain(error)) from None
+
+
+@one_blas_thread()
 def supervise(steps: Steps[T]) -> T:
     """Carry out `steps`, on a worker, and give what they return."""
     runner, watched, attempt = _Runner(steps), None, None
-    while not runner.unfinished.acquire(timeout=POLL_SECONDS):
+    while wait([runner.outcome], POLL_SECONDS).not_done:
         if (current := runner.current) is None:
             continue
         if attempt is None or current is not watched:
             if attempt is not None:
                 attempt.forget()
-            watched, attempt = current, Attempt(get_worker(), str(current.step.name), current.started)
+            watched, attempt = current, Attempt(get_worker(), str(current.name), current.started)
         if _unwanted():
             if current.abandon():
                 steps.close()
                 raise Reschedule
         elif (reason := current.overdue() or attempt.hopeless()) and current.abandon():
             runner.start(Explained(reason))
-        elif (used := memory_used(current.thread)) and used > _memory_limit() and current.abandon():
-            runner.start(OutOfMemory(OUT_OF_MEMORY))
+        elif isolation.memory_used(current.thread) > _memory_limit() and current.abandon():
+            runner.start(isolation.OutOfMemory())
     if attempt is not None:
         attempt.forget()
     return runner.outcome.result()
@@ -85,36 +103,29 @@ def supervise(steps: Steps[T]) -> T:
 class _Runner:
     def __init__(self, steps: Steps[Any]) -> None:
         self.steps, self.outcome = steps, Future[Any]()
-        self.unfinished = threading.Lock()  # held until the end. It is the cheapest thing to wait for
-        self.unfinished.acquire()
         self.start(None)
 
     def start(self, error: BaseException | None) -> None:
-        self.current: _UnderWay | None = None
+        self.current: Step | None = None
         _in_spare_thread(partial(self._run, error))
 
     def _run(self, error: BaseException | None) -> None:
-        result, thread = None, threading.get_ident()
-        while (step := self._next(result, error)) is not None:
-            current = self.current = _UnderWay(step, time.monotonic(), thread, threading.Lock())
+        result = None
+        while True:
             try:
-                result, error = step.work(), None
+                current = self.current = self.steps.send(result) if error is None else self.steps.throw(error)
+            except StopIteration as end:
+                return self.outcome.set_result(end.value)
+            except BaseException as raised:
+                return self.outcome.set_exception(raised)
+            try:
+                result, error = current.work(), None
             except BaseException as raised:
                 result, error = None, raised
             if not current.claim.acquire(blocking=False):
                 raise SystemExit  # abandoned
             if reason := current.overdue():
                 error = Explained(reason)
-
-    def _next(self, result: Any, error: BaseException | None) -> Step | None:
-        try:
-            return self.steps.send(result) if error is None else self.steps.throw(error)
-        except StopIteration as end:
-            self.outcome.set_result(end.value)
-        except BaseException as raised:
-            self.outcome.set_exception(raised)
-        self.unfinished.release()
-        return None
 
 
 _spare: SimpleQueue[SimpleQueue[Callable[[], None]]] = SimpleQueue()  # the inbox of each idle thread
@@ -132,7 +143,7 @@ def _in_spare_thread(job: Callable[[], None]) -> None:
                 try:
                     job = inbox.get(timeout=IDLE_SECONDS)
                 except Empty:
-                    end_process()
+                    isolation.end_process()
                     job = inbox.get()
                 job()
                 _spare.put(inbox)
