@@ -125,6 +125,21 @@ def test_the_code_that_runs_counts_and_not_a_file_that_was_edited_since(load):
     assert changed_part(fingerprint(stale), fingerprint(edited)) is not None
 
 
+@pytest.mark.parametrize("call", ["SOLVER.update(x)", "package.inner.far(x)"])
+def test_a_method_that_sounds_like_a_dicts_and_a_module_of_a_package_are_followed(load, tmp_path, call):
+    def made(number):
+        (tmp_path / "package").mkdir(exist_ok=True)
+        (tmp_path / "package/__init__.py").touch()
+        (tmp_path / "package/inner.py").write_text(f"import package\ndef far(x): return {number}")
+        solver = f"class Solver:\n def update(self, x): return {number}\nSOLVER = Solver()"
+        names = load("import beside", f"import beside, package.inner\n{solver}\ndef other(x): return {call}")
+        del sys.modules["package"], sys.modules["package.inner"]
+        return fingerprint(names["other"])
+
+    assert changed_part(made(1), made(1)) is None
+    assert changed_part(made(1), made(22)) is not None
+
+
 def test_functions_with_no_source_are_told_apart():
     one, same, other = (fingerprint(eval(f"lambda x: x {sign} 1")) for sign in "++-")
     assert (changed_part(one, same), changed_part(one, other)) == (None, "")

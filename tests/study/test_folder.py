@@ -330,6 +330,12 @@ def test_what_is_far_too_large_is_refused_by_arithmetic(run, out, keys, message)
         tracemalloc.stop()
 
 
+def test_a_study_on_this_machine_may_have_only_its_jobs_memory(spec, out, monkeypatch):
+    monkeypatch.setattr("cyclicdist.cluster.connect.MEMORY_LIMIT", 10**6)
+    with pytest.raises(cd.InputError, match=r"a worker can have 1\.0 MB"):
+        cd.run(spec | {"p": 100}, out, progress=False)
+
+
 def test_a_flipped_bit_in_the_results_is_not_believed(run, out):
     run()
     [chunk] = out.glob("results.zarr/error/c.*")

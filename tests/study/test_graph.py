@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from distributed import get_worker
+from numba.core.compiler_lock import global_compiler_lock
 from sklearn.metrics import average_precision_score
 
 import cyclicdist as cd
@@ -23,6 +24,7 @@ from cyclicdist.study.spec.keys import load_spec
 from cyclicdist.study.worker import graph
 from cyclicdist.study.worker.batch import Series
 from cyclicdist.study.worker.measures import measure
+from cyclicdist.study.worker.repetition import Repetition
 from cyclicdist.study.worker.stopwatch import Stopwatch
 
 ONE = {"p": 6, "n": 4001, "repetitions": 1, "estimators": ["llc", "init", "loc"]}
@@ -189,6 +191,17 @@ def test_locs_seconds_include_its_first_step_once(run, clock, monkeypatch, estim
     tick_on_tuning(Loc, 1)
     seconds = run(p=4, repetitions=1, estimators=estimators).seconds
     assert (seconds.sel(estimator="loc").item(), clock.now) == (pytest.approx(11), 11)
+
+
+def test_compiling_does_not_count_against_the_timeout(run, clock, monkeypatch):
+    def compiling(self, estimator):
+        with global_compiler_lock:
+            clock.now += 100
+        return fit(self, estimator)
+
+    fit = Repetition.fit
+    monkeypatch.setattr(Repetition, "fit", compiling)
+    assert run(p=4, repetitions=1, timeout=10).status.item() == "done" and clock.now == 100
 
 
 def test_seconds_leave_out_the_compiler(clock):

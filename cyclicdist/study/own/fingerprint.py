@@ -148,11 +148,16 @@ def _function(function: FunctionType) -> tuple[dict[str, str], Mapping[str, Any]
         with suppress(ValueError):  # it is not assigned yet
             used[name] = cell.cell_contents
     attributes = {name for step, name in steps if step in ("LOAD_ATTR", "LOAD_METHOD")}
-    for name, module in list(used.items()):
+    for name, module in (reached := list(used.items())):  # which grows, to follow package.module.function
         if isinstance(module, ModuleType) and is_callers(getattr(module, "__file__", None) or PACKAGE):
-            used |= {f"{name}.{key}": value for key, value in vars(module).items() if key in attributes}
-    filled = set(_filled(found))
-    used = {name: used[name] for name in sorted(used) if name not in filled and not name.startswith("__")}
+            fresh = attributes - {*name.split(".")[1:]}  # modules may import each other
+            reached += [(f"{name}.{key}", value) for key, value in vars(module).items() if key in fresh]
+    used = {name: value for name, value in sorted(dict(reached).items()) if not name.startswith("__")}
+    for name in sorted(
+        used.keys() & _filled(found)
+    ):  # what it holds changes with use, and its class does not
+        if _is_own_class(kind := type(used.pop(name))):
+            used[f"{name}.class"] = kind
     return digests, used | {"defaults": [function.__defaults__, function.__kwdefaults__]}
 
 
