@@ -36,25 +36,31 @@ def score_file(context: Context, designs: dict[Setting, Design], file: str, pati
     folder, stem = context.folder, f"{origin(file)}_"
     if not (lines := records.whole_lines(folder.read(file) or b"")):
         return []
-    scored = supervise(_score(context.storing_nothing(), designs, lines, time.monotonic() + patience))
-    count = len(scored)
+    parsed = list(map(records.parse, lines))
+    scored = supervise(_score(context.storing_nothing(), designs, parsed, lines, time.monotonic() + patience))
+    cells, count = zip(lines, parsed, scored, strict=False), len(scored)
+    amended = [line if new is old else records.amend(line, new) for line, old, new in cells]
     size = max(count, -(-len(lines) // MOST_PIECES))
     pieces = (lines[start : start + size] for start in range(count, len(lines), size))
     rest = [write_pack(folder, piece, [], None, stem) for piece in pieces]
-    return [*rest, write_pack(folder, lines[:count], [file], tabulate(scored), stem)]
+    return [*rest, write_pack(folder, amended, [file], tabulate(scored), stem)]
 
 
 def _score(
-    context: Context, designs: dict[Setting, Design], lines: list[bytes], deadline: float
+    context: Context,
+    designs: dict[Setting, Design],
+    parsed: list[Record],
+    lines: list[bytes],
+    deadline: float,
 ) -> Steps[list[Record]]:
-    """Amend the lines, from the first on, and give their records."""
+    """The records with their metrics, from the first on."""
     settings, metrics = {setting.key: setting for setting in designs}, context.extensions.metrics
     on_data = {
         name for name in metrics if context.extensions.own("metrics", name).asks & {"stats", "samples"}
     }
     scored: list[Record] = []
     repetition = None
-    for number, record in enumerate(list(map(records.parse, lines))):
+    for record, line in zip(parsed, lines, strict=True):
         key, rep, _ = record.cell
         if record.status == "done" and key in settings and (lacking := record.lacking(metrics)):
             if repetition is None or (repetition.setting.key, repetition.rep) != (key, rep):
@@ -63,10 +69,9 @@ def _score(
                 repetition = Repetition(context, settings[key], rep)
             if not repetition.data and on_data.intersection(lacking):
                 yield from draw(repetition, designs[repetition.setting])
-            matrices = records.parse_matrices(lines[number], repetition.setting.p)
+            matrices = records.parse_matrices(line, repetition.setting.p)
             # Should a crash leave the old record too, the later one counts.
             later = Record(record.cell, record.status, record.saved + 1e-3, *record[3:])
             record = yield from add_metrics(repetition, later, matrices, lacking)
-            lines[number] = records.amend(lines[number], record)
         scored.append(record)
     return scored

@@ -19,9 +19,9 @@ from cyclicdist.study.worker.repetition import Repetition
 from cyclicdist.study.worker.stopwatch import Stopwatch
 from cyclicdist.study.worker.supervision import StepFailed, Steps, step, supervise
 
-# Tiny repetitions take a sixth less time if the same code runs many times over, and so stays in the cache.
+# Tiny repetitions take a tenth less time if the same code runs many times over, and so stays in the cache.
 # So repetitions are drawn for this long, which bounds their memory too, and then fitted.
-DRAW_AHEAD_SECONDS = 0.01
+DRAW_AHEAD_SECONDS = 0.03
 TINY = 2000  # numbers in a repetition's covariances
 
 
