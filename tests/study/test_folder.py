@@ -1,6 +1,7 @@
 """Damage to a run's folder, and folders that are not ours."""
 
 import errno
+import io
 import json
 import os
 import shutil
@@ -223,6 +224,15 @@ def test_ctrl_c_while_a_store_is_being_replaced_leaves_the_old_one(tmp_path, mon
     with pytest.raises(KeyboardInterrupt):
         folder.replace("fit.zarr", iter([("new", b"22")]))
     assert folder.files() == {"fit.zarr/old": 1}
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")
+def test_a_full_disk_is_reported_with_the_path(tmp_path, monkeypatch):
+    monkeypatch.setattr("cyclicdist.storage.disk._created", lambda _: io.FileIO("/dev/full", "w"))
+    with pytest.raises(OSError, match=r"No space.*edges\.csv'$"):
+        Folder(tmp_path).write("edges.csv", b"1")
+    with pytest.raises(OSError, match=r"No space.*fit\.zarr'$"):
+        Folder(tmp_path).replace("fit.zarr", iter([("zarr.json", b"1")]))
 
 
 def test_a_newer_format_is_refused(run, out):

@@ -216,8 +216,8 @@ def _run_alone(window: Window, packer: Packer, suspects: list[Series]) -> Iterat
     """Dask blames every task on a worker that dies. Only a cell that also kills one alone is to blame."""
     with whole_memory(window.client) as reason:
         for series in suspects:
-            for estimators in [(one,) for one in series.estimators] or [()]:
-                window.submit([make_batch([series._replace(estimators=estimators)])])
+            for cell in [series._replace(estimators=(one,)) for one in series.estimators] or [series]:
+                window.submit([make_batch([cell])])
                 while window.running:
                     yield
                     _settle(window, packer, reason)
