@@ -21,7 +21,6 @@ from benchmarks.real_data import frangieh_samples
 from cyclicdist.core.estimation.options import Options
 from cyclicdist.core.estimators.robust import Robust
 from cyclicdist.core.estimators.self_check import SelfCheck
-from cyclicdist.core.screen.responses import responses
 from cyclicdist.fitting.data import UserData
 from cyclicdist.fitting.verdict import verdict
 
@@ -41,8 +40,8 @@ def checks(folder: Path) -> Iterator[Row]:
     for name, samples in screens.items():
         data, started = UserData(samples.load()), time.process_time()
         estimate = Robust(data, Options()).estimate()
-        found, fitted = responses(data.shifts), time.process_time()
-        SelfCheck(estimate, found)
+        fitted = time.process_time()
+        SelfCheck(estimate)
         yield (
             f"{name}: time with the checks, over that without",
             f"{(time.process_time() - started) / (fitted - started):.2f}",

@@ -72,6 +72,7 @@ class UserData(Data):
             raise InputError("The statistics have lost their experiment dimension: select with a list.")
         self.source, self.client, self._folded = source, client, folded
         self.raw_counts = bool(source.attrs.get("raw_counts"))
+        self.candidates = source.attrs.get("candidates")
         self.labels: np.ndarray = variable_labels(source["variable"].values, source.sizes["variable"])
         self.measured: Bools = ~has_unmeasured_target(source)  # (E,): whether all its targets are variables
         obstacles = {key for key in ("shift", "variances") if key in source}

@@ -12,7 +12,7 @@ from cyclicdist.core.arrays import Floats
 from cyclicdist.core.estimation.estimator import Estimate
 from cyclicdist.core.estimators.robust import Robust
 from cyclicdist.core.estimators.self_check import SelfCheck
-from cyclicdist.core.screen.responses import responses
+from cyclicdist.core.network.prediction import explained_responses
 from cyclicdist.fitting.data import UserData
 from cyclicdist.fitting.pathways import pathway_values
 from cyclicdist.fitting.responses import doubts_about_interventions, precision_values, response_dataset
@@ -31,8 +31,8 @@ def describe(estimate: Estimate, data: UserData) -> xr.Dataset:
     """The fit, with its responses, its checks on itself, and its warnings. The gravest are also raised."""
     description = estimate.describe()
     estimate = replace(estimate, description=description)
-    found = responses(data.shifts, data.source.attrs.get("candidates"))
-    shifts, checked = response_dataset(data, found), SelfCheck(estimate, found)
+    found = data.responses
+    shifts, checked = response_dataset(data, found), SelfCheck(estimate)
     values = _network_values(estimate) | precision_values(data, found.experiments)
     values |= _link_values(estimate, data, found.experiments)
     values |= {f"check_{name}": figure for name, figure in checked.figures.items()}
@@ -98,9 +98,8 @@ def _link_values(estimate: Estimate, data: UserData, experiments: np.ndarray) ->
     """The links, what they explain of the responses of these `experiments`, and the ways they may take."""
     if not isinstance(method := estimate.estimator, Robust):
         return {}
-    links = sorted(estimate.describe().links or (), key=lambda link: (link.q_value, -link.chance))
-    explained, reach = (part.astype(np.float32) for part in method.explained(experiments))
-    values = pathway_values(links, data.nodes) | way_values(method, links, data.labels)
+    explained, reach = explained_responses(method.network, data.shifts, experiments)
+    values = pathway_values(method.network.links, data.nodes) | way_values(method.network, data.labels)
     return values | {"response_by_links": explained, "reach": reach}
 
 

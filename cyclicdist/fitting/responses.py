@@ -9,7 +9,6 @@ import xarray as xr
 
 from cyclicdist.core.screen.covariance_equations import leak
 from cyclicdist.core.screen.responses import Responses, guide_checks
-from cyclicdist.core.screen.responses import responses as measure_responses
 from cyclicdist.errors import InputError
 from cyclicdist.fitting.data import FitInput, UserData
 from cyclicdist.fitting.variables import fit_dataset, stored_responses
@@ -71,7 +70,7 @@ def responses(samples: FitInput) -> pd.DataFrame:
         raise InputError("The data has no interventions, so there is nothing to respond to.")
     for warning in _batch_warnings(data):
         warn(warning, stacklevel=2)
-    found = response_dataset(data, measure_responses(data.shifts, data.source.attrs.get("candidates")))
+    found = response_dataset(data, data.responses)
     del data  # whose tables are as large as the one to come
     return response_table(found)
 

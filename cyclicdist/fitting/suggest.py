@@ -1,13 +1,10 @@
 """`suggest`: which variables to target next."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cyclicdist.core.estimators.robust import Robust
-from cyclicdist.core.network.links import Link
+from cyclicdist.core.network.layers import Network
 from cyclicdist.errors import InputError
 from cyclicdist.fitting.graph import check_rate, edges
 from cyclicdist.fitting.variables import aligned
@@ -65,14 +62,14 @@ def suggest(fit: xr.Dataset, fdr: float = 0.1) -> pd.DataFrame:
     return ranked.sort_values("expected_links", ascending=False).reset_index()
 
 
-def way_values(method: Robust, links: Sequence[Link], labels: np.ndarray) -> dict[str, np.ndarray]:
-    """The variables of a fit that tell which variables each of the `links` may pass through."""
-    rows = {(j, i): row for row, link in enumerate(links) for j in link.causes for i in link.effects}
+def way_values(network: Network, labels: np.ndarray) -> dict[str, np.ndarray]:
+    """The variables of a fit that tell which variables each link may pass through."""
+    rows = {(j, i): row for row, link in enumerate(network.links) for j in link.causes for i in link.effects}
     ways = {
         (u, rows[j, i]): chance
-        for u, parents, effects, chances, *_ in method.mediators
+        for u, parents, effects, chances, *_ in network.mediation.mediators
         for g in parents
-        for j in method.causes[g].members.tolist()
+        for j in network.causes[g].members.tolist()
         for i, chance in zip(effects.tolist(), chances.tolist(), strict=True)
         if (j, i) in rows and chance > _SLIGHT
     }

@@ -27,8 +27,7 @@ class Verdict(NamedTuple):
 def verdict(fit: xr.Dataset) -> Verdict:
     """From the variables `check_*`, and the attribute `unchecked`, which says why any are absent."""
     figures = {str(k).removeprefix("check_"): fit[k].item() for k in fit if str(k).startswith("check_")}
-    skipped = "Controls cannot pose as targets, as that", "The negative-control check was skipped, as it"
-    checks = [Check("untested", why.replace(*skipped)) for why in fit.attrs.get("unchecked", ())]
+    checks = [Check("untested", why) for why in fit.attrs.get("unchecked", ())]
     if "mock_targets" in figures:
         checks.append(_of_controls(figures))
     halves = fit.attrs.get("halves")

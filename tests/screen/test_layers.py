@@ -13,6 +13,8 @@ from cyclicdist.core.network.groups import find_groups, nest
 from cyclicdist.core.network.links import claim_chances
 from cyclicdist.core.network.mediation import Mediation
 from cyclicdist.core.network.nesting import Comparison
+from cyclicdist.core.network.pooling import _lost_to_controls
+from cyclicdist.core.network.profiles import Profiles
 from cyclicdist.core.network.sampler import LinkPosterior
 from cyclicdist.core.network.shrinkage import Shrinkage
 from cyclicdist.core.network.transcripts import judge_transcripts
@@ -69,7 +71,7 @@ def test_idle_variables_do_not_dilute_the_evidence_on_responsive_ones():
     scores = np.random.default_rng(0).normal(size=(8, 3000))
     scores[:, :60] *= 4
     scores[0, 0] = 2.5
-    few, many = (Shrinkage(scores[:, :p], np.ones((8, p), bool), rounds=8) for p in (60, 3000))
+    few, many = (Shrinkage(scores[:, :p], np.ones((8, p), bool), np.zeros(p, bool)) for p in (60, 3000))
     assert many.responsive.sum() == pytest.approx(60, abs=6)
     assert many.chances[0, 0] > 0.8 * few.chances[0, 0] > 0.7
 
@@ -85,9 +87,17 @@ def test_the_baselines_error_is_the_weighted_mean_of_the_idle_profiles():
     rng = np.random.default_rng(0)
     errors = rng.normal(0, 0.7, 500)
     values = rng.normal(size=(12, 500)) + errors
-    centred, left = pooling._centred(values, np.ones((12, 500)), np.full(500, 0.49), np.ones((12, 500), bool))
-    assert left == pytest.approx(1 / (12 + 1 / 0.49), rel=0.15)
-    assert (values - centred)[0] == pytest.approx(values.sum(axis=0) / (12 + 1 / 0.49), abs=0.1)
+    targets = np.eye(12, 512, 500, dtype=bool)
+    profiles = Profiles(values, np.ones((12, 500)), np.full(500, 0.49), np.ones(12, bool), targets, values)
+    centred, left = profiles.values, profiles.baseline_error[1]
+    # Each shift counts by its chance of being idle, of which this is the mean.
+    idle = stats.norm.expect(
+        lambda z: 1 / (1 + stats.norm.pdf(z, scale=17**0.5) / stats.norm.pdf(z) / 3), lb=-8, ub=8
+    )
+    assert left.mean() == pytest.approx(1 / (12 * idle + 1 / 0.49), rel=0.03)
+    found = (values - centred)[0]
+    assert np.std(found - values.sum(axis=0) / (12 + 1 / 0.49)) < 0.1
+    assert np.var(found - errors) == pytest.approx(left.mean(), rel=0.15)
 
 
 def test_a_batch_pattern_is_taken_out_as_gaussian_conditioning_would():
@@ -234,7 +244,7 @@ def test_a_loop_does_not_shrink_its_weights(six_genes):
 
 
 def test_wide_data_have_links_everywhere_and_b_among_the_targets(tmp_path, monkeypatch):
-    monkeypatch.setattr("cyclicdist.core.estimators.robust.MOST_WITH_COVARIANCE", 100)
+    monkeypatch.setattr("cyclicdist.core.network.layers.MOST_WITH_COVARIANCE", 100)
     means = [0 * FIRST, at(0, -3) + FIRST, at(1, -3) + FIRST, at(2, -3) + at(3, -2), at(3, -3)]
     rng = np.random.default_rng(0)
     guides = [mean + rng.normal(size=(40, P)) for mean in means for _ in range(3)]
@@ -247,3 +257,38 @@ def test_wide_data_have_links_everywhere_and_b_among_the_targets(tmp_path, monke
     assert cd.edges(fit, 0.1)[["cause", "effect"]].values.tolist() == [[2, 3]]
     assert set(cd.pathways(fit).query("cause == '0|1'")["effect"]) >= {str(i) for i in range(100, 130)}
     assert len(cd.responses(fit)) == 4 * P
+
+
+def test_readouts_that_were_picked_for_responding_do_not_vouch_for_one_another():
+    scores = np.random.default_rng(0).normal(size=(4, 60)) * 4
+    scores[:, 0] = 1.5
+    picked, targets = (Shrinkage(scores, scores != 0, np.full(60, kind)) for kind in (False, True))
+    evidence = np.prod(picked.densities(np.arange(4), np.array([0])) / stats.norm.pdf(1.5))
+    assert picked.responsive[0] == pytest.approx(evidence / (evidence + 9), rel=0.15)
+    assert targets.responsive[0] > 0.75
+
+
+def test_a_target_that_is_off_may_carry_an_effect_that_switches_it_on(profiles_of):
+    """Its own guides have next to nothing to lower. In a chain of targets, each has one effect."""
+    chain = [at(k, -3) + at(k + 1, -2) for k in range(10, 20)]
+
+    def direct(own):
+        profiles = profiles_of(
+            [at(0, -3) + at(1, 3) + at(2, 1.5), at(1, own), *chain], [0, 1, *range(10, 20)]
+        )
+        causes = causes_of(profiles)[0]
+        weights = np.array([profiles.values[profiles.anchors[cause.members[0]]] / -3 for cause in causes])
+        weights[np.arange(len(causes)), [cause.members[0] for cause in causes]] = 0
+        posterior = LinkPosterior(1.0 * (np.abs(weights) > 0.1), weights, np.full(weights.shape, 1e-3))
+        return Mediation(profiles, causes, posterior, 0.5, None).direct[0, 2]
+
+    # By the rule of succession the others have a third of the first one's rate of edges: odds of 1 to 3.
+    assert direct(-0.1) == pytest.approx(0.75, abs=0.08) and direct(-3) == 1
+
+
+@pytest.mark.parametrize("share", [0, 0.25, 0.5])
+def test_what_impure_controls_take_from_every_shift_is_given_back(share):
+    true = -3 * np.eye(6) + np.diag([-1.5, 0, 1.5, 0, -2], 1)
+    lost = share * true.mean(axis=0)  # the mean of controls, of which this share carry one guide or another
+    noise, usable = np.full((6, 6), 0.01**2), ~np.eye(6, dtype=bool)
+    assert _lost_to_controls(true - lost, noise, noise[0], usable) == pytest.approx(lost, abs=0.015)

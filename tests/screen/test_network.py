@@ -12,8 +12,8 @@ from cyclicdist.core.network.activities import Activity
 from cyclicdist.core.network.causes import Cause, regressions
 from cyclicdist.core.network.links import bayesian_q_values
 from cyclicdist.core.network.prior import Prior
-from cyclicdist.core.network.profiles import Profiles
-from cyclicdist.core.network.regression import CURVATURES, OFF_BASELINE, Slots, sweep
+from cyclicdist.core.network.profiles import OFF_BASELINE, Profiles
+from cyclicdist.core.network.regression import CURVATURES, Slots, sweep
 from cyclicdist.core.network.sampler import Chain, Problem, sample, settled_chain
 
 NOISE, BASELINE, SCALE, LOG_ODDS = 0.25**2, 0.1**2, 0.4, -1.0
@@ -38,7 +38,7 @@ def log_likelihood(profiles, causes, i, chosen, b, curvature):
     """At each row of `b`, the weights of the `chosen` causes of variable i."""
     used = ~profiles.own[:, i]
     x, doubts, defined = (np.array([causes[c].activity[k][used] for c in chosen]) for k in range(3))
-    gaps = profiles.values[used, i] - b @ x
+    gaps = profiles.shifts[used, i] - b @ x
     variances = NOISE + b**2 @ (doubts + curvature * x**2 * ~defined)
     parts = []
     for share, intercept in ((1 - OFF_BASELINE, BASELINE), (OFF_BASELINE, BASELINE + 1)):
@@ -88,6 +88,7 @@ def problem_of(profiles, causes):
         np.zeros(shape, bool),
         np.zeros(shape[1], int),
         np.ones(shape[1]),
+        np.zeros(shape[1]),
     )
 
 
@@ -95,7 +96,7 @@ def test_an_absent_weight_is_that_of_generalised_least_squares():
     profiles, causes = loop()
     chain = Chain(problem_of(profiles, causes))
     log_odds, weight, variance = (part[1, 3] for part in chain.one_at_a_time(slice(None)))
-    x, y, slab = profiles.values[:, 1], profiles.values[:, 3], 2 * chain.prior.typical_scale**2
+    x, y, slab = profiles.shifts[:, 1], profiles.shifts[:, 3], 2 * chain.prior.typical_scale**2
     cov = NOISE * np.eye(3) + BASELINE
     expected = 1 / (x @ np.linalg.solve(cov, x) + 1 / slab)
     assert (weight, variance) == pytest.approx((expected * x @ np.linalg.solve(cov, y), expected))

@@ -10,8 +10,8 @@ from click.testing import CliRunner
 
 import cyclicdist as cd
 from cyclicdist.cli.main import main
+from cyclicdist.core.network.count_scale import CountScale
 from cyclicdist.core.network.prediction import doses, expected_shifts
-from cyclicdist.core.screen.straighten import _on_scale, unstraightened
 from cyclicdist.fitting.data import UserData
 from cyclicdist.fitting.verdict import verdict
 
@@ -148,13 +148,14 @@ def test_doses_meet_each_push_once():
 
 
 @pytest.mark.parametrize("power", [0, 1])
-def test_straightening_is_undone(power):
+def test_the_scale_of_counts_is_undone(power):
     rng = np.random.default_rng(0)
     table = pd.DataFrame(rng.poisson(np.repeat(rng.uniform(0.8, 6, (4, 30)), 50, axis=0))).add_prefix("v")
     raw = UserData(cd.read(table, np.repeat(["control", "v0", "v1", "v2"], 50), counts=True)).shifts
-    straight = _on_scale(raw, power).values
+    scale = CountScale.of(power, raw.log_counts, raw.scale)
+    straight = scale.forward(raw.values, raw.sampling)[0]
     assert abs(straight - raw.values).max() > 0.3
-    np.testing.assert_allclose(unstraightened(straight, raw, power), raw.values, atol=1e-9)
+    np.testing.assert_allclose(scale.inverse(straight), raw.values, atol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -260,3 +261,19 @@ def test_a_wide_fit_predicts_and_checks_every_variable():
     assert fit.sizes["effect"] < 2600 and verdict(fit).outcome == "passed"
     np.testing.assert_allclose(cd.predict(fit, target=["T", "S"])["shift"][-P:], OF_T + OF_S, atol=0.3)
     assert len(cd.compare(fit, fit, None)) == 4 * 2600 and len(cd.suggest(fit))
+
+
+def test_of_many_targets_the_halves_take_those_with_links(fit, monkeypatch):
+    monkeypatch.setattr("cyclicdist.core.estimators.self_check._MOST_TARGETS", 5)
+    many = cd.fit(cells({f"idle{k}": np.zeros(P) for k in range(20)} | EFFECTS))
+    assert many["check_targets"] == 24 and many["check_recurring_links"] >= 0.9 * fit["check_recurring_links"]
+
+
+def test_halves_of_wells_differ_as_wells_do():
+    rng, (target, well, _) = np.random.default_rng(0), np.indices((31, 4, 200)).reshape(3, -1)
+    X = np.kron(np.eye(31, 30), [3, -3])[target] + rng.normal(0, 0.4, (31, 4, 60))[target, well]
+    table = pd.DataFrame(X + rng.normal(size=X.shape)).add_prefix("v").assign(well=4 * target + well)
+    names = np.array([*(f"T{k}" for k in range(30)), "control"])[target]
+    found = cd.fit(cd.read(table, names, replicates="well", keep_unknown=True))
+    # Means of two wells differ with the variance 0.4², and by as much again through their controls.
+    assert found.attrs["halves"] == "replicates" and 0.7 * 0.4**2 < found["check_error"] * 3**2 < 3 * 0.4**2

@@ -159,7 +159,7 @@ def test_guides_that_push_both_ways_do_not_cancel(six_genes, six_edges, listed):
     fit = cd.fit(cd.read(pd.concat([down, up.assign(guide=up["guide"] + "a")]), "target", guides="guide"))
     found = cd.responses(fit).set_index(["target", "variable"])["shift"]
     assert found["D (down)", "E"] < -1 < 1 < found["D (up)", "E"] and len(found) == 72
-    assert listed(fit) == pytest.approx(six_edges, abs=0.1)
+    assert listed(fit) == pytest.approx(six_edges, abs=0.1) and fit["check_reversed_links"] == 0
     assert listed(cd.fit(cd.from_responses(cd.responses(fit)))) == pytest.approx(six_edges, abs=0.1)
 
 

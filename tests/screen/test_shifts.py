@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from cyclicdist.core.network.count_scale import CountScale, count_scale
 from cyclicdist.core.screen.between import between_variance
 from cyclicdist.core.screen.direct_effects import direct_effects
 from cyclicdist.core.screen.library import Library
@@ -11,7 +12,6 @@ from cyclicdist.core.screen.moderation import moderate
 from cyclicdist.core.screen.replicates import Contrasts, Replicates
 from cyclicdist.core.screen.responses import t_p_values
 from cyclicdist.core.screen.shifts import Shifts
-from cyclicdist.core.screen.straighten import straightened
 
 
 def test_a_contrast_is_the_gap_to_a_regression_on_the_other_guides():
@@ -112,32 +112,26 @@ def test_counts_are_taken_to_the_scale_on_which_guides_agree(power):
     values, ones = np.log1p(counts) - np.log1p(mean), np.ones(6)
     library, nothing = Library(np.tile(np.eye(1, 6, dtype=bool), (12, 1)), 6), np.zeros(12)
     levels = np.log1p(mean) * ones
-    found = straightened(
+    scale = count_scale(
         Shifts(library, values, 1e-4 + 0 * values, ones, 500 * ones, nothing, nothing, False, levels)
     )
-    assert found.count_power == power
-    assert found.values[2::3] / found.values[2::3, :1] == pytest.approx(np.tile(weights, (4, 1)), abs=0.003)
-    assert found.values[2, 0] == pytest.approx(mean / 21 * (-0.4 if power else np.log(0.6)), rel=0.01)
+    found = scale.forward(values, 0 * values)[0]
+    assert scale.power == power
+    assert found[2::3] / found[2::3, :1] == pytest.approx(np.tile(weights, (4, 1)), abs=0.003)
+    assert found[2, 0] == pytest.approx(mean / 21 * (-0.4 if power else np.log(0.6)), rel=0.01)
 
 
 def test_counts_in_which_nothing_moves_stay_on_the_log_scale():
     library, ones, nothing = Library(np.tile([False, False, True], (3, 1)), 2), np.ones(2), np.zeros(3)
     idle = Shifts(library, np.zeros((3, 2)), np.ones((3, 2)), ones, 50 * ones, nothing, nothing, None, ones)
-    assert straightened(idle).count_power == 0
+    assert count_scale(idle).power == 0
 
 
-def test_a_straightened_shift_has_the_variance_that_its_slope_gives():
-    def straighten(shift):
-        library, one, nothing = Library(np.ones((1, 1), bool), 1), np.ones(1), np.zeros(1)
-        return straightened(
-            Shifts(
-                library, np.array([[shift]]), np.array([[0.01]]), one, 500 * one, nothing, nothing, False, one
-            )
-        )
-
-    # The larger of the variances before and after is kept, and with few counts the scale stretches a fall.
-    slope = (straighten(-0.4999).values - straighten(-0.5001).values) / 2e-4
-    assert slope > 1.3 and straighten(-0.5).sampling == pytest.approx(0.01 * slope**2)
+def test_a_shift_on_the_scale_of_counts_has_the_variance_that_its_slope_gives():
+    scale = CountScale.of(0, np.ones(3), np.ones(3))
+    values, variances = scale.forward(np.array([-0.5001, -0.5, -0.4999]), np.full(3, 0.01))
+    slope = (values[2] - values[0]) / 2e-4
+    assert slope > 1.3 and variances[1] == pytest.approx(0.01 * slope**2)  # few counts stretch a fall
 
 
 def test_direct_effects_are_those_of_a_network_whose_other_targets_are_held():

@@ -88,7 +88,8 @@ def test_narrowed_data_keep_the_shifts_and_errors_of_the_whole(targets):
     assert shifts.library.targets.shape[1] == 4 + targets - 2
     assert np.allclose(moments.within_cov, direct.screen.within_cov)
     assert np.allclose(moments.each.target_cov, direct.screen.each.target_cov)
-    assert np.allclose(shifts.scores, whole.shifts.scores[:, chosen])
+    assert np.allclose(shifts.values, whole.shifts.values[:, chosen])
+    assert not (shifts.agreement.hit_chances != whole.shifts.agreement.hit_chances[:, chosen]).nnz
     assert np.allclose(shifts.variances, whole.shifts.variances[:, chosen])
 
 

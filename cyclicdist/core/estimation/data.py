@@ -13,6 +13,7 @@ from cyclicdist.core.registry import NOISES
 from cyclicdist.core.screen.covariance_equations import CovarianceEquations, covariance_equations
 from cyclicdist.core.screen.library import Library
 from cyclicdist.core.screen.measure import measure_shifts
+from cyclicdist.core.screen.responses import Responses, responses
 from cyclicdist.core.screen.shifts import Shifts
 from cyclicdist.core.shards import LocalShards
 from cyclicdist.errors import InputError
@@ -30,6 +31,7 @@ class Data:
 
     has_moments = True  # whether each experiment's covariance is there without more work
     raw_counts = False  # whether the values look like counts that were not transformed
+    candidates: int | None = None  # the number of variables that these were picked from
 
     def __init__(self, moments: Moments, folds: Sequence[Moments] = (), truth: Floats | None = None) -> None:
         """Tuning by "cv" needs `folds`, and tuning by "oracle" needs `truth`."""
@@ -61,6 +63,10 @@ class Data:
     def shifts(self) -> Shifts:
         """Each experiment's means less the baseline, (E, p), with their errors."""
         return measure_shifts(self._moments, Library(self.intervened, self.p))
+
+    @cached_property
+    def responses(self) -> Responses:
+        return responses(self.shifts, self.candidates)
 
     @cached_property
     def covariance_equations(self) -> CovarianceEquations | None:

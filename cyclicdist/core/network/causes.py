@@ -17,7 +17,7 @@ from cyclicdist.core.network.groups import find_groups, nest
 from cyclicdist.core.network.inclusions import Inclusion, find_inclusions
 from cyclicdist.core.network.nesting import TOLERANCE
 from cyclicdist.core.network.profiles import SURE, Profiles
-from cyclicdist.core.network.regression import OFF_BASELINE, Regressions
+from cyclicdist.core.network.regression import Regressions
 from cyclicdist.core.network.transcripts import Transcripts
 from cyclicdist.core.screen.replicates import UNKNOWN
 
@@ -92,11 +92,11 @@ def regressions(profiles: Profiles, causes: Sequence[Cause]) -> Regressions:
     )
     where = np.concatenate([np.zeros(0, int), *at])
     return Regressions(
-        np.ascontiguousarray(profiles.values.T),
+        np.ascontiguousarray(profiles.shifts.T),
         np.ascontiguousarray(np.where(profiles.own, UNKNOWN, profiles.variances).T),
         1.0 * profiles.of_means,
-        np.minimum(profiles.baseline_variances + _LOOSE * (not profiles.has_controls), UNKNOWN),
-        OFF_BASELINE,
+        profiles.baseline_variances + _LOOSE * (not profiles.has_controls),
+        profiles.off_baseline,
         np.cumsum([0, *map(len, at)]),
         where,
         means,

@@ -15,7 +15,7 @@ from cyclicdist.core.network.pooling import DEPTH_ERROR
 from cyclicdist.core.screen.replicates import CLEAR
 from cyclicdist.core.screen.shifts import Shifts
 
-_OFF_TARGET = 0.2  # the prior odds that a lone guide's response is a hit of its own
+_HITS = 0.6  # the off-target hits that a guide is expected to have
 _LEAST_RELIABILITY = 0.2  # that such a guide is held to, if no link has shown another
 
 
@@ -55,10 +55,11 @@ class PartialSlopes:
         confusion = max(1 - self.reliability, 0) / 2 * (self.reliability > 0) + 0.01
         return (as_edge + confusion * (as_none - as_edge)) / (as_none + confusion * (as_edge - as_none))
 
-    def chances_on_target(self, causes: Ints, weights: Floats) -> Floats:
-        """(p, causes). With one guide for a cause, only covariance tells its edges from off-target hits."""
-        gains = self.gains(np.arange(len(weights))[:, None], causes, weights, _LEAST_RELIABILITY)
-        return np.minimum((1 + _OFF_TARGET) / (1 + _OFF_TARGET / gains), 1)
+    def chances_on_target(self, cause: int, weights: Floats, links: float) -> Floats:
+        """(p,). With one guide for a `cause`, only covariance tells its `links` from its off-target hits."""
+        gains = self.gains(np.arange(len(weights)), np.array(cause), weights, _LEAST_RELIABILITY)
+        odds = _HITS / (links + 2)  # the rule of succession
+        return np.minimum((1 + odds) / (1 + odds / gains), 1)
 
 
 def _bounded(weights: Floats) -> Floats:

@@ -1,16 +1,15 @@
 """From links to the paper's linear model: B, and the probability that each entry is a direct edge."""
 
 from collections.abc import Sequence
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
-from cyclicdist.core.arrays import Bools, Floats, Ints
+from cyclicdist.core.arrays import Floats, Ints
 from cyclicdist.core.network.causes import Cause
-from cyclicdist.core.network.links import SUPPORT, Link, bayesian_q_values
+from cyclicdist.core.network.links import SUPPORT
 from cyclicdist.core.network.mediation import Mediation
 from cyclicdist.core.network.profiles import Profiles
 from cyclicdist.core.network.sampler import LinkPosterior
@@ -92,6 +91,7 @@ def edge_posterior(
     rerouted = np.zeros((n, n))
     for u, _, effects, odds, own, *parts in mediation.mediators:
         inside = (position[effects] >= 0) & (position[u] >= 0)
+        inside &= odds * own >= found.inclusion[position[effects], position[u]]
         at = position[effects[inside]], position[u]
         found.inclusion[at], found.weights[at], found.variances[at] = (
             part[inside] for part in (odds * own, *parts)
@@ -101,21 +101,3 @@ def edge_posterior(
     carried = sparse.csr_array(rerouted) @ found.B
     found.B[:] += rerouted - np.clip(carried, np.minimum(found.B, 0), np.maximum(found.B, 0))
     return found
-
-
-def edge_q_values(
-    edges: EdgePosterior, links: Sequence[Link], required: Bools, pushed: Bools, kept: Ints
-) -> Floats:
-    """NaN if not tested. An edge from a `pushed` variable is listed no sooner than its link."""
-    known, position = np.isfinite(edges.variances), dict(zip(kept.tolist(), range(len(kept)), strict=True))
-    q_values, tested, given = np.full(known.shape, np.nan), known & ~required, known & required
-    of_links = np.where(pushed & (edges.inclusion > 0.5), 1.0, 0)
-    for link in links:
-        for i, j in product(link.effects, link.causes):
-            if i in position and j in position:
-                of_links[position[i], position[j]] = min(of_links[position[i], position[j]], link.q_value)
-    q_values[tested] = np.maximum(bayesian_q_values(edges.inclusion[tested]), of_links[tested])
-    # A required edge is in every draw, which is no evidence for it. It is judged by its weight.
-    scores = np.abs(edges.weights[given]) / np.sqrt(edges.variances[given])
-    q_values[given] = np.minimum(2 * ndtr(-scores) * given.sum(), 1)
-    return q_values

@@ -35,12 +35,10 @@ def nest(profiles: Profiles) -> Nesting:
     position = dict(zip(anchors.tolist(), range(len(targets)), strict=True))
     for k, anchor in enumerate(anchors):
         comparison = Comparison(profiles, anchor, profiles.signatures[anchor])
-        others = comparison.similar(anchors)
-        at = k, [position[t] for t in others]
-        found.slopes[at] = comparison.slopes(others).values
-        found.chances[at] = Comparison(profiles, anchor, profiles.responses(anchor, 0.5)).inclusion(
-            others, found.slopes[at]
-        )
+        if len(others := comparison.similar(anchors)):
+            at, likely = (k, [position[t] for t in others]), profiles.responses(anchor, 0.5)
+            found.slopes[at] = comparison.slopes(others).values
+            found.chances[at] = Comparison(profiles, anchor, likely).inclusion(others, found.slopes[at])
     return found
 
 
@@ -79,6 +77,8 @@ def _clusters(alike: Floats) -> Ints:
 
 def _inner_order(profiles: Profiles, members: Ints, slopes: Floats, transcripts: Transcripts) -> Bools:
     """(lower, upper), among alike targets. It is shown only where values surely pass changes on."""
+    if len(members) == 1:
+        return np.zeros((1, 1), bool)
     measured, anchors = members < profiles.p, profiles.anchors[members]
     at = np.ix_(anchors, members * measured)
     moved = (profiles.values[at] * (profiles.shrinkage.chances[at] > SURE)).T * measured[:, None]
@@ -90,11 +90,8 @@ def _inner_order(profiles: Profiles, members: Ints, slopes: Floats, transcripts:
         lacks = np.zeros_like(through)
         for upper, anchor in enumerate(anchors):
             at = np.ix_(anchors, profiles.signatures[anchor])
-            expected, shifts, errors = (
-                np.outer(slopes[upper], profiles.values[at][upper]),
-                profiles.values[at],
-                profiles.errors[at],
-            )
+            shifts, errors = profiles.values[at], profiles.errors[at]
+            expected = np.outer(slopes[upper], shifts[upper])
             gaps = np.abs(expected - shifts) / np.hypot(errors, np.outer(slopes[upper], errors[upper]))
             lacks[:, upper] = ((gaps > CLEAR) & (np.abs(shifts) < np.abs(expected) / 2)).any(axis=1)
         through |= lacks & ~lacks.T & ~accounts.T & ~measured[:, None]

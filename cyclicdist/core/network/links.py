@@ -17,7 +17,7 @@ from cyclicdist.core.network.transcripts import Transcripts
 
 USUAL_RATE = 0.1  # of false discoveries, at which a fit judges its own list
 RIDING = 3  # a claim may be this many times as likely to be false as the list that it is in
-SUPPORT = 1.5  # standard errors, by which a cause's own intervention must have moved the effect
+SUPPORT = 2.0  # standard errors, by which a cause's own intervention must have moved the effect
 ACTS_THROUGH, MOVES = "acts through", "moves"
 
 
@@ -88,7 +88,7 @@ def required_links(
     """Those of the `required` (causes, p) that are not `listed`. Each is judged by its weight."""
     links, ends = [], {link[:2] for link in listed}
     for c, i in np.argwhere(required).tolist():
-        weight, error = posterior.weights[c, i], np.sqrt(posterior.variances[c, i])
+        weight, error = float(posterior.weights[c, i]), float(posterior.variances[c, i]) ** 0.5
         q_value = min(2 * ndtr(-abs(weight) / error) * required.sum(), 1)
         links.append(
             Link(tuple(causes[c].members.tolist()), (i,), MOVES, _sign(causes[c], weight), 1, q_value)

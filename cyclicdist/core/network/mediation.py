@@ -1,8 +1,8 @@
-"""Whether a link is direct among the variables too, or passes through one that was not pushed.
+"""Whether a link is direct among the variables too, or passes through one that was not clearly perturbed.
 
 Any such variable u that the link's cause moves may lie on the way. The effect's weights are then a multiple β
 of u's, on all of u's causes. That is weighed against the direct way, with the same prior for an edge from u
-as from the cause, times what covariance says of each.
+as from the cause, times what covariance says of each. If u was a target, its prior is that of the others.
 """
 
 from collections.abc import Sequence
@@ -21,7 +21,6 @@ from cyclicdist.core.screen.replicates import CLEAR
 
 _MOST_MEDIATORS = 32  # of a cause's readouts: its clearest, which then stand for all
 _LIKELY = 0.2  # the chance from which a link is weighed here
-_DUD = 0.03  # the chance that a target which showed nothing has effects all the same
 
 
 class Mediator(NamedTuple):
@@ -51,9 +50,12 @@ class Mediation:
         self._links, groups = _by_group(causes, posterior), [cause for cause in causes if cause.is_group]
         self._values = np.array([cause.members[0] if cause.is_value else -1 for cause in groups], int)
         self._linked = self._links.chances > _LIKELY
-        self._rates = np.minimum((self._linked.sum(axis=1) + 1) / (self._linked.any(axis=0).sum() + 2), 0.5)
+        counts, moved, unshown = self._linked.sum(axis=1), self._linked.any(axis=0), _may_mediate(profiles)
+        self._rates = np.minimum((counts + 1) / (moved.sum() + 2), 0.5)
+        relays = (self._values >= 0) & (moved & ~unshown)[self._values]
+        self._relay_rate = (counts[relays].sum() + 1) / (relays.sum() + 1) / (moved.sum() + 2)
 
-        readouts = [np.flatnonzero(row) for row in self._linked & _may_mediate(profiles)]
+        readouts = [np.flatnonzero(row) for row in self._linked & unshown]
         clearest = [
             found[np.argsort(variances[found] / weights[found] ** 2)[:_MOST_MEDIATORS]]
             for found, weights, variances in zip(readouts, *self._links[1:], strict=True)
@@ -75,7 +77,7 @@ class Mediation:
 
     def _share_out(self, mediators: list[Mediator]) -> tuple[Floats, list[Mediator]]:
         """Each link's chance among its ways: the direct one's (groups, p) share, and the others'."""
-        totals, found = np.ones(self._linked.shape), []
+        totals, found = np.ones(self._linked.shape, np.float32), []
         for mediator in mediators:
             at = np.ix_(mediator.parents, mediator.effects)
             totals[at] += np.outer(self._unweighed[mediator.parents], mediator.odds) * self._linked[at]
@@ -97,10 +99,12 @@ class Mediation:
         information = (shared * mine**2 / spread).sum(axis=0)
         beta = (shared * mine * theirs / spread).sum(axis=0) / information
         # With u on the way or without, what is left of each weight is zero, or else an edge of its own.
+        doubts = variances[parents, u, None] + mine**2 * (TOLERANCE**2 + 1 - chances[parents, u, None])
+        spread = np.where(shared, spread, variances[at] + beta**2 * doubts)
         left, square = theirs - beta * mine, self._scale**2
         factors = rates * student(left, square) + normal(left, spread)
         factors /= rates * student(theirs, square) + ~shared * normal(theirs, variances[at])
-        prior = (shared * rates).max(axis=0) * student(beta, square) * np.sqrt(2 * np.pi / information)
+        rate, prior = (shared * rates).max(axis=0), student(beta, square) * np.sqrt(2 * np.pi / information)
         gains: Floats = np.ones(len(effects))
         if self._slopes is not None and (self._values[parents] >= 0).all():
             factors /= np.where(shared, self._slopes.gains(effects, self._values[parents, None], theirs), 1)
@@ -109,24 +113,24 @@ class Mediation:
             expected, shifts = beta * profiles.values[t, u], profiles.values[t, effects]
             noise = profiles.errors[t, effects] ** 2
             doubt = (beta * profiles.errors[t, u]) ** 2 + (TOLERANCE * expected) ** 2
-            prior *= _DUD * np.minimum(normal(shifts - expected, noise + doubt) / normal(shifts, noise), 1)
-        odds = (
-            prior * gains * chances[parents, u].max() * np.exp(np.minimum(np.log(factors).sum(axis=0), 100))
-        )
+            rate = np.minimum(rate, self._relay_rate)
+            prior *= np.minimum(normal(shifts - expected, noise + doubt) / normal(shifts, noise), 1)
+        gains_by_shifts = np.exp(np.minimum(np.log(factors).sum(axis=0), 100))
+        odds = chances[parents, u].max() * rate * prior * gains * gains_by_shifts
         # Only covariance can show an edge from u, and none is claimed against its own guides' silence.
         shown = gains / (1 + gains) / (1 + (t >= 0))
         return Mediator(u, parents, effects, odds, shown, beta, 1 / information)
 
 
 def _may_mediate(profiles: Profiles) -> np.ndarray:
-    """(p,): those that were no target, and targets whose guides may have failed.
+    """(p,): those that were no target, and targets that their guides hardly moved.
 
-    Where knockouts do not show in their own values, a slight shift is no sign of such a failure.
+    Where knockouts do not show in their own values, a slight shift is no sign of a weak guide.
     """
     anchors = profiles.anchors[: profiles.p]
+    shown = np.abs(profiles.scores[anchors, np.arange(profiles.p)]) > CLEAR
     acting = [k for k in np.flatnonzero(anchors >= 0) if len(profiles.signatures[anchors[k]])]
-    pushes_show = 2 * (np.abs(profiles.scores[anchors[acting], acting]) > CLEAR).sum() > len(acting)
-    return ~profiles.pushed[: profiles.p] & (~profiles.own.any(axis=0) | pushes_show & (anchors >= 0))
+    return ~profiles.own.any(axis=0) | (anchors >= 0) & ~shown & (2 * shown[acting].sum() > len(acting))
 
 
 def _by_group(causes: Sequence[Cause], posterior: LinkPosterior) -> LinkPosterior:

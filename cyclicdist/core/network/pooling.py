@@ -1,66 +1,68 @@
 """From the guides' shifts to profiles, less the noise that many shifts share.
 
-That noise has three factors: the baseline's error, each profile's depth, and the patterns of unrecorded
-batches or cell states. Each is read from the shifts that seem to be idle.
+That noise is each profile's depth, the patterns of unrecorded batches or cell states, and guides among the
+controls. Each is read from the shifts that seem to be idle.
 """
 
 import numpy as np
 
-from cyclicdist.core.arrays import Bools, Floats
-from cyclicdist.core.network.profiles import Profiles
+from cyclicdist.core.arrays import Bools, Floats, row_blocks
+from cyclicdist.core.network.count_scale import count_scale
+from cyclicdist.core.network.profiles import OFF_BASELINE, Profiles
 from cyclicdist.core.network.shrinkage import Shrinkage
 from cyclicdist.core.screen.covariance_equations import CovarianceEquations
 from cyclicdist.core.screen.replicates import CLEAR, UNKNOWN
-from cyclicdist.core.screen.responses import responses
+from cyclicdist.core.screen.responses import Responses
 from cyclicdist.core.screen.shifts import Shifts
 
 DEPTH_ERROR = 0.2  # of a guide's log depth: so wide that the data, and not this, settle it
 _ENOUGH_VARIABLES = 1000  # to find a profile's depth, or the batches
+_EFFECT_COST = 4  # a squared score: from two standard errors on, a shift counts as an effect
+_LISTED = 0.01  # the q-value from which a response shows that its variable is responsive
 
 
-def pool_profiles(shifts: Shifts, covariances: CovarianceEquations | None, raw: Shifts) -> Profiles:
-    """Each target's guides are pooled by their strengths, with their off-target hits set aside.
-
-    The `raw` shifts are those of the responses, from before counts were straightened.
-    """
-    library, replicates = shifts.library, shifts.replicates
-    kept = ~library.controls[replicates.first] & (shifts.sampling[replicates.first] < UNKNOWN).any(axis=1)
-    values, variances = (
-        part[kept] for part in replicates.profiles(shifts.values, shifts.variances_without_hits)
-    )
+def pool_profiles(shifts: Shifts, found: Responses, covariances: CovarianceEquations | None) -> Profiles:
+    """A profile for each of the responses. Its guides are pooled by strength, less their off-target hits."""
+    library, replicates, first = shifts.library, shifts.replicates, found.experiments
+    kept, scale = replicates.groups[first], count_scale(shifts)
     # The unit of strength is such that a profile holds the baseline's error once, as each guide does.
     weights = replicates.strengths / np.median(shifts.variances[:, _some(library.p)], axis=1)
     unit = (replicates.sum(weights * replicates.strengths) / replicates.sum(weights))[kept, None]
-    first, baseline = replicates.first[kept], shifts.baseline_variances(shifts.variances)
+    values, variances = (part[kept] for part in shifts.profiles())
     values, variances = values * unit, variances * unit**2 + shifts.adjustments[first, None]
+    for rows in row_blocks(*values.shape):
+        values[rows], scaled = scale.forward(values[rows], variances[rows])
+        variances[rows] = np.maximum(scaled, variances[rows])  # safe whether the shift is real or is noise
+    baseline = shifts.baseline_variances(shifts.variances)
     if not shifts.baseline_weights.any():  # a table's errors hold that of the shared controls
         baseline = variances.min(axis=0, initial=UNKNOWN) * _shared_share(values)
         variances -= baseline
 
-    usable = ~library.intervened[first] & (variances < UNKNOWN)
+    own, has_controls = library.intervened[first], not shifts.baseline_weights[~library.controls].any()
+    from_rows = has_controls and shifts.baseline_weights.any()  # a table's effects are believed
     if (slopes := shifts.depth_slopes) is not None:
         values -= np.outer(_depths(values, variances + baseline, slopes), slopes)
     loadings, left = _batch_patterns(shifts)
     if len(loadings):
-        values, variances = _without_batches(values, variances, loadings, left, usable)
-    values, baseline = _centred(values, variances, baseline, usable)
-    variances += (variances + baseline) * _for_degrees(
-        values**2 / (variances + baseline), shifts.degrees_of(first)
-    )
+        values, variances = _without_batches(values, variances, loadings, left, ~own & (variances < UNKNOWN))
+    if from_rows:
+        values += _lost_to_controls(values, variances, baseline, ~own & (variances < UNKNOWN))
+    for rows in row_blocks(*values.shape):
+        total = variances[rows] + baseline
+        variances[rows] += total * _for_degrees(values[rows] ** 2 / total, shifts.degrees_of(first[rows]))
 
-    found, targets = responses(raw), library.targets[first]
-    rows = np.searchsorted(raw.replicates.groups[found.experiments], raw.replicates.groups[first])
-    reported = np.nan_to_num(found.shifts / found.standard_errors).astype(np.float32)[rows]
+    reported = np.nan_to_num(np.divide(found.shifts, found.standard_errors, dtype=np.float32), copy=False)
+    targets, listed = library.targets[first], ((found.q_values <= _LISTED) & ~own).sum(axis=0) > 0
     if covariances is not None:
         noise = np.outer(1 / covariances.counts, np.ones(library.p))
         values, variances = np.vstack([values, covariances.values]), np.vstack([variances, noise])
         reported = np.vstack([reported, covariances.values / np.sqrt(noise)])
         targets = np.vstack([targets, library.targets[covariances.experiments]])
-    of_means, has_controls = (
-        np.arange(len(values)) < len(first),
-        not shifts.baseline_weights[~library.controls].any(),
+    of_means = np.arange(len(values)) < len(first)
+    off = OFF_BASELINE * from_rows
+    return Profiles(
+        values, variances, baseline, of_means, targets, reported, listed, has_controls, off, scale
     )
-    return Profiles(values, variances, baseline, of_means, targets, reported, has_controls)
 
 
 def _some(p: int) -> slice:
@@ -83,9 +85,22 @@ def _depths(values: Floats, variances: Floats, slopes: Floats) -> Floats:
     values, variances, slopes = values[:, some], variances[:, some], slopes[some]
     ratios = np.divide(values, slopes, out=np.zeros_like(values), where=slopes != 0)
     depths = np.vstack([np.zeros(len(values)), np.quantile(ratios, np.linspace(0.1, 0.9, 33), axis=1)])
-    # A shift counts as an effect, and costs no more, from two standard errors on.
-    costs = [np.minimum((values - np.outer(g, slopes)) ** 2 / variances, 4).sum(axis=1) for g in depths]
+    costs = [np.minimum((values - np.outer(g, slopes)) ** 2 / variances, _EFFECT_COST).sum(1) for g in depths]
     return depths[(costs + (depths / DEPTH_ERROR) ** 2).argmin(axis=0), np.arange(len(values))]
+
+
+def _lost_to_controls(values: Floats, variances: Floats, baseline: Floats, usable: Bools) -> Floats:
+    """(p,) what every shift lacks if some controls carry an undetected guide: a multiple of the mean profile.
+
+    It is the multiple that leaves most shifts idle, if that is clearly not zero.
+    """
+    mean = values.mean(axis=0)
+    clear = mean**2 > CLEAR**2 * (baseline + variances.mean(axis=0) / len(values))
+    some = np.flatnonzero(clear)[_some(clear.sum())]
+    values, precisions = values[:, some], usable[:, some] / (variances[:, some] + baseline[some])
+    multiples = np.linspace(0, 1.5, 31)
+    costs = [np.minimum((values + k * mean[some]) ** 2 * precisions, _EFFECT_COST).sum() for k in multiples]
+    return multiples[np.argmin(costs + CLEAR**2 * (multiples > 0))] * mean * clear
 
 
 def _batch_patterns(shifts: Shifts) -> tuple[Floats, Floats]:
@@ -97,7 +112,7 @@ def _batch_patterns(shifts: Shifts) -> tuple[Floats, Floats]:
     """
     if not shifts.has_replicates:
         return np.zeros((0, shifts.library.p)), np.ones(shifts.library.p)
-    gaps = shifts.contrasts(shifts.replicates, shifts.hit_chances > 0.5)
+    gaps = shifts.contrasts(shifts.replicates, without_hits=True)
     errors = np.sqrt(gaps.sampling + gaps.loading * shifts.between_variances)
     scores, count = gaps.values / errors * np.sqrt(gaps.degrees), gaps.degrees.sum(axis=0).max()
     some = np.clip(scores[:, _some(scores.shape[1])], -3, 3)  # so that a few large values are no pattern
@@ -123,17 +138,6 @@ def _without_batches(
         doubts = np.einsum("tab,aj,bj->tj", cov, loadings, loadings)
     known = variances < UNKNOWN
     return values - fitted * errors * known, np.where(known, variances * (left + doubts), variances)
-
-
-def _centred(values: Floats, variances: Floats, baseline: Floats, usable: Bools) -> tuple[Floats, Floats]:
-    """The values less the baseline's error, by EM, and the variance that it has left."""
-    offsets, doubt = np.zeros(len(baseline)), baseline
-    for _ in range(3):
-        weights = usable * (1 - Shrinkage((values - offsets) / np.sqrt(variances + doubt), usable).chances)
-        weights = weights / variances
-        doubt = 1 / (weights.sum(axis=0) + 1 / np.maximum(baseline, 1e-100))
-        offsets = np.einsum("tj,tj->j", weights, values) * doubt
-    return values - offsets, doubt
 
 
 def _for_degrees(squares: Floats, degrees: Floats) -> Floats:

@@ -1,18 +1,14 @@
 """What an intervention is expected to do: what the links explain, plus its own shrunk residual."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from cyclicdist.core.arrays import Bools, Floats, Ints
-from cyclicdist.core.network.causes import Cause
-from cyclicdist.core.network.profiles import Profiles
-from cyclicdist.core.network.sampler import LinkPosterior
+from cyclicdist.core.network.layers import Network
 from cyclicdist.core.network.shrinkage import Shrinkage
-from cyclicdist.core.screen.replicates import UNKNOWN
 from cyclicdist.core.screen.shifts import Shifts
-from cyclicdist.core.screen.straighten import unstraightened
 
 
 class Expectation(NamedTuple):
@@ -22,32 +18,30 @@ class Expectation(NamedTuple):
     reach: Floats  # (interventions, interventions): the share of the row's push that the column brings about
 
 
-def explained_responses(
-    profiles: Profiles,
-    causes: Sequence[Cause],
-    posterior: LinkPosterior,
-    shifts: Shifts,
-    raw: Shifts,
-    experiments: Ints,
-) -> Expectation:
+def explained_responses(network: Network, shifts: Shifts, experiments: Ints) -> Expectation:
     """The links' posterior mean, times the activities under the mean guide of each of the `experiments`."""
-    replicates = shifts.replicates
-    kept = ~shifts.library.controls & (shifts.sampling < UNKNOWN).any(axis=1)
-    groups = replicates.groups[experiments]
-    rows = (np.cumsum(kept[replicates.first]) - 1)[groups]
-    # A profile leans on the strong guides, and a response is the mean of all.
-    weights = 1 / np.median(shifts.variances, axis=1)
-    total, first, second = (replicates.sum(weights * replicates.strengths**k)[groups] for k in range(3))
-    activities = np.array([cause.activity.means[rows] for cause in causes]).reshape(-1, len(rows))
-    activities *= first**2 / (total * second)
-    explained = unstraightened(
-        activities.T @ (posterior.chances * posterior.weights), raw, shifts.count_power
+    replicates, profiles, causes, count = (
+        shifts.replicates,
+        network.profiles,
+        network.causes,
+        len(experiments),
     )
-    reach, targets = np.eye(len(rows)), profiles.targets[rows]
+    # A profile leans on the strong guides, and a response is the mean of all.
+    weights, groups = (
+        1 / np.median(shifts.variances[:, :: 1 + profiles.p // 1000], axis=1),
+        replicates.groups[experiments],
+    )
+    total, first, second = (replicates.sum(weights * replicates.strengths**k)[groups] for k in range(3))
+    activities = np.array([cause.activity.means[:count] for cause in causes], np.float32).reshape(-1, count)
+    activities *= first**2 / (total * second)
+    explained = sparse.csr_array(activities.T) @ (network.posterior.chances * network.posterior.weights)
+    reach = np.eye(count, dtype=np.float32)
     for cause, activity in zip(causes, activities, strict=True):
-        own = cause.is_group & targets[:, cause.members].any(axis=1) & (activity != 0)
+        own = cause.is_group & profiles.targets[:count, cause.members].any(axis=1) & (activity != 0)
         reach[own] = activity / activity[own, None]
-    return Expectation(explained * raw.scale, reach)
+    for row in explained:
+        row[:] = profiles.count_scale.inverse(row) * shifts.scale
+    return Expectation(explained, reach)
 
 
 def expected_shifts(observed: Floats, errors: Floats, explained: Floats, own: Bools) -> tuple[Floats, Floats]:

@@ -1,14 +1,17 @@
 """The evidence on the network: a *profile* of shifts for each set of targets, with its errors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+from scipy.special import expit
 
 from cyclicdist.core.arrays import Bools, Floats, Ints
+from cyclicdist.core.network.count_scale import CountScale
 from cyclicdist.core.network.shrinkage import Shrinkage
 from cyclicdist.core.screen.replicates import CLEAR, UNKNOWN
 
+OFF_BASELINE = 1e-3  # the chance that a variable's baseline is off by far more than its error
 SURE = 0.9  # the probability from which a later layer builds on an earlier one's finding
 
 
@@ -16,33 +19,60 @@ SURE = 0.9  # the probability from which a later layer builds on an earlier one'
 class Profiles:
     """Arrays are (profiles, p), in standard deviations, unless they say otherwise."""
 
-    values: Floats
+    shifts: Floats
     variances: Floats  # without the baseline's error
     baseline_variances: Floats  # (p,)
     of_means: Bools  # (profiles,): shifts of the means, which share the baseline's error, and not covariances
     targets: Bools  # (profiles, nodes). The nodes are the variables, and then the unmeasured targets.
     reported: Floats  # the responses that the user is shown, in their standard errors
+    listed: Bools | bool = False  # (p,): whether any of those is beyond reasonable doubt
     has_controls: bool = True  # or else the baseline is the median experiment, which may be off by any amount
+    off_baseline: float = OFF_BASELINE
+    count_scale: CountScale = field(default_factory=CountScale)  # that the shifts were taken to
 
     @property
     def p(self) -> int:
-        return self.values.shape[1]
+        return self.shifts.shape[1]
 
     @property
     def own(self) -> Bools:
         return self.targets[:, : self.p]
 
     @cached_property
+    def usable(self) -> Bools:
+        return ~self.own & (self.variances < UNKNOWN)
+
+    @cached_property
+    def baseline_error(self) -> tuple[Floats, Floats]:
+        """(p,) its posterior mean and variance, by EM, from the shifts that seem to be idle.
+
+        A priori one in four is real. A rate that was learned would let a picked panel vouch for itself.
+        """
+        offsets, doubt = np.zeros(self.p), self.baseline_variances
+        usable = self.usable & self.of_means[:, None]
+        for _ in range(3):
+            squares, wider = (self.shifts - offsets) ** 2 / (self.variances + doubt), 1 + CLEAR**2
+            weights = usable * expit(np.log(3 * wider**0.5) - squares * (1 - 1 / wider) / 2) / self.variances
+            doubt = 1 / (weights.sum(axis=0) + 1 / np.maximum(self.baseline_variances, 1e-100))
+            offsets = np.einsum("tj,tj->j", weights, self.shifts) * doubt
+        return offsets, doubt
+
+    @cached_property
+    def values(self) -> Floats:
+        """The shifts less the baseline's error. The regressions integrate that out instead."""
+        return self.shifts - np.outer(self.of_means, self.baseline_error[0])
+
+    @cached_property
     def errors(self) -> Floats:
-        return np.sqrt(self.variances + self.of_means[:, None] * self.baseline_variances)
+        return np.sqrt(self.variances + np.outer(self.of_means, self.baseline_error[1]))
 
     @cached_property
     def scores(self) -> Floats:
-        return self.values / self.errors
+        return np.divide(self.values, self.errors, dtype=np.float32)
 
     @cached_property
     def shrinkage(self) -> Shrinkage:
-        return Shrinkage(self.scores, ~self.own & (self.variances < UNKNOWN), rounds=8)
+        return Shrinkage(self.scores, self.usable, self.own.sum(axis=0) > 0)
 
     @cached_property
     def signatures(self) -> list[Ints]:
@@ -52,9 +82,8 @@ class Profiles:
     def responses(self, profile: int, chance: float) -> Ints:
         """The other variables that it moves with this probability, and in a known direction."""
         sizes = np.abs(self.scores[profile])
-        found = np.flatnonzero(
-            (self.shrinkage.chances[profile] > chance) & (sizes > 1.5 + chance) & ~self.own[profile]
-        )
+        found = np.flatnonzero(self.shrinkage.chances[profile] > chance)
+        found = found[(sizes[found] > 1.5 + chance) & ~self.own[profile, found]]
         return found[np.argsort(-sizes[found])]
 
     @cached_property
@@ -71,9 +100,8 @@ class Profiles:
         """(nodes,): whether its interventions are seen to do anything."""
         acts = np.array([len(signature) > 0 for signature in self.signatures], bool)
         squares, counts = (self.own * self.reported**2).sum(axis=0), self.own.sum(axis=0)
-        shown = np.pad(
-            squares - counts > (CLEAR**2 - 1) * np.sqrt(counts), (0, self.targets.shape[1] - self.p)
-        )
+        shown = np.zeros(self.targets.shape[1], bool)
+        shown[: self.p] = squares - counts > (CLEAR**2 - 1) * np.sqrt(counts)
         # Of several targets at once, one whose value moved answers for what they did.
         answered = (self.targets & shown).any(axis=1)
         pushed = shown | self.targets[acts & self.of_means & ~answered].any(axis=0)

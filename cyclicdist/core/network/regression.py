@@ -19,7 +19,6 @@ from cyclicdist.core.arrays import Floats, Ints
 from cyclicdist.core.jit import kernel, subkernel
 
 CURVATURES = np.array([0, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3])  # the values of κ
-OFF_BASELINE = 1e-3  # the chance that the controls differ in a variable, as when some carry a guide
 _LOGISTIC = 0.59  # the scale at which that distribution is nearest to the standard normal
 
 

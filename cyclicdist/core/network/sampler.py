@@ -29,9 +29,8 @@ class Problem(NamedTuple):
     allowed: Bools  # (causes, variables)
     required: Bools  # likewise
     kinds: Ints  # (variables,): 1 for a target
-    responsive: (
-        Floats  # (variables,): the chance that each may have links at all, on which the chains condition
-    )
+    responsive: Floats  # (variables,): the chance of having links at all, on which the chains condition
+    odds: Floats  # (variables,): its prior log odds
 
 
 class LinkPosterior(NamedTuple):
@@ -50,14 +49,15 @@ class Chain:
         self.restart()
 
     def restart(self) -> None:
-        self.prior, self.weights = Prior(self.problem.allowed, *self.problem[-2:]), np.zeros(len(self.causes))
+        self.prior = Prior(self.problem.allowed, self.problem.kinds, self.problem.responsive)
+        self.weights = np.zeros(len(self.causes))
 
     def one_at_a_time(self, some: slice, beside: bool = True) -> LinkPosterior:
         """For `some` variables, each weight's normal approximation: `beside` the present ones, or alone.
 
         The chances are log odds.
         """
-        (data, allowed, _, kinds, _), prior = self.problem, self.prior
+        (data, allowed, _, kinds, *_), prior = self.problem, self.prior
         shape, present = (len(allowed), len(data.offsets)), (self.weights != 0) & beside
         X, doubts, bends = (sparse.csr_array((part, data.profiles, data.starts), shape) for part in data[-3:])
         at = self.variables[present], self.causes[present]
@@ -78,11 +78,8 @@ class Chain:
     def choose_candidates(self) -> None:
         """The present causes, those that would add to them, and some that could stand in for them."""
         found, shape = [], self.problem.allowed.shape
-        kinds, responsive = self.problem[-2:]
-        odds, without_links = (
-            logit(responsive.mean() * 0.999),
-            np.log1p(-self.prior.expected_rates).sum(axis=0),
-        )
+        *_, kinds, responsive, odds = self.problem
+        without_links = np.log1p(-self.prior.expected_rates).sum(axis=0)
         present = sparse.csc_array((self.weights, (self.causes, self.variables)), shape)
         for some in row_blocks(*self.problem.data.responses.shape):
             weights, alone = present[:, some].toarray(), self.one_at_a_time(some, beside=False).chances
@@ -93,12 +90,11 @@ class Chain:
                 chosen |= self.one_at_a_time(some).chances > _HOPELESS
             # One cause may pool profiles that are each too faint to show that a variable is responsive.
             evidence = np.logaddexp(0, logsumexp(np.minimum(alone, 100), axis=0)) + without_links[kinds[some]]
-            np.maximum(responsive[some], expit(odds + evidence), out=responsive[some])
+            np.maximum(responsive[some], expit(odds[some] + evidence), out=responsive[some])
             chosen &= responsive[some] > 0.02
             causes, variables = np.nonzero(chosen)
-            order = np.lexsort(
-                (-alone[chosen], variables)
-            )  # the likeliest first, since a chain tries them in turn
+            # The likeliest come first, since a chain tries them in turn.
+            order = np.lexsort((-alone[chosen], variables))
             found.append((causes[order], variables[order] + some.start, weights[chosen][order]))
         self.causes, self.variables, self.weights = map(np.concatenate, zip(*found, strict=True))
 
@@ -153,10 +149,8 @@ def sample(chain: Chain, seed: int, run: TaskMap | None) -> LinkPosterior:
     found.chances[chain.causes, chain.variables], often = np.clip(chances, 0, 1), counts > 0.25
     found.chances[:] *= chain.problem.responsive
     at, means = (chain.causes[often], chain.variables[often]), sums[often] / counts[often]
-    found.weights[at], found.variances[at] = (
-        means,
-        np.maximum(squares[often] / counts[often] - means**2, 1e-12),
-    )
+    found.weights[at] = means
+    found.variances[at] = np.maximum(squares[often] / counts[often] - means**2, 1e-12)
     return found
 
 

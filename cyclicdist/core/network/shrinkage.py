@@ -3,7 +3,8 @@
     z ~ Σ_k weight[profile, k] · N(0, 1 + scale[k]²),    scale[0] = 0
 
 That holds for the *responsive* variables. The others are idle in every profile, so however many of them were
-measured, they do not dilute the evidence on the rest.
+measured, they do not dilute the evidence on the rest. Nor does leaving them out add to it: readouts are often
+picked for having responded, so their prior chance of being responsive is never over a typical gene's.
 """
 
 from functools import cached_property
@@ -19,29 +20,31 @@ _DENSITIES = (
     np.exp(-(_SIZES**2) / _VARIANCES[:, None] / 2) / np.sqrt(2 * np.pi * _VARIANCES[:, None]) + 1e-200
 )
 _BORROWED = 10  # scores' worth of the whole screen's weights, in each profile's
+_MOST_RESPONSIVE = 0.1
 
 
 class Shrinkage:
     """Of the (profiles, p) `scores`, fitted by EM to those that are `usable`.
 
-    With no `rounds` of learning which variables are responsive, all are taken to be.
+    Given which variables are `targets` (p,), it learns which are `responsive`. Otherwise all are.
     """
 
-    def __init__(self, scores: Floats, usable: Bools, rounds: int = 0) -> None:
+    def __init__(self, scores: Floats, usable: Bools, targets: Bools | None = None) -> None:
         self._scores, self._usable, self.responsive = scores, usable, np.ones(scores.shape[1])
         steps = np.arcsinh(np.abs(scores, dtype=np.float32)) / np.float32(np.arcsinh(_SIZES[1]))
         self._bins = np.minimum(np.rint(steps), len(_SIZES) - 1).astype(np.int16)
-        self.weights, share = self._fitted_weights(), 0.5
-        for _ in range(rounds):
-            evidence = np.zeros(len(self.responsive))
-            for ratios, bins, used in zip(
-                np.log(self.weights @ _DENSITIES / _DENSITIES[0]), self._bins, usable, strict=True
-            ):
-                evidence += ratios[bins] * used
+        self.weights, self.odds = self._fitted_weights(), np.zeros(scores.shape[1])
+        if targets is None:
+            return
+        for _ in range(8):
+            rows = zip(np.log(self.weights @ _DENSITIES / _DENSITIES[0]), self._bins, usable, strict=True)
+            evidence = sum(ratios[bins] * used for ratios, bins, used in rows)
             for _ in range(20):
-                self.responsive = expit(logit(share) + evidence)
+                self.responsive = expit(self.odds + evidence)
                 # Made-up responsive variables, so that it takes many idle ones to form a class.
-                share = (self.responsive.sum() + _BORROWED) / (len(evidence) + _BORROWED + 1)
+                found = np.bincount(targets, self.responsive, 2) + _BORROWED
+                shares = found / (np.bincount(targets, minlength=2) + _BORROWED + 1)
+                self.odds = logit(np.where(targets, shares[1], min(shares[0], _MOST_RESPONSIVE)))
             self.weights = self._fitted_weights()
 
     def _fitted_weights(self) -> Floats:
@@ -57,9 +60,8 @@ class Shrinkage:
     def chances(self) -> Floats:
         """(profiles, p): that the shift is not zero."""
         null = np.outer(self.weights[:, 0], _DENSITIES[0]) / (self.weights @ _DENSITIES)
-        return np.take_along_axis(1 - null.astype(np.float32), self._bins, 1) * self.responsive.astype(
-            np.float32
-        )
+        chances = np.take_along_axis(1 - null.astype(np.float32), self._bins, 1)
+        return chances * self.responsive.astype(np.float32)
 
     def moments(self, profiles: Ints, variables: Ints | int) -> tuple[Floats, Floats]:
         """The posterior mean and variance of these true scores."""

@@ -49,7 +49,6 @@ class Shifts:
     controls_differ: bool = False  # as if from another batch, whose offset is taken out of `values`
     log_counts: Floats | None = None  # (p,): the baseline, if the values are log(1 + count)
     depth_slopes: Floats | None = None  # (p,): the shifts for one unit of log depth, if rows have a depth
-    count_power: float = 0  # of the counts, once they are straightened: 0 is their logarithm
     means: Floats | None = None  # (p,): the baseline, in the data's units
     samples: SampleVariance | None = None
     # Whether the errors count true replicates already, as for bulk rows or a table. False if each target is
@@ -151,13 +150,20 @@ class Shifts:
         def some(parts: Any) -> Any:
             return [part[..., variables] if np.ndim(part) else part for part in parts]
 
-        names = ["values", "sampling", "scale", "degrees", "log_counts", "depth_slopes", "means"]
+        names = [
+            "values",
+            "sampling",
+            "scale",
+            "degrees",
+            "log_counts",
+            "depth_slopes",
+            "means",
+            "most_degrees",
+        ]
         changes = dict(zip(names, some(getattr(self, name) for name in names), strict=True))
         samples = self.samples and SampleVariance._make([*some(self.samples[:2]), self.samples.loadings])
         part = replace(self, library=self.library.narrowed(variables), samples=samples, **changes)
-        learned = ["most_degrees", "variances_without_hits"]
         vars(part).update(
-            zip(learned, some(getattr(self, name) for name in learned), strict=True),
             agreement=Agreement._make([*some(self.agreement[:2]), self.agreement.disagreement]),
             **{name: BetweenVariance(*some(getattr(self, name))) for name in ("between", "_between_lone")},
             **{name: getattr(self, name) for name in ("replicates", "rough_replicates", "acts")},
@@ -180,10 +186,12 @@ class Shifts:
         each = variances[own] + self.baseline_variances(variances)[target]
         return np.bincount(guide, each, len(variances)).astype(float)
 
-    def contrasts(self, replicates: Replicates, hits: Bools | None = None) -> Contrasts:
+    def contrasts(self, replicates: Replicates, without_hits: bool = False) -> Contrasts:
         """Between some of the `replicates`: as many as it takes to learn about the noise."""
         rows, some = replicates.some(MOST_CONTRASTS)
-        unused = self.library.intervened[rows] | (False if hits is None else hits[rows])
+        unused = self.library.intervened[rows]
+        if without_hits:
+            unused |= self.agreement.hit_chances[rows].toarray() > 0.5
         return some.contrasts(self.values[rows], np.where(unused, UNKNOWN, self.sampling[rows]))
 
     def from_baseline(self, rows: Ints | slice = slice(None)) -> Contrasts:
@@ -214,32 +222,30 @@ class Shifts:
     def agreement(self) -> Agreement:
         return self.replicates.agreement(self.values, self.variances, self.library.intervened)
 
-    @property
-    def hit_chances(self) -> Floats:
-        """The probability that a shift is an off-target hit."""
-        return self.agreement.hit_chances.toarray()
+    def profiles(self) -> tuple[Floats, Floats]:
+        """(groups of replicates, p): the shifts at a strength of one, less any hits, and their variances."""
+        return self.replicates.profiles(self.values, self.variances_without_hits())
 
-    @cached_property
     def variances_without_hits(self) -> Floats:
         return without_hits(self.variances, self.values, self.agreement.hit_chances)
 
     @cached_property
     def scores(self) -> Floats:
-        """(groups of replicates, p): each group's profile, in standard errors."""
-        profiles, variances = self.replicates.profiles(self.values, self.variances_without_hits)
-        strengths = np.bincount(self.replicates.groups, self.replicates.strengths) / self.replicates.sizes
-        shared = self.baseline_variances(self.variances) + self.adjustments[self.replicates.first, None]
-        return profiles / np.sqrt(variances + shared / strengths[:, None] ** 2)
+        """The size of each group's profile, in standard errors."""
+        replicates, (profiles, variances) = self.replicates, self.profiles()
+        strengths = replicates.sum(replicates.strengths) / replicates.sizes
+        shared = self.baseline_variances(self.variances) + self.adjustments[replicates.first, None]
+        return np.abs(profiles / np.sqrt(variances + shared / strengths[:, None] ** 2), dtype=np.float32)
 
     @cached_property
     def moved(self) -> Bools:
         """(E, p): the targets whose level an experiment and its replicates have clearly changed."""
-        return self.library.intervened & (np.abs(self.scores) > CLEAR)[self.replicates.groups]
+        return self.library.intervened & (self.scores > CLEAR)[self.replicates.groups]
 
     @cached_property
     def acts(self) -> Bools:
         """(E,): the experiments with one target that surely shift some variable."""
-        sure = np.abs(self.scores) > -stdtrit(self.error_degrees, _FALSE_ALARMS / (2 * self.scores.size))
+        sure = self.scores > -stdtrit(self.error_degrees, _FALSE_ALARMS / (2 * self.scores.size))
         return self.library.single & sure.any(axis=1)[self.replicates.groups]
 
     @property

@@ -40,7 +40,7 @@ def before_fitting(shifts: Shifts, moments: Moments, covariances: CovarianceEqua
         yield check(
             np.median(shifts.between_variances / shifts.typical_sampling)
             > max(_MOST_BETWEEN, 3 * np.sqrt(2 / np.median(shifts.error_degrees)))
-            or (shifts.hit_chances > 0.9).sum() > _FEW_HITS,
+            or (shifts.agreement.hit_chances > 0.9).sum() > _FEW_HITS,
             "Replicates differ by more than chance, as with batch effects or off-target hits.",
             "Experiments with the same targets agree, on the whole.",
         )

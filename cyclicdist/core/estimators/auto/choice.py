@@ -69,7 +69,7 @@ class Auto(Estimator):
         """Where the means do not serve, the covariances' equations must. They hold if the model does."""
         if self.data.shifts.rests_on_means:
             return self._robust.profiles
-        return pool_profiles(self.data.shifts, self.data.covariance_equations, self.data.shifts)
+        return pool_profiles(self.data.shifts, self.data.responses, self.data.covariance_equations)
 
     @cached_property
     def _by_robust(self) -> Estimate:
@@ -95,14 +95,9 @@ class Auto(Estimator):
     def _of_a_sketch(self) -> Iterator[Check]:
         if self.data.p <= _QUICK_UP_TO or not self.data.shifts.rests_on_means:
             return
-        shifts, sketch, targeted = (
-            self.data.shifts,
-            self._robust.sketch(),
-            self._profiles.pushed[: self.data.p],
-        )
-        yield from assumptions.confounding(
-            shifts, self._moments, sketch.B, np.sqrt(sketch.variances), targeted
-        )
+        shifts, sketch = self.data.shifts, self._robust.sketch.edges
+        targeted, errors = self._profiles.pushed[: self.data.p], np.sqrt(sketch.variances)
+        yield from assumptions.confounding(shifts, self._moments, sketch.B, errors, targeted)
         yield assumptions.covariance_is_testable(shifts, self._moments, sketch.inclusion > 0.5)
 
     def _of_the_fit(self) -> Iterator[Check]:

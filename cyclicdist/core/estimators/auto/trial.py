@@ -40,7 +40,7 @@ class RowRegressions:
         """`variances` (p,) are those of the residuals, over the variables' own."""
         p, measured = len(B), ~profiles.targets[:, len(B) :].any(axis=1)
         values, self._own, offsets = (
-            profiles.values[measured].T,
+            profiles.shifts[measured].T,
             profiles.own[measured].T,
             profiles.of_means[measured],
         )
