@@ -35,7 +35,8 @@ from cyclicdist.study.worker.drawing import SAMPLES, parse_sample_store
 from cyclicdist.study.worker.scoring import unscored
 from cyclicdist.wording import counted
 
-REFRESH_SECONDS = 1, 60  # until a whole run first writes results.zarr, and then the least between writings
+FIRST_SECONDS = 1  # until results.zarr shows the new cells as pending. A shorter run writes it only once
+REFRESH_SECONDS = 60
 
 
 @dataclass(frozen=True)
@@ -246,12 +247,12 @@ def _begin(request: Request, lease: Lease, console: Console, array: str = "") ->
 
 def _publishing(lease: Lease, plan: Plan, events: Iterable[int], started: float) -> Iterator[int]:
     """Pass the events on for as long as the lease holds, and keep a whole run's results.zarr recent."""
-    due = started + REFRESH_SECONDS[0]
+    due = started + (FIRST_SECONDS if plan.backlog else REFRESH_SECONDS)
     for threads in events:
         lease.confirm()
         if plan.share.is_whole and (now := time.monotonic()) > due:
             _publish(lease, plan)
-            due = now + max(REFRESH_SECONDS[1], 100 * (time.monotonic() - now))  # 1% of the driver's time
+            due = now + max(REFRESH_SECONDS, 100 * (time.monotonic() - now))  # 1% of the driver's time
         yield threads
 
 

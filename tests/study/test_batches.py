@@ -220,7 +220,7 @@ def test_a_batch_that_is_cancelled_saves_what_it_has_finished(
     assert [record.cell.rep for record in saved_records(out)] == [0, 1, 2]
 
 
-@pytest.mark.parametrize(("seconds", "most"), [(np.inf, 12), (0, 1)], ids=["quick", "slow"])
+@pytest.mark.parametrize(("seconds", "most"), [(1e6, 9), (0, task.LEAST_AHEAD)], ids=["quick", "slow"])
 def test_only_quick_repetitions_are_drawn_far_ahead(run, one_batch, computed, monkeypatch, seconds, most):
     def counting(*arguments):
         leads.append(len(leads) + 1 - len(computed))
@@ -228,7 +228,8 @@ def test_only_quick_repetitions_are_drawn_far_ahead(run, one_batch, computed, mo
 
     leads, draw = [], task.draw_data
     monkeypatch.setattr(task, "draw_data", counting)
-    monkeypatch.setattr(task, "DRAW_AHEAD_SECONDS", seconds)
+    monkeypatch.setattr(task, "ROUND_SECONDS", seconds)
+    monkeypatch.setattr(task, "DRAW_AHEAD_SECONDS", np.inf)
     one_batch()
     run(p=4, repetitions=12)
     assert max(leads) == most

@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
+from itertools import islice
 
 from cyclicdist.core.model.designs import Design
 from cyclicdist.core.registry import ESTIMATORS
@@ -20,9 +21,13 @@ from cyclicdist.study.worker.stopwatch import Stopwatch
 from cyclicdist.study.worker.supervision import StepFailed, Steps, step, supervise
 
 # Tiny repetitions take a tenth less time if the same code runs many times over, and so stays in the cache.
-# So repetitions are drawn for this long, which bounds their memory too, and then fitted.
-DRAW_AHEAD_SECONDS = 0.03
+# So several are drawn, and then fitted. Where the fits are slow it is only a few, or else the threads of a
+# worker would spend the start of their batches in waiting for one another's draws.
+ROUND_SECONDS, LEAST_AHEAD = 0.1, 3
+DRAW_AHEAD_SECONDS = 0.03  # of sampling, which bounds the memory too
 TINY = 2000  # numbers in a repetition's covariances
+
+_Ahead = deque[tuple[Repetition, tuple[str, ...]]]  # repetitions that are drawn, each with its estimators
 
 
 def run_batch(context: Context, batch: Batch, designs: dict[Setting, Design]) -> Outcome:
@@ -94,10 +99,14 @@ def add_metrics(
 def _batch_steps(context: Context, batch: Batch, designs: dict[Setting, Design]) -> Steps[Outcome]:
     file, deadline = BatchFile(context.folder, batch.file), time.monotonic() + batch.patience
     lacking = file.lacking(batch.series)
+    total = sum(len(series.reps) for series in lacking)
     undrawn = (one for series in lacking for one in series.singly())
-    drawn, count = deque[tuple[Repetition, tuple[str, ...]]](), 0
+    drawn, started, count = _Ahead(), time.monotonic(), 0
     try:
-        while drawn := drawn or (yield from _draw_ahead(context, undrawn, designs)):
+        while count < total:
+            if not drawn:
+                ahead = int(count * ROUND_SECONDS / max(time.monotonic() - started, 1e-3))
+                drawn = yield from _draw_ahead(context, islice(undrawn, max(ahead, LEAST_AHEAD)), designs)
             yield from fit_cells(*drawn.popleft(), file.add)
             count += 1
             if time.monotonic() > deadline:  # slower than was thought: share out the rest
@@ -117,11 +126,9 @@ def _after(whole: list[Series], count: int) -> Iterator[Series]:
         count = max(count - len(series.reps), 0)
 
 
-def _draw_ahead(
-    context: Context, undrawn: Iterable[Series], designs: dict[Setting, Design]
-) -> Steps[deque[tuple[Repetition, tuple[str, ...]]]]:
-    """The next repetition with its estimators, and as many more as take no time to speak of."""
-    drawn, watch = deque[tuple[Repetition, tuple[str, ...]]](), Stopwatch()
+def _draw_ahead(context: Context, undrawn: Iterable[Series], designs: dict[Setting, Design]) -> Steps[_Ahead]:
+    """The next repetition, and as many more as take no time to speak of."""
+    drawn, watch = _Ahead(), Stopwatch()
     for setting, (rep,), estimators in undrawn:
         yield from draw(repetition := Repetition(context, setting, rep), designs[setting])
         drawn.append((repetition, estimators))
