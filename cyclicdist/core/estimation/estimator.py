@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -74,7 +75,10 @@ class Estimator(ABC):
 
     def __init__(self, data: Data, options: Options) -> None:
         self.data, self.options = data, options
-        self.knowledge = options.knowledge or Knowledge.nothing(data.p)
+
+    @cached_property
+    def knowledge(self) -> Knowledge:
+        return self.options.knowledge or Knowledge.nothing(self.data.p)
 
     @classmethod
     def supports(cls, noise: str) -> bool:

@@ -56,16 +56,19 @@ class Robust(Estimator):
     @one_blas_thread()
     def estimate(self) -> Estimate:
         profiles, network, p = self.profiles, self.network, self.data.p
-        edges, kept, known = network.edges, network.variables, network.known_edges
-        units = self.data.shifts.scale[kept, None] / self.data.shifts.scale[kept]
-        inclusion, B = np.where(known.required, 1.0, edges.inclusion), edges.B * units
+        edges, kept, known = network.edges(), network.variables, network.known_edges
+        q_values, (B, inclusion, weights, variances) = network.edge_q_values(edges), edges
+        scale = self.data.shifts.scale[kept]
+        for part, power in ((B, 1), (weights, 1), (variances, 2)):
+            part *= np.outer(scale**power, scale**-power)  # into the data's units
         lower, upper = edges.interval()
+        inclusion[known.required] = 1
         passes = np.where(profiles.pushed, self.layers.transcripts.passes, np.nan)
         description = Description(
-            np.sqrt(edges.variances) * units,
-            lower * units,
-            upper * units,
-            network.edge_q_values(),
+            np.sqrt(variances),
+            lower,
+            upper,
+            q_values,
             undetermined_entries((profiles.targets & profiles.pushed)[:, kept]) & known.allowed,
             *self._noise(B, kept),
             independence_p_value=np.nan,

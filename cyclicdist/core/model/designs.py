@@ -143,7 +143,7 @@ def make_design(
 def as_intervened(mask: ArrayLike) -> Bools:
     """`mask` as read-only (E, p) booleans."""
     given = np.asarray(mask)
-    if given.ndim != 2 or given.size == 0 or not np.isin(given, (0, 1)).all():
+    if given.ndim != 2 or given.size == 0 or not ((given == 0) | (given == 1)).all():
         raise InputError("intervened must be booleans of shape (experiments, variables).")
     intervened = np.array(given, dtype=bool, order="C")
     intervened.flags.writeable = False

@@ -92,8 +92,8 @@ def regressions(profiles: Profiles, causes: Sequence[Cause]) -> Regressions:
     )
     where = np.concatenate([np.zeros(0, int), *at])
     return Regressions(
-        np.ascontiguousarray(profiles.shifts.T),
-        np.ascontiguousarray(np.where(profiles.own, UNKNOWN, profiles.variances).T),
+        np.ascontiguousarray(profiles.shifts.T, np.float32),
+        np.ascontiguousarray(np.where(profiles.own, UNKNOWN, profiles.variances).T, np.float32),
         1.0 * profiles.of_means,
         profiles.baseline_variances + _LOOSE * (not profiles.has_controls),
         profiles.off_baseline,

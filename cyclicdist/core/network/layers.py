@@ -64,7 +64,8 @@ class Network:
 
     @cached_property
     def links(self) -> list[Link]:
-        layers, claims = self._layers, self._claims * ~self._layers.required
+        layers = self._layers
+        claims = self._claims * ~layers.required if layers.known else self._claims
         links = list_links(
             self.profiles, layers.transcripts, self.causes, layers.inclusions, self.posterior, claims
         )
@@ -97,7 +98,6 @@ class Network:
             else Knowledge.nothing(len(kept))
         )
 
-    @cached_property
     def edges(self) -> EdgePosterior:
         kept, allowed = self.variables, self.known_edges.allowed
         edges = edge_posterior(self.profiles, self.causes, self.posterior, self._claims, self.mediation, kept)
@@ -108,9 +108,9 @@ class Network:
         edges.B[~allowed], edges.inclusion[untested], edges.variances[untested] = 0, 0, np.nan
         return edges
 
-    def edge_q_values(self) -> Floats:
+    def edge_q_values(self, edges: EdgePosterior) -> Floats:
         """NaN if not tested. A target's edge is listed no sooner than its link; a required one with it."""
-        edges, required, kept = self.edges, self.known_edges.required, self.variables
+        required, kept = self.known_edges.required, self.variables
         position = dict(zip(kept.tolist(), range(len(kept)), strict=True))
         q_values = 1.0 * (self.profiles.pushed[kept] & (edges.inclusion > 0.5) | required)
         for link in self.links:

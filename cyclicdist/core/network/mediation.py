@@ -119,7 +119,7 @@ class Mediation:
         odds = chances[parents, u].max() * rate * prior * gains * gains_by_shifts
         # Only covariance can show an edge from u, and none is claimed against its own guides' silence.
         shown = gains / (1 + gains) / (1 + (t >= 0))
-        return Mediator(u, parents, effects, odds, shown, beta, 1 / information)
+        return Mediator(u, parents, effects, odds, *np.array([shown, beta, 1 / information], np.float32))
 
 
 def _may_mediate(profiles: Profiles) -> np.ndarray:

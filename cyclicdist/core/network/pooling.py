@@ -29,7 +29,8 @@ def pool_profiles(shifts: Shifts, found: Responses, covariances: CovarianceEquat
     weights = replicates.strengths / np.median(shifts.variances[:, _some(library.p)], axis=1)
     unit = (replicates.sum(weights * replicates.strengths) / replicates.sum(weights))[kept, None]
     values, variances = (part[kept] for part in shifts.profiles())
-    values, variances = values * unit, variances * unit**2 + shifts.adjustments[first, None]
+    values *= unit
+    variances[:] = variances * unit**2 + shifts.adjustments[first, None]
     for rows in row_blocks(*values.shape):
         values[rows], scaled = scale.forward(values[rows], variances[rows])
         variances[rows] = np.maximum(scaled, variances[rows])  # safe whether the shift is real or is noise

@@ -60,11 +60,11 @@ class Profiles:
     @cached_property
     def values(self) -> Floats:
         """The shifts less the baseline's error. The regressions integrate that out instead."""
-        return self.shifts - np.outer(self.of_means, self.baseline_error[0])
+        return self.shifts - np.outer(self.of_means, self.baseline_error[0].astype(self.shifts.dtype))
 
     @cached_property
     def errors(self) -> Floats:
-        return np.sqrt(self.variances + np.outer(self.of_means, self.baseline_error[1]))
+        return np.sqrt(self.variances + np.outer(self.of_means, self.baseline_error[1]), dtype=np.float32)
 
     @cached_property
     def scores(self) -> Floats:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import chdtri, exprel
 
 from cyclicdist.core.arrays import Bools, Floats, median_where, row_blocks
-from cyclicdist.core.model.moments import Moments
+from cyclicdist.core.model.moments import MOST_WITH_COVARIANCE, Moments
 from cyclicdist.core.screen.batches import batch_variances
 from cyclicdist.core.screen.controls import controls_batch
 from cyclicdist.core.screen.library import Library
@@ -54,7 +54,8 @@ def measure_shifts(
         weights = np.sqrt(np.pi / 2) * counted / counted.sum()
         baseline = batch.centre * scale if batch else median_where(moments.means, alone)
 
-    values, sampling = np.empty(seen.shape), np.empty(seen.shape)
+    precision = np.float32 if moments.p > MOST_WITH_COVARIANCE else float  # these set a wide fit's memory
+    values, sampling = np.empty((2, *seen.shape), precision)
     are_counts = log_counts or moments.means.min(where=seen, initial=0) >= 0
     for block in row_blocks(*seen.shape):
         offsets = np.outer(batch.loadings[block], batch.offset) if batch else 0

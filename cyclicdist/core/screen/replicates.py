@@ -15,7 +15,7 @@ from cyclicdist.core.arrays import Bools, Floats, Ints, row_blocks
 
 OUTLIER_VARIANCE = 36.0  # an off-target hit is typically this many times as variable as the noise
 HIT_RATE = 0.02  # the share of the shifts that are such hits, a priori
-UNKNOWN = 1e12  # the variance of what was not measured
+UNKNOWN = 2.0**40  # the variance of what was not measured, which single precision holds exactly
 CLEAR = 4.0  # standard errors
 _SPREAD = 0.15  # the share of a hit that may have reached any other variable, too faintly to be seen there
 _STRENGTH_VARIANCE = 0.5**2  # a priori, about a mean of one, which leaves room for ineffective guides
@@ -70,7 +70,7 @@ class Replicates:
 
     def profiles(self, values: Floats, variances: Floats) -> tuple[Floats, Floats]:
         """(groups, variables): the least-squares profile at strength one, and its variance."""
-        profiles, errors = np.empty((2, len(self.sizes), values.shape[1]))
+        profiles, errors = np.empty((2, len(self.sizes), values.shape[1]), values.dtype)
         for groups, rows, some in self.blocks(values.shape[1]):
             weights = some.strengths[:, None] / variances[rows]
             errors[groups] = 1 / some.sum(weights * some.strengths[:, None])
@@ -160,7 +160,7 @@ def without_hits(variances: Floats, values: Floats, hit_chances: sparse.csr_arra
     hits, largest = hit_chances.tocoo(), np.zeros(len(values))
     squares = values[hits.coords] ** 2
     np.maximum.at(largest, hits.row, hits.data * squares)
-    variances = variances + _SPREAD**2 * largest[:, None]
+    variances = np.add(variances, _SPREAD**2 * largest[:, None], dtype=variances.dtype)
     usual = variances[hits.coords]
     variances[hits.coords] = 1 / (
         (1 - hits.data) / usual + hits.data / (OUTLIER_VARIANCE * (usual + squares))

@@ -39,7 +39,8 @@ def responses(shifts: Shifts, candidates: int | None = None) -> Responses:
     """
     replicates, library, variances = shifts.replicates, shifts.library, shifts.variances
     baseline, hit_sizes = shifts.baseline_variances(variances), shifts.agreement.hit_sizes
-    means, errors, q = (np.empty((len(replicates.sizes), library.p)) for _ in range(3))
+    shape, precision = (len(replicates.sizes), library.p), shifts.values.dtype
+    means, errors, q = np.empty(shape, precision), np.empty(shape, precision), np.empty(shape)
     kept, quartile = ~library.controls[replicates.first], (library.p - 1) // 4
     for groups, rows, some in replicates.blocks(library.p):
         # The same weights for all variables, or a guide that raises a count and its variance counts less.
@@ -53,7 +54,9 @@ def responses(shifts: Shifts, candidates: int | None = None) -> Responses:
         squares = some.sum(weights**2 * noise) + baseline + shifts.adjustments[rows[some.first], None]
         unit = np.where((totals > 0) & (squares < UNKNOWN), shifts.scale, np.nan)
         means[groups], errors[groups] = mean * unit, np.sqrt(squares + hits**2 * (hits * mean > 0)) * unit
-        q[groups] = t_p_values(means[groups] / errors[groups], shifts.degrees_of(rows[some.first]))
+        q[groups] = t_p_values(
+            means[groups].astype(float) / errors[groups], shifts.degrees_of(rows[some.first])
+        )
         kept[groups] &= totals.any(axis=1)
     means, errors, q, own = means[kept], errors[kept], q[kept], library.intervened[replicates.first[kept]]
     for family, selection in ((own, 1), (~own, max((candidates or 0) / library.p, 1))):
