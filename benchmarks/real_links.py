@@ -15,9 +15,10 @@ import pandas as pd
 import xarray as xr
 
 import cyclicdist as cd
-from benchmarks.real_data import TAP_SEQ, frangieh_samples
+from benchmarks.real_data import SACHS_TARGETS, TAP_SEQ, frangieh_samples
 
 PAPALEXI = TAP_SEQ | {"covariates": ["replicate"]}
+INHIBITORS = {"guides": "drug", "covariates": "stimulus_time", "keep_unknown": True}
 ORDERS = {  # each step is upstream of the later ones
     "Papalexi": [[{"IFNGR1", "IFNGR2"}, {"JAK2"}, {"STAT1"}, {"IRF1"}]],
     "Boutros": [[{"tak"}, {"key"}, {"Rel"}], [{"tak"}, {"mkk4hep"}]],
@@ -43,6 +44,9 @@ def screens(data: Path) -> dict[str, xr.Dataset]:
         "Frangieh": frangieh_samples(data / "frangieh2021")[0],
         "Niederberger": cd.from_responses(data / "niederberger2012/effects.csv.gz"),
         "Schraivogel": cd.read(data / "schraivogel2020/chr8.h5ad", **TAP_SEQ),
+        "Hill": cd.read(data / "hill2017/bt549.csv", "target", **INHIBITORS),
+        "pasilla": cd.read(data / "pasilla/pasilla_gene_counts.tsv", data / "pasilla/samples.csv"),
+        "Sachs": cd.read(sorted(data.glob("sachs2005/*.xls")), SACHS_TARGETS, log=True),
     }
 
 

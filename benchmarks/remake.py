@@ -7,23 +7,12 @@ from pathlib import Path
 
 import click
 
+from benchmarks.__main__ import NAMES
 from benchmarks.common import ROOT
 
 # Python's arguments for each part. {runs} is the part's own folder, and {data} is the outside material.
 _DREAM4 = "{data}/data/dream4/size100_1/goldStandard.tsv {data}/data/dream4/size100_3/goldStandard.tsv"
 _PATHWAYS = "-m benchmarks.pathways {data} --log {runs}/rows.jsonl"
-_TIMINGS = (
-    "solvers",
-    "startup",
-    "scale",
-    "reading",
-    "reduction",
-    "sweep",
-    "resume",
-    "own",
-    "repetition",
-    "spread",
-)
 PARTS = {
     "tutorial": "scripts/tutorial_figures.py docs/figures",
     "tutorial_study": "-m benchmarks.studies {runs} tutorial",
@@ -31,12 +20,11 @@ PARTS = {
     "screen_study": "-m benchmarks.studies {runs} screens",
     "real_data": "-m benchmarks.real_data {data}/data",
     "real_links": "-m benchmarks.real_links {data}",
-    "screens": "-m benchmarks.screens {data}/screens.py 4",
+    "screens": "-m benchmarks.screens {data}/screens.py 20",
     "responses": f"{_PATHWAYS} responses no_effects many_guides",
     "replicates": "-m benchmarks.replicates",
     "transcriptome": "-m benchmarks.transcriptome {data}/transcriptome.py links large",
-    "pathways": f"{_PATHWAYS} cascades two_cycles --seeds 2900 2920",
-    "signalling": f"{_PATHWAYS} signalling --seeds 3900 3920",
+    "pathways": f"{_PATHWAYS} cascades signalling two_cycles --seeds 5000 5020",
     "complexes": "-m benchmarks.complexes 300 4",
     "simulators": f"{_PATHWAYS} simulators few_targets",
     "paper": "-m benchmarks.paper {runs}",
@@ -45,7 +33,7 @@ PARTS = {
     "accuracy": "-m benchmarks.accuracy {runs}",
     "strong": "-m benchmarks.strong",
     "large_screens": "-m benchmarks.large_screens {data}/screens.py 1000",
-    **{name: f"-m benchmarks {name}" for name in _TIMINGS},
+    **{name: f"-m benchmarks {name}" for name in NAMES},
 }
 
 
