@@ -97,7 +97,7 @@ def _start_dask(workers: int | None, scheduler: str | None, cluster: str | None)
         hold(dask.config.set({f"distributed.nanny.pre-spawn-environ.{k}": v for k, v in _MALLOC.items()}))
         client = hold(connect(workers, scheduler, cluster))
         if workers is None:  # wait for a first worker, and refuse those with another version
-            list(check_workers(client, Requirements(os.devnull, b"")))
+            list(check_workers(client, Requirements("", b"")))
     elif dask.config.get("scheduler", None) is None:  # or Dask would import distributed, to look for a client
         hold(dask.config.set(scheduler=dask.threaded.get))
 

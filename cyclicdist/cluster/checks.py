@@ -18,7 +18,7 @@ from cyclicdist.version import __version__
 
 @dataclass(frozen=True)
 class Requirements:
-    witness: str  # the path or URL of a file that only this run has written
+    witness: str  # the path or URL of a file that only this run has written, if they are to see one
     payload: bytes  # pickled by the driver: what every task needs
     version: str = __version__
 
@@ -68,22 +68,21 @@ def _make_probe(requirements: Requirements) -> Callable[[], str]:
 
     def probe() -> str:
         try:
-            import fsspec
-
             from cyclicdist.version import __version__ as found
         except ImportError as error:
             return f"cyclicdist is not installed there ({error}). Install version {version}."
         if found != version:
             return f"it has cyclicdist {found}, and the driver has {version}. Install the same on both."
+        from cyclicdist.storage.folder import Folder
+
+        folder, _, name = witness.rpartition("/")
         try:
-            filesystem, path = fsspec.url_to_fs(witness if "://" in witness else "/")
-            filesystem.invalidate_cache()
-            filesystem.cat_file(path if "://" in witness else witness)
+            if not witness or Folder(folder).read(name) is not None:
+                return ""
+            cause = "not found"
         except Exception as error:
-            return (
-                f"it cannot see {witness.rpartition('/')[0]} ({type(error).__name__}). "
-                "Put the output on a shared file system, or at a URL that the workers can open."
-            )
-        return ""
+            cause = type(error).__name__
+        advice = "Put the output on a shared file system, or at a URL that the workers can open."
+        return f"it cannot see {folder} ({cause}). {advice}"
 
     return probe

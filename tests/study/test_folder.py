@@ -4,12 +4,14 @@ import errno
 import io
 import json
 import os
+import pickle
 import shutil
 import threading
 import tracemalloc
 from collections import defaultdict
 from itertools import count
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -20,6 +22,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cyclicdist as cd
+from cyclicdist.cluster.checks import Requirements, check_worker
 from cyclicdist.storage.folder import Folder
 from cyclicdist.study.folder import records
 from cyclicdist.study.folder.catalogue import Catalogue
@@ -354,3 +357,9 @@ def test_a_flipped_bit_in_the_results_is_not_believed(run, out):
         chunk.write_bytes(whole[:position] + bytes([whole[position] ^ 4]) + whole[position + 1 :])
         with pytest.raises(ValueError, match="checksum"):
             zarr.open_array(chunk.parent)[...]
+
+
+def test_a_worker_is_fit_although_the_lease_was_replaced_as_it_looked(tmp_path, monkeypatch):
+    answers = Mock(side_effect=[OSError(errno.ESTALE, "Stale file handle"), b"{}"])
+    monkeypatch.setattr(LocalFileSystem, "cat_file", answers)
+    assert check_worker(Requirements(str(tmp_path / "lease"), pickle.dumps("payload"))) == "payload"
