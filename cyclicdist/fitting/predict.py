@@ -151,10 +151,14 @@ def _predict_targets(fit: xr.Dataset, targets: list[Any]) -> xr.Dataset:
     if "reach" in fit:
         explained, reach = found["response_by_links"].values, fit["reach"].values[np.ix_(at, at)]
     else:  # every value is an activity
-        pushes = np.nan_to_num(observed) * own
+        perturbations = np.nan_to_num(observed) * own
         totals = total_effects(fit).reindex(dict.fromkeys(("effect", "cause"), found["variable"].values))
-        explained = pushes @ totals.fillna(0).values.T
-        reach = pushes[at] @ explained[at].T / ((pushes[at] ** 2).sum(axis=1, keepdims=True) + 1e-300)
+        explained = perturbations @ totals.fillna(0).values.T
+        reach = (
+            perturbations[at]
+            @ explained[at].T
+            / ((perturbations[at] ** 2).sum(axis=1, keepdims=True) + 1e-300)
+        )
         np.fill_diagonal(reach, 1)
     shifts, errors = (part[at] for part in expected_shifts(observed, errors, explained, own))
     # A target's own value shows its own intervention, even if another has done its work.

@@ -57,7 +57,7 @@ VARIABLES = {
     "response_by_links": (_RESPONSE, "the part of the shift that the links explain"),
     "reach": (
         ("intervention", "intervention2"),
-        "share of the first one's push that the second brings about",
+        "share of the first one's perturbation that the second brings about",
     ),
     "pathway_cause": (("pathway",), "the target, or a group of targets that act alike, joined by |"),
     "pathway_effect": (("pathway",), "the variable, target or group"),

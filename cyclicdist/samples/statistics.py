@@ -47,7 +47,7 @@ _LABEL_TYPES = {"target_count": np.int64} | dict.fromkeys(
     ["adjustment_variance", *REPLICATE_LABELS], np.float64
 )
 
-DIRECTIONS = (" (down)", " (up)")  # end the name of a target that is pushed both ways
+DIRECTIONS = (" (down)", " (up)")  # end the name of a target that is moved both ways
 
 KEPT_ATTRIBUTES = (
     "notes",

@@ -164,7 +164,7 @@ def test_an_inclusion_gives_the_lower_activity_and_skips_no_step(profiles_of):
 
 
 def cascades(follows, shown=1.0):
-    """Six pairs. Each upper target moves the lower one's value by 0.7 of a push of −3."""
+    """Six pairs. Each upper target moves the lower one's value by 0.7 of a perturbation of −3."""
     programs = [program(k, 20 + 30 * k, 20) for k in range(12)]
     lower = [programs[k] + at(k, -3 * shown) for k in range(6)]
     return lower + [
@@ -181,9 +181,9 @@ def test_a_value_is_an_activity_only_if_its_readouts_follow_it(profiles_of, foll
     assert target_activity(profiles, 0, transcripts, True).means[6] == pytest.approx(-2.1 * follows, abs=0.25)
 
 
-def test_a_hidden_push_is_sized_by_what_passes_through_the_value(profiles_of):
+def test_a_hidden_perturbation_is_sized_by_what_passes_through_the_value(profiles_of):
     transcripts = judge_transcripts(profiles_of(cascades(1, shown=0.2), seed=0))
-    assert not transcripts.shows[:12].any() and transcripts.pushes[:6] == pytest.approx(-3, rel=0.12)
+    assert not transcripts.shows[:12].any() and transcripts.perturbations[:6] == pytest.approx(-3, rel=0.12)
 
 
 def test_a_readout_of_its_own_pathway_does_not_put_a_group_in_order(profiles_of):

@@ -20,7 +20,7 @@ NOISE, BASELINE, SCALE, LOG_ODDS = 0.25**2, 0.1**2, 0.4, -1.0
 
 
 def loop(offset=0.0):
-    """0 ⇄ 1 with weights of 0.8 and 0.5, 2 → 0, and a readout 3 of 1. Profile t pushes node t."""
+    """0 ⇄ 1 with weights of 0.8 and 0.5, 2 → 0, and a readout 3 of 1. Profile t perturbs node t."""
     B = np.zeros((4, 4))
     B[1, 0], B[0, 1], B[0, 2], B[3, 1] = 0.8, 0.5, 0.6, 0.3
     values = -np.linalg.inv(np.eye(4) - B).T[:3] + np.random.default_rng(0).normal(0, 0.15, (3, 4))

@@ -139,7 +139,7 @@ def test_mock_targets_respond_as_often_as_the_screens_level_allows():
     )
 
 
-def test_doses_meet_each_push_once():
+def test_doses_meet_each_perturbation_once():
     np.testing.assert_allclose(doses(np.array([[1, 0], [0.3, 1]])), [1, 0.7])
     np.testing.assert_allclose(doses(np.array([[1, 0], [1.5, 1]])), [1, 0])
     np.testing.assert_allclose(

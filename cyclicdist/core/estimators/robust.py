@@ -63,13 +63,13 @@ class Robust(Estimator):
             part *= np.outer(scale**power, scale**-power)  # into the data's units
         lower, upper = edges.interval()
         inclusion[known.required] = 1
-        passes = np.where(profiles.pushed, self.layers.transcripts.passes, np.nan)
+        passes = np.where(profiles.perturbed, self.layers.transcripts.passes, np.nan)
         description = Description(
             np.sqrt(variances),
             lower,
             upper,
             q_values,
-            undetermined_entries((profiles.targets & profiles.pushed)[:, kept]) & known.allowed,
+            undetermined_entries((profiles.targets & profiles.perturbed)[:, kept]) & known.allowed,
             *self._noise(B, kept),
             independence_p_value=np.nan,
             cautions=self._cautions(),

@@ -80,7 +80,7 @@ class SelfCheck:
         """By guides if most targets have several, or else by replicates or rows. Each has its experiments."""
         shifts, library, moments = self._shifts, self._shifts.library, self._data.screen
         order = self._rng.permutation(np.flatnonzero(_has_rows(shifts) & self._sampled))
-        groups = shifts.replicates.groups  # so that guides that push a target up and down are kept apart
+        groups = shifts.replicates.groups  # so that guides that move a target up and down are kept apart
         order = order[np.argsort(groups[order], kind="stable")]
         sizes, controls = np.bincount(groups[order])[groups[order]], library.controls[order]
         if np.average(sizes[~controls] > 1, weights=1 / sizes[~controls]) >= 0.5:
@@ -124,7 +124,7 @@ class SelfCheck:
                 effects = np.array(link.effects * (link.kind == MOVES), int)
                 at = np.ix_(targets[:, link.causes].any(axis=1), effects)
                 # Guides that did nothing contradict nothing.
-                acted = halves[b].profiles.pushed[[*link.causes]].any()
+                acted = halves[b].profiles.perturbed[[*link.causes]].any()
                 reversed_ = acted and (scores[a][at] * scores[b][at]).sum() < 0
                 counts += 1, not other.isdisjoint(product(*link[:2])), reversed_
             explained = explained_responses(half.sketch, half.data.shifts, found[a].experiments).shifts

@@ -1,6 +1,6 @@
 """How far each profile changed the activity of each target and group: the regressors of the links.
 
-An activity is pushed where it is targeted. Elsewhere it is read from the target's value, as far as that
+An activity is perturbed where it is targeted. Elsewhere it is read from the target's value, as far as that
 passes changes on. `inclusions.py` adds what only its signature shows.
 """
 
@@ -22,7 +22,7 @@ class Activity(NamedTuple):
 
     means: Floats
     variances: Floats
-    defined: Bools  # by the profile's own push. Elsewhere its effects may bend away from proportion.
+    defined: Bools  # by the profile's own perturbation. Elsewhere its effects may bend away from proportion.
 
 
 def value_as_activity(profiles: Profiles, variable: int) -> Activity:
@@ -37,10 +37,14 @@ def value_as_activity(profiles: Profiles, variable: int) -> Activity:
 
 
 def target_activity(profiles: Profiles, target: int, transcripts: Transcripts, trusted: bool) -> Activity:
-    """From its pushes and, if that is `trusted`, from its value."""
-    own, anchor, push = profiles.targets[:, target], profiles.anchors[target], transcripts.pushes[target]
+    """From its perturbations and, if that is `trusted`, from its value."""
+    own, anchor, perturbation = (
+        profiles.targets[:, target],
+        profiles.anchors[target],
+        transcripts.perturbations[target],
+    )
     if target >= profiles.p:
-        return Activity(push * own, np.zeros(len(own)), np.arange(len(own)) == anchor)
+        return Activity(perturbation * own, np.zeros(len(own)), np.arange(len(own)) == anchor)
     means, variances, _ = value_as_activity(profiles, target)
     others = np.flatnonzero((means != 0) & ~own)
     signature = profiles.signatures[anchor] if anchor >= 0 else others[:0]
@@ -49,16 +53,20 @@ def target_activity(profiles: Profiles, target: int, transcripts: Transcripts, t
         means, variances = means * own, variances * own
     elif len(signature):
         slopes = Comparison(profiles, anchor, signature).slopes(others)
-        shares = chance_passed_on(slopes, means[others] / push, transcripts.passes[target], transcripts.bend)
+        shares = chance_passed_on(
+            slopes, means[others] / perturbation, transcripts.passes[target], transcripts.bend
+        )
         variances[others] = shares * (variances[others] + (1 - shares) * means[others] ** 2)
         means[others] *= shares
     if transcripts.shows[target]:
         return Activity(means, variances, own.copy())
     hidden = own & profiles.of_means
-    # Only its shifts in other profiles set a scale against which a hidden push can be wrong.
-    doubt = (push - means) ** 2 / 4 * (means * ~own).any()
+    # Only its shifts in other profiles set a scale against which a hidden perturbation can be wrong.
+    doubt = (perturbation - means) ** 2 / 4 * (means * ~own).any()
     return Activity(
-        np.where(hidden, push, means), np.where(hidden, doubt, variances), np.arange(len(own)) == anchor
+        np.where(hidden, perturbation, means),
+        np.where(hidden, doubt, variances),
+        np.arange(len(own)) == anchor,
     )
 
 
@@ -68,7 +76,7 @@ def group_activity(profiles: Profiles, nodes: Ints, factors: Floats, members: Se
         return members[0]
     own = profiles.targets[:, nodes].T
     means, variances, _ = map(np.array, zip(*members, strict=True))
-    # Members may be steps of one cascade, so where none is pushed the one that moved most stands for all.
+    # Members may be steps of one cascade, so where none is perturbed the one that moved most stands for all.
     counted = np.where(
         own.any(axis=0), own, np.arange(len(own))[:, None] == np.abs(factors[:, None] * means).argmax(axis=0)
     )

@@ -47,7 +47,7 @@ def find_causes(
 
     What is `known` among the nodes settles whether one's profile includes another's.
     """
-    nesting, pushes, one = nest(profiles), transcripts.pushes, np.ones(1)
+    nesting, perturbations, one = nest(profiles), transcripts.perturbations, np.ones(1)
     if known is not None:
         never, surely = (mask[np.ix_(nesting.targets, nesting.targets)] for mask in known)
         nesting.chances[surely], nesting.chances[never | surely.T & ~surely] = 1, 0
@@ -58,12 +58,12 @@ def find_causes(
 
     for g, (members, strengths) in enumerate(groups):
         read = (transcripts.passes[members] > 1 - SURE) | np.isin(members, np.flatnonzero(required))
-        factors, trusted = strengths * pushes[members[0]] / pushes[members], read
+        factors, trusted = strengths * perturbations[members[0]] / perturbations[members], read
         if len(members) > 1:
             for k, activity, is_read in zip(members[:, None], activities(members, read), read, strict=True):
                 shares = (
                     activity.means[profiles.anchors[members]]
-                    / pushes[k]
+                    / perturbations[k]
                     * strengths[members == k]
                     / strengths
                 )
@@ -79,7 +79,7 @@ def find_causes(
     for g in np.flatnonzero(added.any(axis=1)).tolist():
         activity = together[g].activity._replace(means=means[g] + added[g])
         together[g] = together[g]._replace(activity=activity, unread=added[g])
-    for k in np.argwhere(required & ~profiles.pushed[: profiles.p]):
+    for k in np.argwhere(required & ~profiles.perturbed[: profiles.p]):
         together.append(Cause(k, one, k, k, value_as_activity(profiles, k[0]), len(together)))
     return together + apart, inclusions
 

@@ -65,12 +65,12 @@ def edge_posterior(
     # An activity that no value shows is a combination of those that values do show.
     hidden = [c for c, cause in enumerate(causes) if not cause.is_value or np.any(cause.unread)]
     if values and hidden:
-        pushed = profiles.targets[:, kept[columns]].any(axis=1)
+        perturbed = profiles.targets[:, kept[columns]].any(axis=1)
         seen = np.array([causes[c].activity.means - causes[c].unread for c in values])
         unseen = np.array(
             [causes[c].unread if causes[c].is_value else causes[c].activity.means for c in hidden]
         )
-        mixes = np.linalg.lstsq(seen.T[pushed], unseen.T[pushed], rcond=1e-2)[0]
+        mixes = np.linalg.lstsq(seen.T[perturbed], unseen.T[perturbed], rcond=1e-2)[0]
         found.B[:, columns] += (mixes @ (chances * weights)[hidden]).T
     # Members that do not act through one another act side by side, as in a complex. Each has every edge.
     in_series = {cause.group for cause in causes if len(cause.named) > len(cause.members)}
@@ -83,7 +83,7 @@ def edge_posterior(
             found.inclusion[:, j] = np.minimum(shown[c] + share * shown[g] * moves, 1)
             factor, taken = mixes[row, hidden.index(g)], chances[g] > chances[c]
             found.weights[taken, j] = factor * weights[g, taken]
-            # A member's strength is known about as well as its push.
+            # A member's strength is known about as well as its perturbation.
             means, doubts, _ = (part[anchor] for part in causes[c].activity)
             squares = variances[g, taken] + weights[g, taken] ** 2 * doubts / means**2
             found.variances[taken, j] = factor**2 * squares

@@ -43,7 +43,7 @@ def nest(profiles: Profiles) -> Nesting:
 
 
 def find_groups(profiles: Profiles, nesting: Nesting, transcripts: Transcripts) -> list[Group]:
-    """Every target that was pushed is in one, if need be alone.
+    """Every target that was perturbed is in one, if need be alone.
 
     Alike targets are set apart by which of the others they act through. That order is noted in `nesting`.
     """
@@ -52,7 +52,7 @@ def find_groups(profiles: Profiles, nesting: Nesting, transcripts: Transcripts) 
     alike = np.maximum(chances, chances.T) * (slopes * slopes.T > 1 - TOLERANCE)
     # A pair that surely differs in some responses is no group, but need not keep a group from forming.
     alike *= np.where(np.minimum(chances, chances.T) > 1 - SURE, 1, 0.49)
-    idle = np.setdiff1d(np.flatnonzero(profiles.pushed), targets)
+    idle = np.setdiff1d(np.flatnonzero(profiles.perturbed), targets)
     groups = [Group(np.array([k]), np.ones(1)) for k in idle]
     for kin in _split(np.arange(len(targets)), connected_components(alike > 0.5)[1]):
         through = _inner_order(profiles, targets[kin], slopes[np.ix_(kin, kin)], transcripts)
@@ -83,7 +83,7 @@ def _inner_order(profiles: Profiles, members: Ints, slopes: Floats, transcripts:
     at = np.ix_(anchors, members * measured)
     moved = (profiles.values[at] * (profiles.shrinkage.chances[at] > SURE)).T * measured[:, None]
     # The upper one moves the lower's value enough to account for half of their profile.
-    accounts = moved / transcripts.pushes[members, None] * slopes > slopes**2 / 2
+    accounts = moved / transcripts.perturbations[members, None] * slopes > slopes**2 / 2
     through = accounts & ~accounts.T & (transcripts.passes[members, None] > SURE)
     if transcripts.share > SURE and not measured.all():
         # A target with no value may be the step that the others act through, if it lacks an effect.

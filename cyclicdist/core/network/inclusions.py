@@ -35,8 +35,8 @@ def find_inclusions(
     # The matrices are (lower, upper). If the reverse may hold too, at the same ratio, the order is in doubt.
     slopes, chances = nesting.slopes[among], nesting.chances[among]
     chances = chances * (1 - chances.T * (slopes * slopes.T > 0.5)) * (np.abs(slopes) > TOLERANCE)
-    pushes = activities[acting, anchors]
-    by_value = activities[np.ix_(acting, anchors)] / pushes[:, None] - np.eye(len(acting))
+    perturbations = activities[acting, anchors]
+    by_value = activities[np.ix_(acting, anchors)] / perturbations[:, None] - np.eye(len(acting))
     shown = by_value * slopes > slopes**2 / 2
     reached, nested = np.where(shown, by_value, slopes * (chances > 0.5)), (chances > _ACCEPTED) & ~shown
 
@@ -55,16 +55,18 @@ def find_inclusions(
             nested[at] = chances[at] > _ACCEPTED
     for lower, upper in np.argwhere(nested):
         members, strengths = groups[acting[upper]]
-        pushed = profiles.targets[:, members] @ strengths * profiles.of_means
-        added[acting[lower]] += pushed * (slopes[lower, upper] - by_value[lower, upper]) * pushes[lower]
+        perturbed = profiles.targets[:, members] @ strengths * profiles.of_means
+        added[acting[lower]] += (
+            perturbed * (slopes[lower, upper] - by_value[lower, upper]) * perturbations[lower]
+        )
     # What reaches an upper group goes on to the lower one, even where that is too faint to be seen.
     known = (added != 0) | (activities != 0)
     for lower, upper in np.argwhere(nested):
         passed = (
             (activities[acting[upper]] + added[acting[upper]])
             * slopes[lower, upper]
-            * pushes[lower]
-            / pushes[upper]
+            * perturbations[lower]
+            / perturbations[upper]
         )
         row = added[acting[lower]]
         np.copyto(row, passed, where=~known[acting[lower]] & (np.abs(passed) > np.abs(row)))
@@ -73,7 +75,7 @@ def find_inclusions(
     several = np.array([len(groups[g].members) > 1 for g in acting], bool)
     ways = sparse.csr_array(nested | (np.abs(by_value) > TOLERANCE))
     direct = (nested | shown & several[:, None]) & ~(ways @ ways).toarray()
-    slopes = slopes * pushes[:, None] / pushes
+    slopes = slopes * perturbations[:, None] / perturbations
     return [
         Inclusion(acting[b], acting[a], slopes[a, b], chances[a, b]) for a, b in np.argwhere(direct)
     ], added

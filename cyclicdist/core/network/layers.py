@@ -43,7 +43,7 @@ class Layers:
                     forbidden, required = (mask[:p, cause.members].all(axis=1) for mask in known)
                     allowed[c] &= ~forbidden
                     self.required[c] |= required & ~self.required[cause.group]
-        shrinkage, kinds = profiles.shrinkage, profiles.pushed[:p].astype(int)
+        shrinkage, kinds = profiles.shrinkage, profiles.perturbed[:p].astype(int)
         responsive = np.maximum(shrinkage.responsive, profiles.listed | self.required.any(axis=0))
         data = regressions(profiles, self.causes)
         self.chain = settled_chain(Problem(data, allowed, self.required, kinds, responsive, shrinkage.odds))
@@ -112,7 +112,7 @@ class Network:
         """NaN if not tested. A target's edge is listed no sooner than its link; a required one with it."""
         required, kept = self.known_edges.required, self.variables
         position = dict(zip(kept.tolist(), range(len(kept)), strict=True))
-        q_values = 1.0 * (self.profiles.pushed[kept] & (edges.inclusion > 0.5) | required)
+        q_values = 1.0 * (self.profiles.perturbed[kept] & (edges.inclusion > 0.5) | required)
         for link in self.links:
             for i, j in product(link.effects, link.causes):
                 if i in position and j in position:

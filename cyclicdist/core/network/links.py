@@ -38,10 +38,10 @@ def claim_chances(profiles: Profiles, causes: Sequence[Cause], posterior: LinkPo
     chances = posterior.chances.copy()
     for cause, chance, weights, variances in zip(causes, chances, *posterior[1:], strict=True):
         own = np.flatnonzero(profiles.targets[:, cause.members].any(axis=1))
-        pushes, usable = cause.activity.means[own], ~profiles.own[own]
-        totals = pushes @ (profiles.values[own] * usable) / (pushes**2 @ usable + 1e-300)
+        perturbations, usable = cause.activity.means[own], ~profiles.own[own]
+        totals = perturbations @ (profiles.values[own] * usable) / (perturbations**2 @ usable + 1e-300)
         chance *= ndtr((np.abs(weights) - TOLERANCE / 2 * np.abs(totals - weights)) / np.sqrt(variances))
-        agreement = np.sign(np.outer(pushes, weights)) * profiles.reported[own] * usable
+        agreement = np.sign(np.outer(perturbations, weights)) * profiles.reported[own] * usable
         chance *= (agreement >= SUPPORT).any(axis=0)
     return chances
 

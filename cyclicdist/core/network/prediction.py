@@ -15,7 +15,7 @@ class Expectation(NamedTuple):
     """A row for each of the responses' interventions."""
 
     shifts: Floats  # (interventions, p), in the data's units
-    reach: Floats  # (interventions, interventions): the share of the row's push that the column brings about
+    reach: Floats  # square: the share of the row's perturbation that the column brings about
 
 
 def explained_responses(network: Network, shifts: Shifts, experiments: Ints) -> Expectation:
@@ -61,10 +61,10 @@ def expected_shifts(observed: Floats, errors: Floats, explained: Floats, own: Bo
 
 
 def doses(reach: Floats) -> Floats:
-    """How much of each intervention's response they have together, if each push is made only once.
+    """How much of each intervention's response they have together, if each perturbation is made only once.
 
-    A target adds only the part of its push that the others do not bring about: dose = max(0, 1 − reach · the
-    others' doses), by projected Gauss–Seidel steps.
+    A target adds only the part that the others do not bring about: dose = max(0, 1 − reach · the others'
+    doses), by projected Gauss–Seidel steps.
     """
     found = np.zeros(len(reach))
     for _ in range(200):

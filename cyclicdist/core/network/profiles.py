@@ -96,7 +96,7 @@ class Profiles:
         return anchors
 
     @cached_property
-    def pushed(self) -> Bools:
+    def perturbed(self) -> Bools:
         """(nodes,): whether its interventions are seen to do anything."""
         acts = np.array([len(signature) > 0 for signature in self.signatures], bool)
         squares, counts = (self.own * self.reported**2).sum(axis=0), self.own.sum(axis=0)
@@ -104,14 +104,14 @@ class Profiles:
         shown[: self.p] = squares - counts > (CLEAR**2 - 1) * np.sqrt(counts)
         # Of several targets at once, one whose value moved answers for what they did.
         answered = (self.targets & shown).any(axis=1)
-        pushed = shown | self.targets[acts & self.of_means & ~answered].any(axis=0)
-        pushed[self.p :] |= self.targets[acts, self.p :].any(axis=0)
-        return pushed
+        perturbed = shown | self.targets[acts & self.of_means & ~answered].any(axis=0)
+        perturbed[self.p :] |= self.targets[acts, self.p :].any(axis=0)
+        return perturbed
 
     @cached_property
     def moved(self) -> Bools:
-        """(nodes,): whether it is pushed, or any intervention surely moves it."""
-        moved = self.pushed.copy()
+        """(nodes,): whether it is perturbed, or any intervention surely moves it."""
+        moved = self.perturbed.copy()
         for signature in self.signatures:
             moved[signature] = True
         return moved

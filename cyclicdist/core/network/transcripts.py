@@ -1,9 +1,9 @@
-"""Whether a target's measured value is its activity, and how far its guides pushed that.
+"""Whether a target's measured value is its activity, and how far its guides perturbed that.
 
 Other targets may move its value, by x. If the value passes changes on, the target's signature then shows in
-their profiles with a slope of x / push. If it is a readout of the target's own pathway, the slope is also
-proportional to x, but by any factor. If it is inert, the slope is zero. The screen tells what share of the
-values pass changes on, how often those fail to, and what share of the pushes show in full.
+their profiles with a slope of x / (its own perturbation). If it is a readout of the target's own pathway, the
+slope is also proportional to x, but by any factor. If it is inert, the slope is zero. The screen tells what
+share of the values pass changes on, how often those fail to, and what share of the knockdowns show in full.
 """
 
 from typing import NamedTuple
@@ -18,7 +18,7 @@ from cyclicdist.core.network.profiles import Profiles
 from cyclicdist.core.screen.replicates import CLEAR
 
 _TESTS = 4  # profiles for each target: the ones that move it most
-_SIZES = np.geomspace(1 / 8, 8, 25)  # of a hidden push, over the typical one
+_SIZES = np.geomspace(1 / 8, 8, 25)  # of a hidden perturbation, over the typical one
 _SIZE_PRIOR = np.exp(-((np.log(_SIZES) / 0.7) ** 2) / 2)
 _SIZE_PRIOR /= _SIZE_PRIOR.sum()
 _OTHER_ROUTE = 0.15  # the chance that a profile which moves the value also reaches the signature another way
@@ -31,7 +31,7 @@ class Transcripts(NamedTuple):
     """(nodes,) arrays."""
 
     passes: Floats  # the probability that its value passes changes on; 0 if it is not measured
-    pushes: Floats  # the shift of its activity in its anchor, in its own standard deviations
+    perturbations: Floats  # the shift of its activity in its anchor, in its own standard deviations
     shows: Bools  # whether that is the shift of its value
     share: float = 1  # of the targets' values that pass changes on
     bend: float = _BENDS[0]
@@ -39,10 +39,10 @@ class Transcripts(NamedTuple):
 
 def judge_transcripts(profiles: Profiles) -> Transcripts:
     anchors, is_value = profiles.anchors, np.arange(len(profiles.anchors)) < profiles.p
-    found = Transcripts(1.0 * is_value, _typical_pushes(profiles), is_value)
-    measured = np.flatnonzero(profiles.pushed & (anchors >= 0) & is_value)
+    found = Transcripts(1.0 * is_value, _typical_perturbations(profiles), is_value)
+    measured = np.flatnonzero(profiles.perturbed & (anchors >= 0) & is_value)
     acting = np.array([k for k in measured if len(profiles.signatures[anchors[k]])], int)
-    tests = [_Test(profiles, k, float(found.pushes[k])) for k in acting]
+    tests = [_Test(profiles, k, float(found.perturbations[k])) for k in acting]
 
     # The axes are (bend, share that passes, share that shows in full, target).
     full, hidden = (
@@ -57,10 +57,10 @@ def judge_transcripts(profiles: Profiles) -> Transcripts:
     full, hidden = (np.einsum("bsf,kbsft->kt", weights, part / either) for part in (full, hidden))
 
     found.passes[measured] = share = float(weights.sum(axis=(0, 2)) @ _SHARES)
-    found.pushes[measured] = profiles.values[anchors[measured], measured]
+    found.perturbations[measured] = profiles.values[anchors[measured], measured]
     found.passes[acting], found.shows[acting] = full[1] + hidden[1], full.sum(axis=0) > 0.5
-    found.pushes[acting] = np.where(
-        found.shows[acting], found.pushes[acting], [test.hidden_push for test in tests]
+    found.perturbations[acting] = np.where(
+        found.shows[acting], found.perturbations[acting], [test.hidden_perturbation for test in tests]
     )
     return found._replace(share=share, bend=float(weights.sum(axis=(1, 2)) @ _BENDS))
 
@@ -73,7 +73,7 @@ def chance_passed_on(slopes: Slopes, expected: Floats, passes: float, bend: floa
     return kept / (kept + (1 - passes) * np.maximum(lapses - follows - 1, 0))
 
 
-def _typical_pushes(profiles: Profiles) -> Floats:
+def _typical_perturbations(profiles: Profiles) -> Floats:
     """(nodes,): as far as its profile's clear shifts reach, and no less than is usual.
 
     They go down, unless most targets' own values go up, and by as much as their effects: a slighter shift
@@ -88,9 +88,9 @@ def _typical_pushes(profiles: Profiles) -> Floats:
 
 
 class _Test:
-    """A target's likelihoods if its push shows `in_full`, or is `hidden`. Each is (passes or not, bends).
+    """The likelihoods (passes or not, bends) if a target's perturbation shows `in_full`, or is `hidden`.
 
-    They rest on the profiles that moved its value the way of its push. It may be saturated on the other side.
+    They rest on the profiles that moved its value as its guides do. It may be saturated on the other side.
     """
 
     def __init__(self, profiles: Profiles, target: int, typical: float) -> None:
@@ -108,19 +108,23 @@ class _Test:
             scores[tests] ** -2.0,
         )
 
-        # A hidden push is at least as large as what shows of it, and any share of it is as likely to show.
-        pushes, own, doubt = typical * _SIZES, shifts[anchor : anchor + 1], 1 / (scores[anchor] ** 2 + 1e-12)
+        # A hidden one is at least as large as what shows of it, and any share of it is as likely to show.
+        perturbations, own, doubt = (
+            typical * _SIZES,
+            shifts[anchor : anchor + 1],
+            1 / (scores[anchor] ** 2 + 1e-12),
+        )
         prior = (
             _SIZE_PRIOR
             / _SIZES
-            * (ndtr((np.abs(pushes) - np.abs(own)) / profiles.errors[anchor, target]) + 1e-9)
+            * (ndtr((np.abs(perturbations) - np.abs(own)) / profiles.errors[anchor, target]) + 1e-9)
         )
         prior /= prior.sum()
         # A readout falls with its pathway under its own guides too, and as often as not it has other causes.
         readout = (
             sum(
                 self._likelihood(own, doubt, lapse)[:, 0]
-                + self._likelihood(pushes / 2, 0, lapse) @ _SIZE_PRIOR
+                + self._likelihood(perturbations / 2, 0, lapse) @ _SIZE_PRIOR
                 for lapse in (0, 0.5)
             )
             / 4
@@ -139,9 +143,9 @@ class _Test:
         spurious = otherwise / len(profiles.signatures[anchor]) ** 2
         in_full, hidden = (
             0.8 * part + (0.2 * readout + spurious)[:, None]
-            for part in (self._likelihood(own, doubt), self._likelihood(pushes))
+            for part in (self._likelihood(own, doubt), self._likelihood(perturbations))
         )
-        # A push that shows is clear, and seldom far less than what others do to the value.
+        # A perturbation that shows is clear, and seldom far less than what others do to the value.
         plain = np.abs(own[0]) > (1 - TOLERANCE) * np.abs(shifts[movers]).max(initial=abs(typical) / 2)
         self.in_full = (
             np.array([otherwise + spurious, in_full[:, 0]])
@@ -150,11 +154,13 @@ class _Test:
         )
         self.hidden = np.array([otherwise + spurious, hidden @ prior]) * (0.4 if plain else 0.6)
         masses = hidden[1] * prior
-        self.hidden_push = typical * np.interp(0.5, (masses.cumsum() - masses / 2) / masses.sum(), _SIZES)
+        self.hidden_perturbation = typical * np.interp(
+            0.5, (masses.cumsum() - masses / 2) / masses.sum(), _SIZES
+        )
 
-    def _likelihood(self, pushes: Floats, doubt: float = 0, lapse: float = 0) -> Floats:
-        """(bends, pushes). `doubt` is their relative variance."""
-        expected, bends = self._shifts / pushes[:, None], _BENDS[:, None, None]
+    def _likelihood(self, perturbations: Floats, doubt: float = 0, lapse: float = 0) -> Floats:
+        """(bends, perturbations). `doubt` is their relative variance."""
+        expected, bends = self._shifts / perturbations[:, None], _BENDS[:, None, None]
         slopes = Slopes(self._slopes.values, self._slopes.variances + expected**2 * (self._doubts + doubt))
         (follows, lapses), chances = (
             _densities(slopes, expected, bends),
@@ -167,7 +173,7 @@ class _Test:
 
 
 def _spread(expected: Floats, bend: Floats | float) -> Floats:
-    """The variance of a slope. A change as large as the push must act as the push does, linear or not."""
+    """The variance of a slope. A change as large as the perturbation must act like it, linear or not."""
     return expected**2 * (_BENDS[0] ** 2 + bend**2 * np.minimum(np.abs(1 - expected), 2))
 
 

@@ -96,7 +96,7 @@ class Auto(Estimator):
         if self.data.p <= _QUICK_UP_TO or not self.data.shifts.rests_on_means:
             return
         shifts, sketch = self.data.shifts, self._robust.sketch.edges()
-        targeted, errors = self._profiles.pushed[: self.data.p], np.sqrt(sketch.variances)
+        targeted, errors = self._profiles.perturbed[: self.data.p], np.sqrt(sketch.variances)
         yield from assumptions.confounding(shifts, self._moments, sketch.B, errors, targeted)
         yield assumptions.covariance_is_testable(shifts, self._moments, sketch.inclusion > 0.5)
 

@@ -46,8 +46,8 @@ class RowRegressions:
         )
         response, self._implied = np.linalg.inv(np.eye(p) - B), np.empty_like(values)
         for t, targets in enumerate(map(np.flatnonzero, self._own.T)):
-            pushes = np.linalg.solve(response[np.ix_(targets, targets)], values[targets, t])
-            self._implied[:, t] = response[:, targets] @ pushes
+            perturbations = np.linalg.solve(response[np.ix_(targets, targets)], values[targets, t])
+            self._implied[:, t] = response[:, targets] @ perturbations
         self._feedback = (response / response.diagonal()).T
         self._weights = ~self._own / np.outer(variances, np.median(profiles.variances[measured], axis=1))
         # The baseline's error is an intercept in each row.
@@ -84,7 +84,7 @@ class Trial:
         self, shifts: Shifts, moments: Moments, profiles: Profiles, B: Floats, listed: Bools
     ) -> None:
         self._shifts, self._moments, self._B, self._listed = shifts, moments, B, listed
-        self._targeted = profiles.pushed[: len(B)]
+        self._targeted = profiles.perturbed[: len(B)]
         variances = moments.residual_cov(B * shifts.units).diagonal() / shifts.scale**2
         self._variances = np.maximum(np.nan_to_num(variances, nan=1), 1e-8)
         self._regression = RowRegressions(profiles, B, self._variances)
