@@ -13,7 +13,7 @@ from cyclicdist.wording import counted
 _UNLIKELY, _TOLERATED = 0.01, 2 * USUAL_RATE
 _HEADLINES = {
     "failed": "This fit fails a check on its own data, so its lists may hold many false rows.",
-    "passed": "This fit passes the checks that could be made on its own data.",
+    "passed": "This fit passes {} on its own data.",
     "untested": "This fit could not be checked on its own data.",
 }
 
@@ -49,7 +49,11 @@ def verdict(fit: xr.Dataset) -> Verdict:
         checks.append(Check("failed" if figures["error"] >= 1 else "passed", finding))
     checks = checks or [Check("untested", "It was made before fits checked themselves: fit again.")]
     checks.sort(key=lambda check: list(_HEADLINES).index(check.outcome))
-    return Verdict(checks[0].outcome, _HEADLINES[checks[0].outcome], checks)
+    passed = counted(sum(check.outcome == "passed" for check in checks), "check")
+    headline = _HEADLINES[checks[0].outcome].format(passed)
+    if (checks[0].outcome, checks[-1].outcome) == ("passed", "untested"):
+        headline += " Others could not be made."
+    return Verdict(checks[0].outcome, headline, checks)
 
 
 def _of_controls(figures: dict[str, int]) -> Check:

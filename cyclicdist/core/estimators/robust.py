@@ -114,8 +114,7 @@ class Robust(Estimator):
             )
         if not moved.all():
             found.append(
-                f"No experiment clearly moved {(~moved).sum():,} of the {len(moved):,} variables, "
-                "so their own effects are unknown."
+                f"{(~moved).sum():,} of the {len(moved):,} variables moved too little to be tested as causes."
             )
         if self.profiles.count_scale.power:
             found.append("Effects were fitted on the scale of counts. A weight is the slope at the baseline.")

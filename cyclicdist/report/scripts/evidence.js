@@ -21,11 +21,11 @@ function evidencePanel(container, evidence) {
     container.append(html("p", {}, `One unit more of ${cause} ${direction(edge.weight)} ${effect} by ${number(Math.abs(edge.weight))}.`));
     if (!evidence) container.append(note("This fit holds no responses, so the shifts cannot be shown."));
     else if (!points.length) {
-      container.append(html("p", { class: "warning" }, `No intervention clearly shifted ${cause} while leaving ${effect} alone, so the shifts of the means do not confirm this edge.`));
+      container.append(html("p", { class: "warning" }, `No intervention clearly shifted ${cause} without targeting ${effect}, so the shifts of the means do not confirm this edge.`));
     } else {
       container.append(
         shiftPlot(points, edge, cause, effect),
-        note(`Each point is an intervention that shifts ${cause} and leaves ${effect} alone, with 95% intervals. Filled ones target ${cause}; hollow ones reach it by other paths. The line is what this edge alone predicts: other causes of ${effect} can move a point off it.`),
+        note(`Each point is an intervention that shifts ${cause} and does not target ${effect}, in the data's units and with 95% intervals. Filled ones target ${cause}; hollow ones reach it by other paths. The line is what this edge alone predicts: other causes of ${effect} can move a point off it.`),
       );
       if (!points.some((point) => point.direct)) {
         container.append(html("p", { class: "warning" }, `Only interventions on other variables clearly shifted ${cause}, so the evidence is indirect.`));
@@ -37,9 +37,9 @@ function evidencePanel(container, evidence) {
 
 /** What a link says, and how the interventions on its cause shifted its effect, if the map holds them. */
 function linkEvidence(link, cause, effect) {
-  const claim = link.kind === "acts through" ? `The effects of ${cause} include those of ${effect}.` : `${cause} ${direction(link.sign)} ${effect}, and no other target accounts for that.`;
+  const claim = link.kind === "acts through" ? `The effects of ${cause} include those of ${effect}.` : `${cause} ${direction(link.sign)} the level of ${effect}, and no other target accounts for that.`;
   const { targets, variables, shifts } = data.responses ?? { targets: [], variables: [] }, column = variables.indexOf(effect);
-  const rows = range(targets.length).filter((row) => column >= 0 && cause.split("|").includes(targets[row]));
+  const rows = range(targets.length).filter((row) => column >= 0 && targets[row] !== effect && cause.split("|").includes(targets[row]));
   const shift = (row) => signed(shifts[row * variables.length + column]);
   return [html("p", {}, claim), html("ul", {}, rows.map((row) => html("li", {}, `Intervening on ${targets[row]} shifts it by ${shift(row)} SD.`)))];
 }

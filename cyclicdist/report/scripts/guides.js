@@ -42,12 +42,7 @@ function showGuides(found) {
       { title: "Shift of each", key: (group) => group.shift, cell: shifts },
     );
   }
-  if (rows.some((group) => group.worst !== null)) {
-    columns.push(
-      { title: "Disagreement", key: (group) => group.worst, cell: gaps },
-      { title: "Largest disagreement", key: (group) => group.worst, cell: (group) => group.worst?.toFixed(1) ?? "–", numeric: true },
-    );
-  }
+  if (rows.some((group) => group.worst !== null)) columns.push({ title: "Disagreement", key: (group) => group.worst, cell: gaps });
   const show = sortableTable(byId("guide-table"), columns), search = byId("target-search");
   search.addEventListener("input", () => show(rows.filter((group) => find([group.name], search.value) === 0 || !search.value.trim())));
   show(rows);

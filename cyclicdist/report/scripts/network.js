@@ -57,7 +57,7 @@ function showNetwork(network) {
     const name = nameOf(centre), sentences = [`${name} has ${count(causes.length, "cause")} and ${count(effects.length, "effect")} at this rate.`];
     const group = effects.find((link) => link.cause !== centre);
     if (group) sentences.push(`It acts as one of the group ${nameOf(group.cause)}.`);
-    if (unmoved.has(centre) && !effects.length) sentences.push(`No experiment clearly moved ${name}, so there is no evidence on its effects. It may well have some.`);
+    if (unmoved.has(centre) && !effects.length) sentences.push(`${name} moved too little, so there is no evidence on its effects. It may well have some.`);
     if (Math.max(causes.length, effects.length) > MOST_NEIGHBOURS) sentences.push("The most certain are drawn, and the table has them all.");
     return [neighbourLayout(centre, causes, effects), sentences.join(" ")];
   }
