@@ -13,7 +13,6 @@ from cyclicdist.core.network.groups import find_groups, nest
 from cyclicdist.core.network.links import claim_chances
 from cyclicdist.core.network.mediation import Mediation
 from cyclicdist.core.network.nesting import Comparison
-from cyclicdist.core.network.pooling import _lost_to_controls
 from cyclicdist.core.network.profiles import Profiles
 from cyclicdist.core.network.sampler import LinkPosterior
 from cyclicdist.core.network.shrinkage import Shrinkage
@@ -291,4 +290,22 @@ def test_what_impure_controls_take_from_every_shift_is_given_back(share):
     true = -3 * np.eye(6) + np.diag([-1.5, 0, 1.5, 0, -2], 1)
     lost = share * true.mean(axis=0)  # the mean of controls, of which this share carry one guide or another
     noise, usable = np.full((6, 6), 0.01**2), ~np.eye(6, dtype=bool)
-    assert _lost_to_controls(true - lost, noise, noise[0], usable) == pytest.approx(lost, abs=0.015)
+    assert pooling._lost_to_controls(true - lost, noise, noise[0], usable) == pytest.approx(lost, abs=0.015)
+
+
+def test_the_signs_of_a_table_give_the_share_of_its_errors_that_the_controls_make():
+    rng = np.random.default_rng(0)
+    values = 0.25**0.5 * rng.normal(size=4000) + 0.75**0.5 * rng.normal(size=(12, 4000))
+    assert pooling._shared_share(values) == pytest.approx(0.25, abs=0.02)
+
+
+def test_a_slopes_variance_is_that_of_repeated_profiles():
+    rng, noise = np.random.default_rng(0), 0.1**2
+    values = 0.8 * FIRST * (1 + 0.3 * rng.normal(size=(400, P))) + rng.normal(0, noise**0.5, (400, P))
+    values[0], variances = FIRST, np.full(values.shape, noise)
+    profiles = Profiles(
+        values, variances, np.zeros(P), np.ones(400, bool), np.eye(400, P + 400, P) > 0, values
+    )
+    found = Comparison(profiles, 0, np.flatnonzero(FIRST)).slopes(np.arange(1, 400))
+    assert found.values.mean() == pytest.approx(0.8, abs=0.02)
+    assert found.variances.mean() == pytest.approx(found.values.var(), rel=0.25)

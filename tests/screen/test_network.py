@@ -1,5 +1,6 @@
 """The sampler against quadrature of the manual's posterior, written out here with SciPy's densities."""
 
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -19,7 +20,7 @@ from cyclicdist.core.network.sampler import Chain, Problem, sample, settled_chai
 NOISE, BASELINE, SCALE, LOG_ODDS = 0.25**2, 0.1**2, 0.4, -1.0
 
 
-def loop(offset=0.0):
+def loop(offset=0.0, off_baseline=OFF_BASELINE):
     """0 ⇄ 1 with weights of 0.8 and 0.5, 2 → 0, and a readout 3 of 1. Profile t perturbs node t."""
     B = np.zeros((4, 4))
     B[1, 0], B[0, 1], B[0, 2], B[3, 1] = 0.8, 0.5, 0.6, 0.3
@@ -28,7 +29,7 @@ def loop(offset=0.0):
     own = np.eye(3, 4, dtype=bool)
     profiles = Profiles(values, np.full((3, 4), NOISE), np.full(4, BASELINE), np.ones(3, bool), own, values)
     nodes = np.arange(3)[:, None]
-    return profiles, [
+    return replace(profiles, off_baseline=off_baseline), [
         Cause(k, np.ones(1), k, k, Activity(values[:, c], np.full(3, 0.03), own[:, c]), c)
         for c, k in enumerate(nodes)
     ]
@@ -40,12 +41,12 @@ def log_likelihood(profiles, causes, i, chosen, b, curvature):
     x, doubts, defined = (np.array([causes[c].activity[k][used] for c in chosen]) for k in range(3))
     gaps = profiles.shifts[used, i] - b @ x
     variances = NOISE + b**2 @ (doubts + curvature * x**2 * ~defined)
-    parts = []
-    for share, intercept in ((1 - OFF_BASELINE, BASELINE), (OFF_BASELINE, BASELINE + 1)):
+    parts, shares = [], np.array([[1 - profiles.off_baseline], [profiles.off_baseline]])
+    for intercept in (BASELINE, BASELINE + 1):
         cov = variances[:, :, None] * np.eye(used.sum()) + intercept
         squares = np.einsum("ga,ga->g", gaps, np.linalg.solve(cov, gaps[..., None])[..., 0])
-        parts.append(np.log(share) - (squares + np.linalg.slogdet(cov)[1]) / 2)
-    return logsumexp(parts, axis=0)
+        parts.append(-(squares + np.linalg.slogdet(cov)[1]) / 2)
+    return logsumexp(parts, axis=0, b=shares)
 
 
 def by_quadrature(profiles, causes, i, chosen, curvature):
@@ -59,9 +60,9 @@ def by_quadrature(profiles, causes, i, chosen, curvature):
     return np.array([weights @ (b != 0), weights @ b, weights @ b**2]) / weights.sum()
 
 
-@pytest.mark.parametrize(("curvature", "offset"), [(0, 0), (0.3, 0), (0.03, 1.5)])
-def test_every_row_of_a_cycle_has_the_posterior_that_quadrature_gives(curvature, offset):
-    (profiles, causes), rows, sweeps = loop(offset), {0: [1, 2], 1: [0, 2], 3: [0, 1]}, 30_000
+@pytest.mark.parametrize(("curvature", "offset", "off"), [(0, 0, 1e-3), (0.3, 0, 0), (0.03, 1.5, 1e-3)])
+def test_every_row_of_a_cycle_has_the_posterior_that_quadrature_gives(curvature, offset, off):
+    (profiles, causes), rows, sweeps = loop(offset, off), {0: [1, 2], 1: [0, 2], 3: [0, 1]}, 30_000
     slots = Slots(
         np.array([0, 2, 4, 4, 6]),
         np.ravel(list(rows.values())),
