@@ -22,6 +22,7 @@ PARTS = {
     "real_links": "-m benchmarks.real_links {data}",
     "screens": "-m benchmarks.screens {data}/screens.py 20",
     "responses": f"{_PATHWAYS} responses no_effects many_guides",
+    "questions": "-m benchmarks.questions {data}/data",
     "replicates": "-m benchmarks.replicates",
     "transcriptome": "-m benchmarks.transcriptome {data}/transcriptome.py links large",
     "pathways": f"{_PATHWAYS} cascades signalling two_cycles --seeds 5000 5020",
