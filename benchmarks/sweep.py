@@ -56,7 +56,8 @@ def measure(quick: bool) -> Iterator[Row]:
     yield from many_threads(2 if quick else 60)
     if not quick:
         yield from many_threads(15, seconds=4)  # as long a run, for which a small machine has the cores
-    yield from against_release(spec)
+    yield from against_release("vary_p", spec)
+    yield from against_release("tiny cells", TINY | {"repetitions": 2000 if quick else 30_000})
 
 
 def upkeep(seconds: float) -> Iterator[Row]:
@@ -153,7 +154,7 @@ def many_threads(cells_each: int, seconds: float = 1) -> Iterator[Row]:
     yield f"{work}: the driver's CPU time for a batch", f"{1000 * times.driver / batches:.1f} ms", ""
 
 
-def against_release(spec: dict[str, Any]) -> Iterator[Row]:
+def against_release(name: str, spec: dict[str, Any]) -> Iterator[Row]:
     script = f"""
 import tempfile, time
 import cyclicdist as cd
@@ -166,9 +167,9 @@ with connect(2) as client:
     with earlier_release() as release:
         before, now = (float(run_python(root, "-c", script)) for root in (release, ROOT))
     yield (
-        f"vary_p: all CPU time over {RELEASE}'s",
+        f"{name}: all CPU time over {RELEASE}'s",
         f"{now / before:.2f} ({now:.1f} s and {before:.1f} s)",
-        "0.65",
+        "1.1",
     )
 
 

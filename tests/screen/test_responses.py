@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 import cyclicdist as cd
+from cyclicdist.fitting.responses import _largest_first
 
 
 def responses(table, **options):
@@ -266,3 +267,8 @@ def test_public_bulk_experiments(shared):
     found = cd.responses(cd.read(shared / "data/hill2017/bt549.csv", "target", **options))
     substrate = found.set_index(["target", "variable"]).loc["Akt_pS473", "GSK3-alpha-beta_pS21_S9"]
     assert substrate["shift"] < 0 and substrate["q_value"] < 0.01
+
+
+def test_the_order_of_responses_is_that_of_a_stable_sort():
+    sizes = np.random.default_rng(0).choice([0, 1e-30, 0.5, 2, 3e30, np.inf, np.nan], 200).astype(np.float32)
+    assert (_largest_first(sizes) == np.argsort(-sizes, kind="stable")).all()
