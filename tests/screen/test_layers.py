@@ -289,8 +289,8 @@ def test_a_target_that_is_off_may_carry_an_effect_that_switches_it_on(profiles_o
 def test_what_impure_controls_take_from_every_shift_is_given_back(share):
     true = -3 * np.eye(6) + np.diag([-1.5, 0, 1.5, 0, -2], 1)
     lost = share * true.mean(axis=0)  # the mean of controls, of which this share carry one guide or another
-    noise, usable = np.full((6, 6), 0.01**2), ~np.eye(6, dtype=bool)
-    assert pooling._lost_to_controls(true - lost, noise, noise[0], usable) == pytest.approx(lost, abs=0.015)
+    noise, own = np.full((6, 6), 0.01**2), np.eye(6, dtype=bool)
+    assert pooling._lost_to_controls(true - lost, noise, noise[0], own) == pytest.approx(lost, abs=0.015)
 
 
 def test_the_signs_of_a_table_give_the_share_of_its_errors_that_the_controls_make():
@@ -309,3 +309,26 @@ def test_a_slopes_variance_is_that_of_repeated_profiles():
     found = Comparison(profiles, 0, np.flatnonzero(FIRST)).slopes(np.arange(1, 400))
     assert found.values.mean() == pytest.approx(0.8, abs=0.02)
     assert found.variances.mean() == pytest.approx(found.values.var(), rel=0.25)
+
+
+@pytest.mark.parametrize(("passes", "groups"), [(0.85, [[0], [1]]), (0.1, [[0, 1]])])
+def test_alike_targets_that_move_each_others_values_are_a_loop_if_those_pass_changes_on(
+    profiles_of, passes, groups
+):
+    profiles = profiles_of([FIRST + at(0, -3) + at(1, -2), FIRST + at(0, -2) + at(1, -3)])
+    transcripts = judge_transcripts(profiles)._replace(passes=np.full(P, passes))
+    assert [group.members.tolist() for group in find_groups(profiles, nest(profiles), transcripts)] == groups
+
+
+def test_two_inhibitors_of_a_third_targets_pathway_are_not_taken_for_impure_controls():
+    values, noise = np.outer([1, -0.25, -0.25], FIRST) - 3 * np.eye(3, P), np.full((3, P), 0.05**2)
+    assert not pooling._lost_to_controls(values, noise, noise[0], np.eye(3, P, dtype=bool)).any()
+
+
+def test_a_faint_response_bears_out_only_a_plain_weight(profiles_of):
+    profiles, weights = profiles_of([at(0, -2) + at(1, -0.17) + at(2, -0.17)]), at(1, 0.085) + at(2, 0.085)
+    variances = np.where(np.arange(P) == 1, 0.02, 0.04) ** 2
+    posterior = LinkPosterior(np.full((1, P), 0.9), weights[None], variances[None])
+    assert claim_chances(profiles, causes_of(profiles)[0], posterior)[0, 1:3] == pytest.approx(
+        [0.9, 0], abs=0.001
+    )

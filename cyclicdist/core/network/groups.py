@@ -52,6 +52,9 @@ def find_groups(profiles: Profiles, nesting: Nesting, transcripts: Transcripts) 
     alike = np.maximum(chances, chances.T) * (slopes * slopes.T > 1 - TOLERANCE)
     # A pair that surely differs in some responses is no group, but need not keep a group from forming.
     alike *= np.where(np.minimum(chances, chances.T) > 1 - SURE, 1, 0.49)
+    # Two that move each other's values are a loop too, if both values pass changes on.
+    relays = (_moved(profiles, targets) != 0) * transcripts.passes[targets, None]
+    alike *= np.where(np.eye(len(targets)), 1, 1 - relays * relays.T)
     idle = np.setdiff1d(np.flatnonzero(profiles.perturbed), targets)
     groups = [Group(np.array([k]), np.ones(1)) for k in idle]
     for kin in _split(np.arange(len(targets)), connected_components(alike > 0.5)[1]):
@@ -75,13 +78,19 @@ def _clusters(alike: Floats) -> Ints:
     return fcluster(linkage(squareform(1 - alike, checks=False), "average"), 0.5, "distance")
 
 
+def _moved(profiles: Profiles, targets: Ints) -> Floats:
+    """(moved, mover): the sure shifts of these targets' values."""
+    measured = targets < profiles.p
+    at = np.ix_(profiles.anchors[targets], targets * measured)
+    return (profiles.values[at] * (profiles.shrinkage.chances[at] > SURE)).T * measured[:, None]
+
+
 def _inner_order(profiles: Profiles, members: Ints, slopes: Floats, transcripts: Transcripts) -> Bools:
     """(lower, upper), among alike targets. It is shown only where values surely pass changes on."""
     if len(members) == 1:
         return np.zeros((1, 1), bool)
     measured, anchors = members < profiles.p, profiles.anchors[members]
-    at = np.ix_(anchors, members * measured)
-    moved = (profiles.values[at] * (profiles.shrinkage.chances[at] > SURE)).T * measured[:, None]
+    moved = _moved(profiles, members)
     # The upper one moves the lower's value enough to account for half of their profile.
     accounts = moved / transcripts.perturbations[members, None] * slopes > slopes**2 / 2
     through = accounts & ~accounts.T & (transcripts.passes[members, None] > SURE)

@@ -6,7 +6,7 @@ controls. Each is read from the shifts that seem to be idle.
 
 import numpy as np
 
-from cyclicdist.core.arrays import Bools, Floats, row_blocks
+from cyclicdist.core.arrays import Bools, Floats, median_where, row_blocks
 from cyclicdist.core.network.count_scale import count_scale
 from cyclicdist.core.network.profiles import OFF_BASELINE, Profiles
 from cyclicdist.core.network.shrinkage import Shrinkage
@@ -47,7 +47,7 @@ def pool_profiles(shifts: Shifts, found: Responses, covariances: CovarianceEquat
     if len(loadings):
         values, variances = _without_batches(values, variances, loadings, left, ~own & (variances < UNKNOWN))
     if from_rows:
-        values += _lost_to_controls(values, variances, baseline, ~own & (variances < UNKNOWN))
+        values += _lost_to_controls(values, variances, baseline, own)
     for rows in row_blocks(*values.shape):
         total = variances[rows] + baseline
         variances[rows] += total * _for_degrees(values[rows] ** 2 / total, shifts.degrees_of(first[rows]))
@@ -90,18 +90,23 @@ def _depths(values: Floats, variances: Floats, slopes: Floats) -> Floats:
     return depths[(costs + (depths / DEPTH_ERROR) ** 2).argmin(axis=0), np.arange(len(values))]
 
 
-def _lost_to_controls(values: Floats, variances: Floats, baseline: Floats, usable: Bools) -> Floats:
-    """(p,) what every shift lacks if some controls carry an undetected guide: a multiple of the mean profile.
+def _lost_to_controls(values: Floats, variances: Floats, baseline: Floats, own: Bools) -> Floats:
+    """(p,) what every shift lacks if a share of the controls carry an undetected guide.
 
-    It is the multiple that leaves most shifts idle, if that is clearly not zero.
+    That is a share of the mean profile. Every target's value then seems to rise under the others' guides,
+    which real effects seldom mimic. The share that best undoes this counts, if it is clearly not zero.
     """
-    mean = values.mean(axis=0)
-    clear = mean**2 > CLEAR**2 * (baseline + variances.mean(axis=0) / len(values))
-    some = np.flatnonzero(clear)[_some(clear.sum())]
-    values, precisions = values[:, some], usable[:, some] / (variances[:, some] + baseline[some])
-    multiples = np.linspace(0, 1.5, 31)
-    costs = [np.minimum((values + k * mean[some]) ** 2 * precisions, _EFFECT_COST).sum() for k in multiples]
-    return multiples[np.argmin(costs + CLEAR**2 * (multiples > 0))] * mean * clear
+    some = _some(len(values))
+    observed, usable = values[some].mean(axis=0), ~own[some] & (variances[some] < UNKNOWN)
+    mean = observed - median_where(values[some], usable)  # as it would be from pure controls
+    mean *= (mean**2 > CLEAR**2 * variances.mean(axis=0) / len(usable)) & (mean * observed > 0)
+    at = np.flatnonzero(mean * own.any(axis=0))
+    values, precisions = values[some, at], usable[:, at] / (variances[some, at] + baseline[at])
+    shares = np.linspace(0, 0.9, 19)
+    costs = [
+        np.minimum((values + share * mean[at]) ** 2 * precisions, _EFFECT_COST).sum() for share in shares
+    ]
+    return shares[np.argmin(costs + CLEAR**2 * (shares > 0))] * mean
 
 
 def _batch_patterns(shifts: Shifts) -> tuple[Floats, Floats]:
