@@ -66,8 +66,8 @@ def to_networkx(fit: xr.Dataset, fdr: float | None = None) -> "networkx.DiGraph"
 def network_table(fit: xr.Dataset, fdr: float | None) -> pd.DataFrame:
     """The rows of `pathways`, and any other `edges`, with the columns of both.
 
-    A group's link gives way to its members' edges, if each has one. The most certain rows come first, and
-    among the sure ones the clearest responses. A link that is an edge has the edge's `edge_q_value` too.
+    A group's link gives way to its members' edges, if those lead from each member. The most certain rows come
+    first, and among them the clearest responses. A link that is an edge has the edge's `edge_q_value` too.
     """
     listed = edges(fit, fdr).astype(dict.fromkeys(ENDS, str))
     kinds = np.where(listed["effect"].isin(listed["cause"]), ACTS_THROUGH, MOVES)
@@ -77,12 +77,20 @@ def network_table(fit: xr.Dataset, fdr: float | None) -> pd.DataFrame:
     links, own = pathways(fit, fdr), own.assign(edge_q_value=listed["q_value"])
     pairs = set(zip(own["cause"], own["effect"], strict=True))
     ends = list(zip(links["cause"], links["effect"], strict=True))
-    resolved = [end not in pairs and pairs >= set(product(*(x.split("|") for x in end))) for end in ends]
+    resolved = [end not in pairs and _edges_cover(pairs, *(x.split("|") for x in end)) for end in ends]
     links, others = links[~np.array(resolved, bool)], ~pd.MultiIndex.from_frame(own[ENDS]).isin(ends)
     rows = pd.concat([links, own.loc[others, links.columns]]) if others.any() else links
     rows = rows.merge(own.drop(columns=links.columns.difference(ENDS)), "left", ENDS)
     order = np.lexsort((-_response_scores(fit, rows), rows["q_value"].round(3)))
     return rows.assign(direct=rows["weight"].notna()).iloc[order].reset_index(drop=True)
+
+
+def _edges_cover(pairs: set[tuple[str, str]], causes: list[str], effects: list[str]) -> bool:
+    """Whether each cause has an edge to each effect, or leads by edges to another of them that has."""
+    covered = {cause for cause in causes if pairs.issuperset(product([cause], effects))}
+    while more := {cause for cause, _ in pairs.intersection(product(set(causes) - covered, covered))}:
+        covered |= more
+    return len(covered) == len(causes)
 
 
 def _response_scores(fit: xr.Dataset, links: pd.DataFrame) -> np.ndarray:

@@ -13,6 +13,7 @@ from cyclicdist.cli.main import main
 from cyclicdist.core.network.count_scale import CountScale
 from cyclicdist.core.network.prediction import doses, expected_shifts
 from cyclicdist.fitting.data import UserData
+from cyclicdist.fitting.network import _edges_cover
 from cyclicdist.fitting.verdict import verdict
 
 # No target is measured. R1 and R2 act alike, and through T, which moves v0 to v11. S moves v24 to v35.
@@ -277,3 +278,9 @@ def test_halves_of_wells_differ_as_wells_do():
     found = cd.fit(cd.read(table, names, replicates="well", keep_unknown=True))
     # Means of two wells differ with the variance 0.4², and by as much again through their controls.
     assert found.attrs["halves"] == "replicates" and 0.7 * 0.4**2 < found["check_error"] * 3**2 < 3 * 0.4**2
+
+
+def test_a_groups_link_gives_way_only_to_edges_that_lead_from_all_its_members():
+    chain = {("A", "B"), ("B", "C"), ("C", "x")}
+    assert _edges_cover(chain, ["A", "B", "C"], ["x"])
+    assert not _edges_cover(chain, ["A", "C"], ["x"]) and not _edges_cover(chain, ["A", "B"], ["x"])
