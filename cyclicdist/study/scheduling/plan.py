@@ -143,9 +143,9 @@ class Plan:
                 yield f"The study takes the fit as true, though the fit says: {warning}"
             if any(screen.depth is None for screen in screens):
                 if (depths := pilot.noise.depths) is None:
-                    yield f"The fit has no own_shift, so guides get a depth of {USUAL_DEPTH:g} spreads."
+                    yield f"The fit has no own_shift, so guides get a depth of {USUAL_DEPTH:g} SD."
                 else:
-                    yield f"Guides have the pilot's depths, with a median of {np.median(depths):.2g} spreads."
+                    yield f"Guides have the pilot's depths, with a median of {np.median(depths):.2g} SD."
         if self.spec.noise == "unit" and (pilots or screens):
             yield 'These data lack the unit noise that the estimators will assume. Consider noise = "free".'
 
