@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cyclicdist.core.network.layers import Network
+from cyclicdist.core.network.layers import LinkNetwork
 from cyclicdist.errors import InputError
 from cyclicdist.fitting.graph import check_rate, edges
 from cyclicdist.fitting.variables import aligned
@@ -62,7 +62,7 @@ def suggest(fit: xr.Dataset, fdr: float = 0.1) -> pd.DataFrame:
     return ranked.sort_values("expected_links", ascending=False).reset_index()
 
 
-def way_values(network: Network, labels: np.ndarray) -> dict[str, np.ndarray]:
+def way_values(network: LinkNetwork, labels: np.ndarray) -> dict[str, np.ndarray]:
     """The variables of a fit that tell which variables each link may pass through."""
     rows = {(j, i): row for row, link in enumerate(network.links) for j in link.causes for i in link.effects}
     ways = {

@@ -11,7 +11,7 @@ from cyclicdist.core.estimation.estimator import Description, Estimate, Estimato
 from cyclicdist.core.estimation.options import Options
 from cyclicdist.core.inference import caveats
 from cyclicdist.core.model.designs import undetermined_entries
-from cyclicdist.core.network.layers import Layers, Network
+from cyclicdist.core.network.layers import Layers, LinkNetwork
 from cyclicdist.core.network.pooling import pool_profiles
 from cyclicdist.core.network.profiles import Profiles
 from cyclicdist.core.network.sampler import sample
@@ -45,13 +45,13 @@ class Robust(Estimator):
         return Layers(self.profiles, self.data.shifts, self.data.screen, *known)
 
     @cached_property
-    def sketch(self) -> Network:
+    def sketch(self) -> LinkNetwork:
         """From a few sweeps of one chain, which is the same for every seed."""
-        return Network(self.layers, sample(self.layers.chain, 0, None))
+        return LinkNetwork(self.layers, sample(self.layers.chain, 0, None))
 
     @cached_property
-    def network(self) -> Network:
-        return Network(self.layers, sample(self.layers.chain, self.options.seed, self.data.map_tasks))
+    def network(self) -> LinkNetwork:
+        return LinkNetwork(self.layers, sample(self.layers.chain, self.options.seed, self.data.map_tasks))
 
     @one_blas_thread()
     def estimate(self) -> Estimate:

@@ -49,7 +49,7 @@ class Layers:
         self.chain = settled_chain(Problem(data, allowed, self.required, kinds, responsive, shrinkage.odds))
 
 
-class Network:
+class LinkNetwork:
     """The links and edges that one `posterior` gives."""
 
     def __init__(self, layers: Layers, posterior: LinkPosterior) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from cyclicdist.core.arrays import Bools, Floats, Ints
-from cyclicdist.core.network.layers import Network
+from cyclicdist.core.network.layers import LinkNetwork
 from cyclicdist.core.network.shrinkage import Shrinkage
 from cyclicdist.core.screen.shifts import Shifts
 
@@ -18,7 +18,7 @@ class Expectation(NamedTuple):
     reach: Floats  # square: the share of the row's perturbation that the column brings about
 
 
-def explained_responses(network: Network, shifts: Shifts, experiments: Ints) -> Expectation:
+def explained_responses(network: LinkNetwork, shifts: Shifts, experiments: Ints) -> Expectation:
     """The links' posterior mean, times the activities under the mean guide of each of the `experiments`."""
     replicates, profiles, causes, count = (
         shifts.replicates,
