@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cyclicdist.core.network.links import ACTS_THROUGH, MOVES
 from cyclicdist.fitting.graph import edges
-from cyclicdist.fitting.pathways import pathways
-from cyclicdist.samples.statistics import DIRECTIONS
+from cyclicdist.fitting.pathways import kinds_of_edges, pathways
+from cyclicdist.samples.statistics import without_direction
 
 if TYPE_CHECKING:
     import networkx
@@ -70,8 +69,7 @@ def network_table(fit: xr.Dataset, fdr: float | None) -> pd.DataFrame:
     first, and among them the clearest responses. A link that is an edge has the edge's `edge_q_value` too.
     """
     listed = edges(fit, fdr).astype(dict.fromkeys(ENDS, str))
-    kinds = np.where(listed["effect"].isin(listed["cause"]), ACTS_THROUGH, MOVES)
-    own = listed.assign(sign=np.sign(listed["weight"]).astype(int), kind=kinds, direct=True)
+    own = listed.assign(sign=np.sign(listed["weight"]).astype(int), kind=kinds_of_edges(listed), direct=True)
     if "q_value" not in fit:
         return own
     links, own = pathways(fit, fdr), own.assign(edge_q_value=listed["q_value"])
@@ -114,7 +112,7 @@ def members(name: str) -> set[str]:
 def intervention_names(fit: xr.Dataset) -> list[str]:
     """Each intervention's targets, measured or not, joined by + and without "(up)" or "(down)"."""
     labels = fit["intervention"].values if "intervention" in fit.coords else ()
-    return [str(label).removesuffix(DIRECTIONS[0]).removesuffix(DIRECTIONS[1]) for label in labels]
+    return [without_direction(str(label)) for label in labels]
 
 
 def target_names(fit: xr.Dataset) -> set[str]:

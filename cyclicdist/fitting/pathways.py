@@ -60,8 +60,8 @@ def pathways(fit: xr.Dataset, fdr: float | None = 0.1) -> pd.DataFrame:
         table = table.astype({"cause": str, "effect": str, "sign": int})
     else:
         table = listed.assign(sign=np.sign(listed["weight"]).astype(int))
-    if "kind" not in table:  # every value is an activity, so a cause acts through whatever has effects
-        table["kind"] = np.where(table["effect"].isin(table["cause"]), ACTS_THROUGH, MOVES)
+    if "kind" not in table:
+        table["kind"] = kinds_of_edges(table)
     table = table[_COLUMNS].astype({"kind": str})
     if fdr is not None:
         table = table[table["q_value"] <= fdr].reset_index(drop=True)
@@ -72,6 +72,11 @@ def pathways(fit: xr.Dataset, fdr: float | None = 0.1) -> pd.DataFrame:
             [not direct.isdisjoint([end, *product(*(name.split("|") for name in end))]) for end in ends], bool
         )
     )
+
+
+def kinds_of_edges(table: pd.DataFrame) -> np.ndarray:
+    """Where every value is an activity, a cause acts through whatever has effects."""
+    return np.where(table["effect"].isin(table["cause"]), ACTS_THROUGH, MOVES)
 
 
 def pathway_values(links: Sequence[Link], nodes: Sequence[Any]) -> dict[str, np.ndarray]:

@@ -22,7 +22,7 @@ from cyclicdist.readers.numbers import MISSING
 from cyclicdist.readers.options import FileOptions, GuideTargets
 from cyclicdist.readers.sheet import read_sheet
 from cyclicdist.readers.transforms.top import FAMILY_ERROR, top_columns
-from cyclicdist.samples.statistics import DIRECTIONS, variable_labels
+from cyclicdist.samples.statistics import variable_labels, without_direction
 from cyclicdist.wording import counted, listing, option, when
 
 _VERSUS = re.compile(r"(?<![a-z\d])(vs|versus)(?![a-z\d])", re.IGNORECASE)
@@ -174,7 +174,7 @@ def _named(
     notes: list[str],
 ) -> tuple[list[Any], list[TargetSet]]:
     """The variables' names, by that of the `namings` which has the most targets, and each label's targets."""
-    labels = [label.removesuffix(DIRECTIONS[0]).removesuffix(DIRECTIONS[1]) for label in labels]
+    labels = [without_direction(label) for label in labels]
     readings, best = [labels, _unwrapped(labels)] if is_contrast and not of_guides else [labels], []
     for cells in namings:
         names, repeats = distinct_names(renamed(ids, cells))

@@ -63,6 +63,10 @@ KEPT_ATTRIBUTES = (
 """Attributes of samples from `read` that pass to their store and their statistics."""
 
 
+def without_direction(name: str) -> str:
+    return name.removesuffix(DIRECTIONS[0]).removesuffix(DIRECTIONS[1])
+
+
 def design_mask(design: Design | ArrayLike) -> Bools:
     """The (E, p) booleans of a design, which may be given as just those."""
     return design.intervened if isinstance(design, Design) else as_intervened(design)

@@ -103,10 +103,6 @@ class NarrowedData(Data):
 
     has_moments = False
 
-    def __init__(self, shifts: Shifts, whole: Data) -> None:
-        self.screen, self.shifts, self.raw_counts, self._whole = None, shifts, whole.raw_counts, whole
+    def __init__(self, shifts: Shifts) -> None:
+        self.screen, self.shifts = None, shifts
         self.intervened, self.counts = shifts.library.intervened, np.zeros(len(shifts.values), np.int64)
-        self.unfit_for_likelihood = "Only some of the variables are left."
-
-    def map_tasks(self, task: Callable[[Any, int], T], shared: Any, count: int) -> Sequence[T]:
-        return self._whole.map_tasks(task, shared, count)

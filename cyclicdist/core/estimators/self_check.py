@@ -106,7 +106,7 @@ class SelfCheck:
         return [(order, _part(half, order, library.targets[order])) for half in halves]
 
     def _fit(self, shifts: Shifts) -> Robust:
-        return Robust(NarrowedData(shifts, self._data), Options())
+        return Robust(NarrowedData(shifts), Options())
 
     def _compare(self, parts: list[tuple[Ints, Shifts]]) -> None:
         halves = [self._fit(shifts) for _, shifts in parts]
