@@ -286,11 +286,15 @@ def test_a_target_that_is_off_may_carry_an_effect_that_switches_it_on(profiles_o
 
 
 @pytest.mark.parametrize("share", [0, 0.25, 0.5])
-def test_what_impure_controls_take_from_every_shift_is_given_back(share):
+@pytest.mark.parametrize("carried", [slice(None), [2]], ids=["any guide", "one guide"])
+def test_what_impure_controls_take_from_every_shift_is_given_back(share, carried):
     true = -3 * np.eye(6) + np.diag([-1.5, 0, 1.5, 0, -2], 1)
-    lost = share * true.mean(axis=0)  # the mean of controls, of which this share carry one guide or another
+    lost = share * true[carried].mean(axis=0)  # the mean of controls, of which this share carry a guide
     noise, own = np.full((6, 6), 0.01**2), np.eye(6, dtype=bool)
-    assert pooling._lost_to_controls(true - lost, noise, noise[0], own) == pytest.approx(lost, abs=0.015)
+    spreads = 0.01 + share * (true[carried] ** 2).mean(axis=0) - lost**2  # the variance of that mixture
+    found = pooling._lost_to_controls(true - lost, noise, noise[0], own, spreads)
+    assert found == pytest.approx(lost, abs=0.015)
+    assert not pooling._lost_to_controls(true - lost, noise, noise[0], own, spreads / 2).any()
 
 
 def test_the_signs_of_a_table_give_the_share_of_its_errors_that_the_controls_make():
@@ -322,13 +326,14 @@ def test_alike_targets_that_move_each_others_values_are_a_loop_if_those_pass_cha
 
 def test_two_inhibitors_of_a_third_targets_pathway_are_not_taken_for_impure_controls():
     values, noise = np.outer([1, -0.25, -0.25], FIRST) - 3 * np.eye(3, P), np.full((3, P), 0.05**2)
-    assert not pooling._lost_to_controls(values, noise, noise[0], np.eye(3, P, dtype=bool)).any()
+    assert not pooling._lost_to_controls(
+        values, noise, noise[0], np.eye(3, P, dtype=bool), np.full(P, 9)
+    ).any()
 
 
-def test_a_faint_response_bears_out_only_a_plain_weight(profiles_of):
-    profiles, weights = profiles_of([at(0, -2) + at(1, -0.17) + at(2, -0.17)]), at(1, 0.085) + at(2, 0.085)
-    variances = np.where(np.arange(P) == 1, 0.02, 0.04) ** 2
-    posterior = LinkPosterior(np.full((1, P), 0.9), weights[None], variances[None])
+def test_a_link_needs_its_causes_own_response_however_plain_its_weight(profiles_of):
+    profiles, weights = profiles_of([at(0, -2) + at(1, -0.17) + at(2, -0.13)]), at(1, 0.085) + at(2, 0.085)
+    posterior = LinkPosterior(np.full((1, P), 0.9), weights[None], np.full((1, P), 0.02**2))
     assert claim_chances(profiles, causes_of(profiles)[0], posterior)[0, 1:3] == pytest.approx(
         [0.9, 0], abs=0.001
     )

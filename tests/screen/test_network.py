@@ -1,26 +1,25 @@
 """The sampler against quadrature of the manual's posterior, written out here with SciPy's densities."""
 
-from dataclasses import replace
 from itertools import product
 
 import numpy as np
 import pytest
 from scipy import stats
-from scipy.special import expit, logsumexp
+from scipy.special import expit
 
 from cyclicdist.core.network import sampler
 from cyclicdist.core.network.activities import Activity
 from cyclicdist.core.network.causes import Cause, regressions
 from cyclicdist.core.network.links import bayesian_q_values
 from cyclicdist.core.network.prior import Prior
-from cyclicdist.core.network.profiles import OFF_BASELINE, Profiles
+from cyclicdist.core.network.profiles import Profiles
 from cyclicdist.core.network.regression import CURVATURES, Slots, sweep
 from cyclicdist.core.network.sampler import Chain, Problem, sample, settled_chain
 
 NOISE, BASELINE, SCALE, LOG_ODDS = 0.25**2, 0.1**2, 0.4, -1.0
 
 
-def loop(offset=0.0, off_baseline=OFF_BASELINE):
+def loop(offset=0.0):
     """0 ⇄ 1 with weights of 0.8 and 0.5, 2 → 0, and a readout 3 of 1. Profile t perturbs node t."""
     B = np.zeros((4, 4))
     B[1, 0], B[0, 1], B[0, 2], B[3, 1] = 0.8, 0.5, 0.6, 0.3
@@ -29,7 +28,7 @@ def loop(offset=0.0, off_baseline=OFF_BASELINE):
     own = np.eye(3, 4, dtype=bool)
     profiles = Profiles(values, np.full((3, 4), NOISE), np.full(4, BASELINE), np.ones(3, bool), own, values)
     nodes = np.arange(3)[:, None]
-    return replace(profiles, off_baseline=off_baseline), [
+    return profiles, [
         Cause(k, np.ones(1), k, k, Activity(values[:, c], np.full(3, 0.03), own[:, c]), c)
         for c, k in enumerate(nodes)
     ]
@@ -41,12 +40,9 @@ def log_likelihood(profiles, causes, i, chosen, b, curvature):
     x, doubts, defined = (np.array([causes[c].activity[k][used] for c in chosen]) for k in range(3))
     gaps = profiles.shifts[used, i] - b @ x
     variances = NOISE + b**2 @ (doubts + curvature * x**2 * ~defined)
-    parts, shares = [], np.array([[1 - profiles.off_baseline], [profiles.off_baseline]])
-    for intercept in (BASELINE, BASELINE + 1):
-        cov = variances[:, :, None] * np.eye(used.sum()) + intercept
-        squares = np.einsum("ga,ga->g", gaps, np.linalg.solve(cov, gaps[..., None])[..., 0])
-        parts.append(-(squares + np.linalg.slogdet(cov)[1]) / 2)
-    return logsumexp(parts, axis=0, b=shares)
+    cov = variances[:, :, None] * np.eye(used.sum()) + BASELINE
+    squares = np.einsum("ga,ga->g", gaps, np.linalg.solve(cov, gaps[..., None])[..., 0])
+    return -(squares + np.linalg.slogdet(cov)[1]) / 2
 
 
 def by_quadrature(profiles, causes, i, chosen, curvature):
@@ -60,9 +56,9 @@ def by_quadrature(profiles, causes, i, chosen, curvature):
     return np.array([weights @ (b != 0), weights @ b, weights @ b**2]) / weights.sum()
 
 
-@pytest.mark.parametrize(("curvature", "offset", "off"), [(0, 0, 1e-3), (0.3, 0, 0), (0.03, 1.5, 1e-3)])
-def test_every_row_of_a_cycle_has_the_posterior_that_quadrature_gives(curvature, offset, off):
-    (profiles, causes), rows, sweeps = loop(offset, off), {0: [1, 2], 1: [0, 2], 3: [0, 1]}, 30_000
+@pytest.mark.parametrize(("curvature", "offset"), [(0, 0), (0.3, 0), (0.03, 1.5)])
+def test_every_row_of_a_cycle_has_the_posterior_that_quadrature_gives(curvature, offset):
+    (profiles, causes), rows, sweeps = loop(offset), {0: [1, 2], 1: [0, 2], 3: [0, 1]}, 30_000
     slots = Slots(
         np.array([0, 2, 4, 4, 6]),
         np.ravel(list(rows.values())),
@@ -126,6 +122,14 @@ def test_the_priors_are_learned_from_the_weights():
     assert (prior.curvatures == 0.3).mean() > 0.9  # three quarters of the variables follow the rest
 
 
+def test_no_hub_makes_a_link_likelier_than_not_before_its_own_evidence():
+    rng, variables = np.random.default_rng(0), np.arange(50)
+    prior = Prior(np.ones((1, 50), bool), np.zeros(50, int), np.ones(50))
+    prior.draw(0 * variables, variables, np.ones(50), rng)
+    # The likelihood is rate⁵⁰, so the posterior's mean is near ½ · 51/52.
+    assert prior.rates[0, 0] <= 0.5 and prior.expected_rates[0, 0] == pytest.approx(0.49, abs=0.011)
+
+
 def test_the_chains_give_a_clear_weights_mean_and_variance(monkeypatch):
     monkeypatch.setattr(sampler, "_ROUNDS", 200)
     values, own = np.array([[-2.0, -1.2], [0.0, -2.0]]), np.eye(2, dtype=bool)
@@ -135,7 +139,7 @@ def test_the_chains_give_a_clear_weights_mean_and_variance(monkeypatch):
     found = sample(
         settled_chain(problem_of(profiles, [cause])), 0, lambda f, x, n: [f(x, c) for c in range(n)]
     )
-    assert found.chances[0] == pytest.approx([0, 1], abs=0.03)  # the controls may be off instead
+    assert found.chances[0] == pytest.approx([0, 1], abs=0.03)
     assert found.weights[0, 1] == pytest.approx(0.6, abs=0.005)
     assert np.sqrt(found.variances[0, 1]) == pytest.approx(0.05 * np.hypot(1, 0.6) / 2, rel=0.07)
 

@@ -186,6 +186,14 @@ def test_controls_that_carry_undetected_guides_make_no_edges(six_edges, listed, 
     assert false <= 1
 
 
+def test_a_target_that_all_others_repress_is_not_taken_for_a_guide_among_the_controls():
+    genes, rng, B = list("ABCDEFG"), np.random.default_rng(0), np.zeros((7, 7))
+    B[-1, :-1], guides = -0.5, np.repeat([*genes, "control", "control"], 150)
+    inputs = rng.normal(size=(len(guides), 7)) - 3 * (guides[:, None] == genes)
+    table = pd.DataFrame(inputs @ np.linalg.inv(np.eye(7) - B).T, columns=genes)
+    assert (cd.fit(cd.read(table, list(guides)), "robust")["support"].values == (B != 0)).all()
+
+
 def test_controls_from_another_batch_make_no_edges(screen):
     samples = screen("screen", d=0)[1]
     controls = samples["sample_experiment"].isin(np.flatnonzero(~samples["intervened"].any("variable")))

@@ -96,7 +96,6 @@ def regressions(profiles: Profiles, causes: Sequence[Cause]) -> Regressions:
         np.ascontiguousarray(np.where(profiles.own, UNKNOWN, profiles.variances).T, np.float32),
         1.0 * profiles.of_means,
         profiles.baseline_variances + _LOOSE * (not profiles.has_controls),
-        profiles.off_baseline,
         np.cumsum([0, *map(len, at)]),
         where,
         means,

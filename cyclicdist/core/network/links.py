@@ -17,8 +17,7 @@ from cyclicdist.core.network.transcripts import Transcripts
 
 USUAL_RATE = 0.1  # of false discoveries, at which a fit judges its own list
 RIDING = 3  # a claim may be this many times as likely to be false as the list that it is in
-SUPPORT = 2.0  # standard errors, by which a cause's own intervention must have moved the effect
-_FAINT, _PLAIN = 1.5, 3.0  # the first is enough if all the profiles together show the weight by the second
+SUPPORT = 1.5  # standard errors, by which a cause's own intervention must have moved the effect
 ACTS_THROUGH, MOVES = "acts through", "moves"
 
 
@@ -43,8 +42,7 @@ def claim_chances(profiles: Profiles, causes: Sequence[Cause], posterior: LinkPo
         totals = perturbations @ (profiles.values[own] * usable) / (perturbations**2 @ usable + 1e-300)
         chance *= ndtr((np.abs(weights) - TOLERANCE / 2 * np.abs(totals - weights)) / np.sqrt(variances))
         agreement = np.sign(np.outer(perturbations, weights)) * profiles.reported[own] * usable
-        needed = np.where(np.abs(weights) > _PLAIN * np.sqrt(variances), _FAINT, SUPPORT)
-        chance *= (agreement >= needed).any(axis=0)
+        chance *= (agreement >= SUPPORT).any(axis=0)
     return chances
 
 

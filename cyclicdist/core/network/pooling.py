@@ -8,7 +8,7 @@ import numpy as np
 
 from cyclicdist.core.arrays import Bools, Floats, median_where, row_blocks
 from cyclicdist.core.network.count_scale import count_scale
-from cyclicdist.core.network.profiles import OFF_BASELINE, Profiles
+from cyclicdist.core.network.profiles import Profiles
 from cyclicdist.core.network.shrinkage import Shrinkage
 from cyclicdist.core.screen.covariance_equations import CovarianceEquations
 from cyclicdist.core.screen.replicates import CLEAR, UNKNOWN
@@ -40,14 +40,13 @@ def pool_profiles(shifts: Shifts, found: Responses, covariances: CovarianceEquat
         variances -= baseline
 
     own, has_controls = library.intervened[first], not shifts.baseline_weights[~library.controls].any()
-    from_rows = has_controls and shifts.baseline_weights.any()  # a table's effects are believed
     if (slopes := shifts.depth_slopes) is not None:
         values -= np.outer(_depths(values, variances + baseline, slopes), slopes)
     loadings, left = _batch_patterns(shifts)
     if len(loadings):
         values, variances = _without_batches(values, variances, loadings, left, ~own & (variances < UNKNOWN))
-    if from_rows:
-        values += _lost_to_controls(values, variances, baseline, own)
+    if shifts.control_variances is not None and len(values):
+        values += _lost_to_controls(values, variances, baseline, own, shifts.control_variances)
     for rows in row_blocks(*values.shape):
         total = variances[rows] + baseline
         variances[rows] += total * _for_degrees(values[rows] ** 2 / total, shifts.degrees_of(first[rows]))
@@ -60,10 +59,7 @@ def pool_profiles(shifts: Shifts, found: Responses, covariances: CovarianceEquat
         reported = np.vstack([reported, covariances.values / np.sqrt(noise)])
         targets = np.vstack([targets, library.targets[covariances.experiments]])
     of_means = np.arange(len(values)) < len(first)
-    off = OFF_BASELINE * from_rows
-    return Profiles(
-        values, variances, baseline, of_means, targets, reported, listed, has_controls, off, scale
-    )
+    return Profiles(values, variances, baseline, of_means, targets, reported, listed, has_controls, scale)
 
 
 def _some(p: int) -> slice:
@@ -90,23 +86,31 @@ def _depths(values: Floats, variances: Floats, slopes: Floats) -> Floats:
     return depths[(costs + (depths / DEPTH_ERROR) ** 2).argmin(axis=0), np.arange(len(values))]
 
 
-def _lost_to_controls(values: Floats, variances: Floats, baseline: Floats, own: Bools) -> Floats:
-    """(p,) what every shift lacks if a share of the controls carry an undetected guide.
+def _lost_to_controls(
+    values: Floats, variances: Floats, baseline: Floats, own: Bools, spreads: Floats
+) -> Floats:
+    """(p,) what every shift lacks if a share of the controls carry an undetected guide: any, or one target's.
 
-    That is a share of the mean profile. Every target's value then seems to rise under the others' guides,
-    which real effects seldom mimic. The share that best undoes this counts, if it is clearly not zero.
+    Those guides' targets then seem to rise under all others. So may a gene that every target represses, but
+    only a mixture makes the controls vary, and by no more than their variances, the `spreads`.
     """
-    some = _some(len(values))
-    observed, usable = values[some].mean(axis=0), ~own[some] & (variances[some] < UNKNOWN)
-    mean = observed - median_where(values[some], usable)  # as it would be from pure controls
-    mean *= (mean**2 > CLEAR**2 * variances.mean(axis=0) / len(usable)) & (mean * observed > 0)
-    at = np.flatnonzero(mean * own.any(axis=0))
-    values, precisions = values[some, at], usable[:, at] / (variances[some, at] + baseline[at])
-    shares = np.linspace(0, 0.9, 19)
-    costs = [
-        np.minimum((values + share * mean[at]) ** 2 * precisions, _EFFECT_COST).sum() for share in shares
-    ]
-    return shares[np.argmin(costs + CLEAR**2 * (shares > 0))] * mean
+    some, targets = _some(len(values)), np.flatnonzero(own.any(axis=0))
+    usable = ~own[some] & (variances[some] < UNKNOWN)
+    typical = median_where(values[some], usable)
+    suspect = np.argmin((own[:, targets] * values[:, targets]) @ typical[targets])
+    least, lost, shares = -(CLEAR**2), np.zeros(len(typical)), np.linspace(0, 0.9, 19)
+    for rows in (some, [suspect]):
+        pure = values[rows] - typical  # as from pure controls
+        mean, noise = pure.mean(axis=0), variances[rows].mean(axis=0) / len(pure)
+        mean *= (mean**2 > CLEAR**2 * noise) & (mean * (mean + typical) > 0)
+        at = targets[mean[targets] != 0]
+        seen, precisions = values[some, at], usable[:, at] / (variances[some, at] + baseline[at])
+        costs = [np.minimum((seen + s * mean[at]) ** 2 * precisions, _EFFECT_COST).sum() for s in shares]
+        added = np.outer(shares, (pure[:, at] ** 2).mean(axis=0)) - np.outer(shares, mean[at]) ** 2
+        changes = np.where((added <= spreads[at]).all(axis=1), costs - costs[0], 0)
+        if changes.min() < least:
+            least, lost = changes.min(), shares[changes.argmin()] * mean
+    return lost
 
 
 def _batch_patterns(shifts: Shifts) -> tuple[Floats, Floats]:

@@ -1,25 +1,30 @@
 """The priors that the screen teaches: hubs, the sizes of weights, and curvature.
 
-    rate[cause, kind] ~ Beta(α, α (1 − μ) / μ),    log scale[cause] ~ N(log σ, 0.5²)
+    rate[cause, kind] ~ Beta(α, α (1 − μ) / μ), below ½,    log scale[cause] ~ N(log σ, 0.5²)
 
 The two kinds of variables are the targets and the others, and each has its α and μ. Each variable has a
-curvature κ, and their shares have a Dirichlet prior. All but the rates lie on grids. Gibbs steps draw them.
+curvature κ, and their shares have a Dirichlet prior. All lie on grids, and Gibbs steps draw them.
 """
 
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.special import betaln, log_softmax
+from scipy.special import betainc, softmax
 
 from cyclicdist.core.arrays import Bools, Floats, Ints
 from cyclicdist.core.network.densities import student
 from cyclicdist.core.network.regression import CURVATURES
 
-_SHAPES = np.array([0.1, 0.2, 0.4, 0.8, 1.6, 4, 12])[:, None]  # α
-_RATES = np.geomspace(1e-6, 0.4, 40)  # μ
+# Past a half, a hub's links would vouch for one to every variable that anything moves.
+_RATES = np.geomspace(1e-8, 0.5, 80)
+_SHAPES, _MEANS = np.reshape(
+    np.meshgrid([0.1, 0.2, 0.4, 0.8, 1.6, 4, 12], np.geomspace(1e-6, 0.4, 40)), (2, -1, 1)
+)
+_RATE_PRIOR = np.diff(betainc(_SHAPES, _SHAPES * (1 / _MEANS - 1), _RATES), prepend=0)  # (α and μ, rate)
+_RATE_PRIOR /= _RATE_PRIOR.sum(axis=1, keepdims=True)
 _SCALES = np.geomspace(0.02, 4, 24)
-_SCALE_PRIOR = log_softmax(-((np.log(_SCALES / _SCALES[:, None]) / 0.5) ** 2) / 2, axis=1)  # (σ, scale)
+_SCALE_PRIOR = softmax(-((np.log(_SCALES / _SCALES[:, None]) / 0.5) ** 2) / 2, axis=1)  # (σ, scale)
 
 
 class Prior:
@@ -30,9 +35,7 @@ class Prior:
 
     def __init__(self, allowed: Bools, kinds: Ints, responsive: Floats) -> None:
         self._kinds, self._responsive = kinds, responsive
-        self._trials = [
-            np.rint(np.einsum("cj,j->c", allowed, responsive * (kinds == kind))) for kind in (0, 1)
-        ]
+        self._trials = [np.einsum("cj,j->c", allowed, responsive * (kinds == kind)) for kind in (0, 1)]
         # A target is expected to have about two effects of each kind.
         self._usual = np.minimum(2 / np.maximum(np.bincount(kinds, responsive, 2), 1), 0.15)
         self.rates, self.expected_rates = np.tile(self._usual, (2, len(allowed), 1))
@@ -41,23 +44,19 @@ class Prior:
 
     def draw(self, causes: Ints, variables: Ints, weights: Floats, rng: np.random.Generator) -> None:
         """The rates and the scales, given the links that are in."""
-        a, b = (part.ravel() for part in np.broadcast_arrays(_SHAPES, _SHAPES * (1 / _RATES - 1)))
         for kind, trials in enumerate(self._trials):
             counted = self._responsive[variables] * (self._kinds[variables] == kind)
-            found = np.minimum(np.rint(np.bincount(causes, counted, len(trials))), trials)
-            pairs, times = np.unique(found + 1j * (trials - found), return_counts=True)
-            fit = betaln(a[:, None] + pairs.real, b[:, None] + pairs.imag) @ times - times.sum() * betaln(
-                a, b
-            )
-            k = _choose(fit - np.log(a / (a + b) / self._usual[kind]) ** 2 / (2 * 1.5**2), rng)
-            self.rates[:, kind] = np.clip(rng.beta(a[k] + found, b[k] + trials - found), 1e-12, 1 - 1e-9)
-            self.expected_rates[:, kind] = (a[k] + found) / (a[k] + b[k] + trials)
+            found = np.bincount(causes, counted, len(trials))
+            fit = np.outer(found, np.log(_RATES)) + np.outer(trials - found, np.log1p(-_RATES))
+            usual = -((np.log(_MEANS[:, 0] / self._usual[kind]) / 1.5) ** 2) / 2
+            fit = _given_a_prior(fit, _RATE_PRIOR, usual, rng)[1]
+            self.rates[:, kind] = _RATES[_choose(fit, rng)]
+            self.expected_rates[:, kind] = softmax(fit, axis=1) @ _RATES
         shape = len(self.scales), len(causes)
         members = sparse.csr_array((self._responsive[variables], (causes, np.arange(len(causes)))), shape)
         fit = members @ np.log(student(weights[:, None], _SCALES**2))
-        likelihoods = np.exp(fit - fit.max(axis=1, keepdims=True)) @ np.exp(_SCALE_PRIOR).T
-        k = _choose(np.log(likelihoods + 1e-300).sum(axis=0) - np.log(_SCALES / 0.3) ** 2 / 2, rng)
-        self.typical_scale, self.scales = _SCALES[k], _SCALES[_choose(fit + _SCALE_PRIOR[k], rng)]
+        k, fit = _given_a_prior(fit, _SCALE_PRIOR, -(np.log(_SCALES / 0.3) ** 2) / 2, rng)
+        self.typical_scale, self.scales = _SCALES[k], _SCALES[_choose(fit, rng)]
 
     def draw_curvatures(self, fits: Floats, wanted: Bools, rng: np.random.Generator) -> None:
         """For the `wanted` variables, given each one's log-likelihood at the CURVATURES."""
@@ -69,6 +68,17 @@ class Prior:
             )
             self._curvature_shares = rng.dirichlet(0.5 + counts) + 1e-300
         self.curvatures[wanted] = CURVATURES[_choose(fits + np.log(self._curvature_shares), rng)]
+
+
+def _given_a_prior(
+    fit: Floats, priors: Floats, log_odds: Floats, rng: np.random.Generator
+) -> tuple[int, Floats]:
+    """Draws one of the `priors` (k, grid) for all causes, and gives their log posteriors under it.
+
+    `fit` (causes, grid) holds their log-likelihoods, and `log_odds` (k,) the hyperprior.
+    """
+    k = _choose(np.log(softmax(fit, axis=1) @ priors.T + 1e-300).sum(axis=0) + log_odds, rng)
+    return k, fit + np.log(priors[k] + 1e-300)
 
 
 def _choose(log_weights: Floats, rng: np.random.Generator) -> Any:

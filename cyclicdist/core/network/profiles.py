@@ -11,7 +11,6 @@ from cyclicdist.core.network.count_scale import CountScale
 from cyclicdist.core.network.shrinkage import Shrinkage
 from cyclicdist.core.screen.replicates import CLEAR, UNKNOWN
 
-OFF_BASELINE = 1e-3  # the chance that a variable's baseline is off by far more than its error
 SURE = 0.9  # the probability from which a later layer builds on an earlier one's finding
 
 
@@ -27,7 +26,6 @@ class Profiles:
     reported: Floats  # the responses that the user is shown, in their standard errors
     listed: Bools | bool = False  # (p,): whether any of those is beyond reasonable doubt
     has_controls: bool = True  # or else the baseline is the median experiment, which may be off by any amount
-    off_baseline: float = OFF_BASELINE
     count_scale: CountScale = field(default_factory=CountScale)  # that the shifts were taken to
 
     @property

@@ -1,7 +1,7 @@
 """Sparse regression of each variable's responses y on the activities x, by Metropolis–Hastings.
 
     y[t] ~ N(a + Σ_c b[c] · x[c, t],   v[t] + Σ_c b[c]² · slack[c, t])
-    b[c] is 0 or, with the given odds, Student's t with 4 degrees;   a ~ N(0, v₀), or now and then far wider
+    b[c] is 0 or, with the given odds, Student's t with 4 degrees;   a ~ N(0, v₀)
 
 The slack is the variance of x, plus κ · x² where the effect may bend. The intercept a is integrated out.
 There is one move. A weight is taken out, and the gap is filled from a list of options by a draw from their
@@ -29,7 +29,6 @@ class Regressions(NamedTuple):
     variances: Floats  # v, which is infinite where the variable is targeted
     offsets: Floats  # (profiles,): 1 where the intercept applies
     baseline_variances: Floats  # (variables,) v₀
-    off_baseline: float  # the chance that the intercept is a wide one
     starts: Ints
     profiles: Ints
     means: Floats
@@ -57,7 +56,7 @@ def sweep(
     """
     np.random.seed(seed)
     T, b = len(data.offsets), slots.weights
-    row, sums = np.empty((2, T)), np.empty(4)
+    row, sums = np.empty((2, T)), np.empty(3)
     options = np.empty((3, len(slots.causes)))
     for i in range(len(slots.starts) - 1):
         first, last, curvature = slots.starts[i], slots.starts[i + 1], curvatures[i]
@@ -85,8 +84,8 @@ def sweep(
 
 @subkernel
 def _load(data: Regressions, slots: Slots, i: int, curvature: float, row: Floats, sums: Floats) -> None:
-    """`row` holds the residuals and their variances. `sums` holds Σ 1/s, Σ r/s and a's prior."""
-    sums[0], sums[1], sums[2], sums[3] = 0, 0, data.baseline_variances[i], data.off_baseline
+    """`row` holds the residuals and their variances. `sums` holds Σ 1/s, Σ r/s and v₀."""
+    sums[0], sums[1], sums[2] = 0, 0, data.baseline_variances[i]
     for t in range(len(data.offsets)):
         row[0, t], row[1, t] = data.responses[i, t], data.variances[i, t]
         sums[0] += data.offsets[t] / row[1, t]
@@ -189,20 +188,15 @@ def _change(
     if keep:
         sums[0], sums[1] = precision, pull
         return 0.0
-    return (
-        (gain + math.log(ratio)) / 2 + _intercept(precision, pull, sums) - _intercept(sums[0], sums[1], sums)
-    )
+    shared = _intercept(precision, pull, sums[2]) - _intercept(sums[0], sums[1], sums[2])
+    return (gain + math.log(ratio)) / 2 + shared
 
 
 @subkernel
-def _intercept(precision: float, pull: float, sums: Floats) -> float:
+def _intercept(precision: float, pull: float, variance: float) -> float:
     """The log of the factor by which integrating it out multiplies the likelihood."""
-    variance, off = sums[2], sums[3]
-    near, far = 1 + precision * variance, 1 + precision * (variance + 1)
-    narrow, wide = pull * pull * variance / near / 2, pull * pull * (variance + 1) / far / 2
-    if off == 0:
-        return narrow - math.log(near) / 2
-    return wide + math.log((1 - off) * math.exp(narrow - wide) / math.sqrt(near) + off / math.sqrt(far))
+    inflation = 1 + precision * variance
+    return (pull * pull * variance / inflation - math.log(inflation)) / 2
 
 
 @subkernel
@@ -211,7 +205,7 @@ def _laplace(
 ) -> tuple[float, float]:
     """The centre and the scale of a weight's proposal, by reweighted least squares."""
     # The first step counts each profile as if the weight explained all of its residual.
-    weight, information, first, far = 0.0, 1.0, 1.0, 0.0
+    weight, information, first = 0.0, 1.0, 1.0
     for _ in range(3):
         information, pull, shared = 1.25 / (scale * scale + weight * weight / 4), 0.0, 0.0
         precision, total = sums[0], sums[1]
@@ -225,15 +219,9 @@ def _laplace(
             shared += data.offsets[t] * w * x
             precision += data.offsets[t] * (w - 1 / s)
             total += data.offsets[t] * r * (w - 1 / s)
-        pooled = precision + 1 / (sums[2] + far + 1e-300)
+        pooled = precision + 1 / (sums[2] + 1e-300)
         information -= shared * shared / pooled
         weight, first = (pull - shared * total / pooled) / information, 0.0
-        # What the weight leaves tells whether the intercept is a wide one.
-        far = (
-            1.0
-            * (sums[3] > 0)
-            * ((total - weight * shared) ** 2 > 16 * precision * (1 + precision * sums[2]))
-        )
     return weight, _LOGISTIC / math.sqrt(information)
 
 
@@ -254,7 +242,7 @@ def _add_fits(
             changes[0, k] += data.offsets[t] * (1 / s - 1 / row[1, t])
             changes[1, k] += data.offsets[t] * r * (1 / s - 1 / row[1, t])
     for k in range(len(CURVATURES)):
-        fits[k] += _intercept(sums[0] + changes[0, k], sums[1] + changes[1, k], sums)
+        fits[k] += _intercept(sums[0] + changes[0, k], sums[1] + changes[1, k], sums[2])
 
 
 @subkernel

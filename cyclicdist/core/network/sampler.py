@@ -110,9 +110,7 @@ class Chain:
                 starts, self.causes, log_odds, np.where(free, prior.scales[self.causes], 10), self.weights
             )
             fits = np.zeros((len(prior.curvatures), len(CURVATURES)))
-            # A chain that is still empty would take its largest responses for a fault of the controls.
-            data = self.problem.data if self.weights.any() else self.problem.data._replace(off_baseline=0.0)
-            sweep(data, slots, prior.curvatures, sweeps, int(rng.integers(2**32)), totals, fits)
+            sweep(self.problem.data, slots, prior.curvatures, sweeps, int(rng.integers(2**32)), totals, fits)
             present = (self.weights != 0) & free
             prior.draw(self.causes[present], self.variables[present], self.weights[present], rng)
             prior.draw_curvatures(fits, np.diff(starts) > 0, rng)

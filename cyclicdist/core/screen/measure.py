@@ -71,6 +71,8 @@ def measure_shifts(
     levels = baseline if log_counts else None
     shifts = Shifts(library, values, sampling, scale, degrees, weights, adjustments, bool(batch), levels)
     shifts = replace(shifts, means=baseline, samples=samples, replicated=replicated)
+    if anchored and not batch:
+        shifts = replace(shifts, control_variances=weights @ moments.each.variances / scale**2)
     if depth_scale or log_counts:
         depth_slopes = baseline if depth_scale == "linear" else _slopes_of_logs(baseline, scale)
         shifts = replace(shifts, depth_slopes=depth_slopes / scale)

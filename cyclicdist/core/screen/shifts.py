@@ -50,6 +50,7 @@ class Shifts:
     log_counts: Floats | None = None  # (p,): the baseline, if the values are log(1 + count)
     depth_slopes: Floats | None = None  # (p,): the shifts for one unit of log depth, if rows have a depth
     means: Floats | None = None  # (p,): the baseline, in the data's units
+    control_variances: Floats | None = None  # (p,) among the controls' rows, if those are the baseline
     samples: SampleVariance | None = None
     # Whether the errors count true replicates already, as for bulk rows or a table. False if each target is
     # known to have only one sample, whatever its guides.
@@ -150,16 +151,8 @@ class Shifts:
         def some(parts: Any) -> Any:
             return [part[..., variables] if np.ndim(part) else part for part in parts]
 
-        names = [
-            "values",
-            "sampling",
-            "scale",
-            "degrees",
-            "log_counts",
-            "depth_slopes",
-            "means",
-            "most_degrees",
-        ]
+        optional = ["log_counts", "depth_slopes", "means", "control_variances", "most_degrees"]
+        names = ["values", "sampling", "scale", "degrees", *optional]
         changes = dict(zip(names, some(getattr(self, name) for name in names), strict=True))
         samples = self.samples and SampleVariance._make([*some(self.samples[:2]), self.samples.loadings])
         part = replace(self, library=self.library.narrowed(variables), samples=samples, **changes)
