@@ -17,7 +17,7 @@ from cyclicdist.core.network.groups import find_groups, nest
 from cyclicdist.core.network.inclusions import Inclusion, find_inclusions
 from cyclicdist.core.network.nesting import TOLERANCE
 from cyclicdist.core.network.profiles import SURE, Profiles
-from cyclicdist.core.network.regression import Regressions
+from cyclicdist.core.network.regression import ENTRY, Regressions
 from cyclicdist.core.network.transcripts import Transcripts
 from cyclicdist.core.screen.replicates import UNKNOWN
 
@@ -91,14 +91,13 @@ def regressions(profiles: Profiles, causes: Sequence[Cause]) -> Regressions:
         for part in zip(*(cause.activity for cause in causes), Activity(*np.zeros((3, 0))), strict=True)
     )
     where = np.concatenate([np.zeros(0, int), *at])
+    offsets = 1.0 * profiles.of_means
+    entries = where, offsets[where], means, doubts, means**2 * (1 - defined) * offsets[where]
     return Regressions(
         np.ascontiguousarray(profiles.shifts.T, np.float32),
         np.ascontiguousarray(np.where(profiles.own, UNKNOWN, profiles.variances).T, np.float32),
-        1.0 * profiles.of_means,
+        offsets,
         profiles.baseline_variances + _LOOSE * (not profiles.has_controls),
         np.cumsum([0, *map(len, at)]),
-        where,
-        means,
-        doubts,
-        means**2 * (1 - defined) * profiles.of_means[where],
+        np.asarray(np.rec.fromarrays(entries, ENTRY), ENTRY),
     )

@@ -22,6 +22,11 @@ CURVATURES = np.array([0, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3])  # the values of �
 _LOGISTIC = 0.59  # the scale at which that distribution is nearest to the standard normal
 
 
+# A cause's activity in one profile. Its bend is the square of its mean, or 0 if the profile defines it.
+ENTRY = np.dtype([("profile", int), ("offset", float), ("mean", float), ("doubt", float), ("bend", float)])
+Entries = np.ndarray
+
+
 class Regressions(NamedTuple):
     """The data. The regressors are a sparse (causes, profiles) matrix, in compressed rows."""
 
@@ -30,10 +35,7 @@ class Regressions(NamedTuple):
     offsets: Floats  # (profiles,): 1 where the intercept applies
     baseline_variances: Floats  # (variables,) v₀
     starts: Ints
-    profiles: Ints
-    means: Floats
-    doubts: Floats  # the variances of those means
-    bends: Floats  # their squares, or 0 where the profile defines the cause
+    entries: Entries  # one array, since Numba counts a reference to each array in each call
 
 
 class Slots(NamedTuple):
@@ -85,14 +87,20 @@ def sweep(
 @subkernel
 def _load(data: Regressions, slots: Slots, i: int, curvature: float, row: Floats, sums: Floats) -> None:
     """`row` holds the residuals and their variances. `sums` holds Σ 1/s, Σ r/s and v₀."""
-    sums[0], sums[1], sums[2] = 0, 0, data.baseline_variances[i]
+    precision = pull = 0.0
     for t in range(len(data.offsets)):
         row[0, t], row[1, t] = data.responses[i, t], data.variances[i, t]
-        sums[0] += data.offsets[t] / row[1, t]
-        sums[1] += data.offsets[t] * row[0, t] / row[1, t]
+        share = data.offsets[t] / data.variances[i, t]
+        precision, pull = precision + share, pull + share * data.responses[i, t]
+    sums[0], sums[1], sums[2] = precision, pull, data.baseline_variances[i]
     for s in range(slots.starts[i], slots.starts[i + 1]):
         if slots.weights[s] != 0:
-            _change(data, slots.causes[s], slots.weights[s], 1.0, curvature, row, sums, 1)
+            _change(_regressor(data, slots, s), slots.weights[s], 1.0, curvature, row, sums, 1)
+
+
+@subkernel
+def _regressor(data: Regressions, slots: Slots, s: int) -> Entries:
+    return data.entries[data.starts[slots.causes[s]] : data.starts[slots.causes[s] + 1]]
 
 
 @subkernel
@@ -112,15 +120,16 @@ def _refill(
     """
     b, old, alone = slots.weights, slots.weights[held], last - first == 1
     if old != 0:
-        _change(data, slots.causes[held], old, -1.0, curvature, row, sums, 1)
+        _change(_regressor(data, slots, held), old, -1.0, curvature, row, sums, 1)
         b[held] = 0
     chosen, best = -1, _gumbel() if alone else -np.inf
     for s in range(first, last):
         if b[s] == 0:
-            options[0, s], options[1, s] = _laplace(
-                data, slots.causes[s], slots.scales[s], curvature, row, sums
+            x, scale = _regressor(data, slots, s), slots.scales[s]
+            options[0, s], options[1, s] = centre, width = _laplace(x, scale, curvature, row, sums)
+            options[2, s] = slots.log_odds[s] + _log_weight(
+                x, centre, scale, centre, width, curvature, row, sums
             )
-            options[2, s] = _log_weight(data, slots, s, options[0, s], options, curvature, row, sums)
             score = options[2, s] + _gumbel()
             if score > best:
                 chosen, best = s, score
@@ -128,63 +137,59 @@ def _refill(
     if chosen >= 0:
         u = np.random.random() + 1e-17
         new = options[0, chosen] + options[1, chosen] * math.log(u / (1 - u))
-        log_ratio += _log_weight(data, slots, chosen, new, options, curvature, row, sums) - options[2, chosen]
-    if old != 0:
-        log_ratio -= _log_weight(data, slots, held, old, options, curvature, row, sums) - options[2, held]
+    for s, weight, sign in ((chosen, new, 1.0), (held, old, -1.0)):
+        if weight != 0:
+            x, scale = _regressor(data, slots, s), slots.scales[s]
+            exact = _log_weight(x, weight, scale, options[0, s], options[1, s], curvature, row, sums)
+            log_ratio += sign * (slots.log_odds[s] + exact - options[2, s])
     chance = 1 / (1 + math.exp(min(-options[2, held], 300.0))) - (chosen >= 0)
-    if math.log(np.random.random() + 1e-300) > log_ratio:
+    if log_ratio < 0 and math.log(np.random.random() + 1e-300) > log_ratio:
         chosen, new = held, old
     if new != 0:
-        _change(data, slots.causes[chosen], new, 1.0, curvature, row, sums, 1)
+        _change(_regressor(data, slots, chosen), new, 1.0, curvature, row, sums, 1)
         b[chosen] = new
     return chance + (new != 0)
 
 
 @subkernel
 def _log_weight(
-    data: Regressions,
-    slots: Slots,
-    s: int,
+    x: Entries,
     weight: float,
-    options: Floats,
+    scale: float,
+    centre: float,
+    width: float,
     curvature: float,
     row: Floats,
     sums: Floats,
 ) -> float:
-    """The log of the posterior with this weight, over that without it, over the proposal's density."""
-    gap, scale = abs(weight - options[0, s]) / options[1, s], slots.scales[s]
-    prior = 0.375 / scale / (1 + (weight / scale) ** 2 / 4) ** 2.5
-    gain = _change(data, slots.causes[s], weight, 1.0, curvature, row, sums, 0)
-    return gain + slots.log_odds[s] + gap + math.log(prior * options[1, s] * (1 + math.exp(-gap)) ** 2)
+    """The log of the likelihood ratio for this weight, times its slab's density, over its proposal's."""
+    gap, tail = abs(weight - centre) / width, 1 + (weight / scale) ** 2 / 4
+    slab, gain = (
+        0.375 / (scale * tail * tail * math.sqrt(tail)),
+        _change(x, weight, 1.0, curvature, row, sums, 0),
+    )
+    return gain + gap + math.log(slab * width * (1 + math.exp(-gap)) ** 2)
 
 
 @subkernel
 def _change(
-    data: Regressions,
-    cause: int,
-    weight: float,
-    sign: float,
-    curvature: float,
-    row: Floats,
-    sums: Floats,
-    keep: int,
+    x: Entries, weight: float, sign: float, curvature: float, row: Floats, sums: Floats, keep: int
 ) -> float:
     """What the log-likelihood gains as a weight is put in, or with a `sign` of −1 is taken out."""
     gain, ratio, precision, pull = 0.0, 1.0, sums[0], sums[1]
-    for e in range(data.starts[cause], data.starts[cause + 1]):
-        t = data.profiles[e]
-        r, s = row[0, t], row[1, t]
-        new_r = r - sign * weight * data.means[e]
-        new_s = s + sign * weight * weight * (data.doubts[e] + curvature * data.bends[e])
+    for e in x:
+        r, s = row[0, e.profile], row[1, e.profile]
+        new_r = r - sign * weight * e.mean
+        new_s = s + sign * weight * weight * (e.doubt + curvature * e.bend)
         before, after = 1 / s, 1 / new_s
         gain += r * r * before - new_r * new_r * after
-        precision += data.offsets[t] * (after - before)
-        pull += data.offsets[t] * (new_r * after - r * before)
+        precision += e.offset * (after - before)
+        pull += e.offset * (new_r * after - r * before)
         ratio *= s * after
         if not 1e-100 < ratio < 1e100:  # one logarithm serves for many factors
             gain, ratio = gain + math.log(ratio), 1.0
         if keep:
-            row[0, t], row[1, t] = new_r, new_s
+            row[0, e.profile], row[1, e.profile] = new_r, new_s
     if keep:
         sums[0], sums[1] = precision, pull
         return 0.0
@@ -200,28 +205,28 @@ def _intercept(precision: float, pull: float, variance: float) -> float:
 
 
 @subkernel
-def _laplace(
-    data: Regressions, cause: int, scale: float, curvature: float, row: Floats, sums: Floats
-) -> tuple[float, float]:
+def _laplace(x: Entries, scale: float, curvature: float, row: Floats, sums: Floats) -> tuple[float, float]:
     """The centre and the scale of a weight's proposal, by reweighted least squares."""
     # The first step counts each profile as if the weight explained all of its residual.
-    weight, information, first = 0.0, 1.0, 1.0
+    weight, information, first = 0.0, 1.0, True
     for _ in range(3):
         information, pull, shared = 1.25 / (scale * scale + weight * weight / 4), 0.0, 0.0
         precision, total = sums[0], sums[1]
-        for e in range(data.starts[cause], data.starts[cause + 1]):
-            t, x = data.profiles[e], data.means[e]
-            r, s = row[0, t], row[1, t]
-            square = weight * weight + first * r * r / (x * x + data.doubts[e] + 1e-300)
-            w = 1 / (s + square * (data.doubts[e] + curvature * data.bends[e]))
-            information += w * x * x
-            pull += w * x * r
-            shared += data.offsets[t] * w * x
-            precision += data.offsets[t] * (w - 1 / s)
-            total += data.offsets[t] * r * (w - 1 / s)
+        for e in x:
+            r, s = row[0, e.profile], row[1, e.profile]
+            square = r * r / (e.mean * e.mean + e.doubt + 1e-300) if first else weight * weight
+            w = 1 / (s + square * (e.doubt + curvature * e.bend))
+            information += w * e.mean * e.mean
+            pull += w * e.mean * r
+            shared += e.offset * w * e.mean
+            precision += e.offset * (w - 1 / s)
+            total += e.offset * r * (w - 1 / s)
         pooled = precision + 1 / (sums[2] + 1e-300)
         information -= shared * shared / pooled
-        weight, first = (pull - shared * total / pooled) / information, 0.0
+        step = (pull - shared * total / pooled) / information - weight
+        weight, first = weight + step, False
+        if step * step * information < 1:  # a proposal need be no nearer, and most weights are about zero
+            break
     return weight, _LOGISTIC / math.sqrt(information)
 
 
@@ -231,18 +236,25 @@ def _add_fits(
 ) -> None:
     bent = np.zeros(len(data.offsets))
     for s in range(slots.starts[i], slots.starts[i + 1]):
-        cause = slots.causes[s]
-        for e in range(data.starts[cause], data.starts[cause + 1] * (slots.weights[s] != 0)):
-            bent[data.profiles[e]] += slots.weights[s] ** 2 * data.bends[e]
-    changes = np.zeros((2, len(CURVATURES)))
-    for t in range(len(bent)):
-        for k in range(len(CURVATURES) * (bent[t] > 0)):
-            r, s = row[0, t], row[1, t] + (CURVATURES[k] - curvature) * bent[t]
-            fits[k] -= (r * r / s + math.log(s)) / 2
-            changes[0, k] += data.offsets[t] * (1 / s - 1 / row[1, t])
-            changes[1, k] += data.offsets[t] * r * (1 / s - 1 / row[1, t])
+        if slots.weights[s] != 0:
+            for e in _regressor(data, slots, s):
+                bent[e.profile] += slots.weights[s] ** 2 * e.bend
+    at = np.nonzero(bent)[0]
     for k in range(len(CURVATURES)):
-        fits[k] += _intercept(sums[0] + changes[0, k], sums[1] + changes[1, k], sums[2])
+        squares, ratio, precision, pull = 0.0, 1.0, sums[0], sums[1]
+        for t in at:
+            r, before, after = (
+                row[0, t],
+                1 / row[1, t],
+                1 / (row[1, t] + (CURVATURES[k] - curvature) * bent[t]),
+            )
+            squares += r * r * after
+            precision += data.offsets[t] * (after - before)
+            pull += data.offsets[t] * r * (after - before)
+            ratio *= row[1, t] * after
+            if not 1e-100 < ratio < 1e100:
+                squares, ratio = squares - math.log(ratio), 1.0
+        fits[k] += (math.log(ratio) - squares) / 2 + _intercept(precision, pull, sums[2])
 
 
 @subkernel

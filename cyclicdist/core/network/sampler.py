@@ -59,7 +59,10 @@ class Chain:
         """
         (data, allowed, _, kinds, *_), prior = self.problem, self.prior
         shape, present = (len(allowed), len(data.offsets)), (self.weights != 0) & beside
-        X, doubts, bends = (sparse.csr_array((part, data.profiles, data.starts), shape) for part in data[-3:])
+        X, doubts, bends = (
+            sparse.csr_array((data.entries[part], data.entries["profile"], data.starts), shape, copy=True)
+            for part in ("mean", "doubt", "bend")
+        )
         at = self.variables[present], self.causes[present]
         B = sparse.csr_array((self.weights[present], at), allowed.shape[::-1])[some]
         slack = B.power(2) @ doubts + (B.power(2) @ bends) * prior.curvatures[some, None]
