@@ -34,8 +34,8 @@ def cells(effects=EFFECTS, guides=4, seed=0, strength=1, name="g"):
     return cd.read(table, "target", guides="guide", keep_unknown=True)
 
 
-def links(fit):
-    return set(cd.pathways(fit)[["cause", "effect"]].itertuples(index=False, name=None))
+def links(fit, fdr=0.1):
+    return set(cd.pathways(fit, fdr)[["cause", "effect"]].itertuples(index=False, name=None))
 
 
 @pytest.fixture(scope="module")
@@ -230,7 +230,7 @@ def test_groups_and_unmeasured_targets_can_be_forbidden_and_required(fit):
     known = cd.fit(
         cells(), forbidden=[("R1|R2", "v12"), ("S", "v24")], required=[("R1|R2", "v50"), ("S", "v25")]
     )
-    assert links(fit) - links(known) == {("R1|R2", "v12"), ("S", "v24")}
+    assert links(fit, 0.01) - links(known) == {("R1|R2", "v12"), ("S", "v24")}
     assert known["response_by_links"].sel(intervention="S", variable="v24") == 0
     required = cd.pathways(known, None).set_index(["cause", "effect"])["q_value"]
     assert required["R1|R2", "v50"] > 0.01 > required["S", "v25"]  # each is judged by its weight

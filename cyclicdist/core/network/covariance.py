@@ -1,7 +1,7 @@
 """What the covariance between rows says of an edge, as far as the targets' links have shown it to be a guide.
 
 Regress each variable on all the others. An edge of weight b leaves a slope of about r · b, and other pairs
-leave about none. The reliability r is learned from each target's clearest link. It is below one where values
+leave about none. The reliability r is learned from each target's strongest link. It is below one where values
 are noisy, and at zero covariance has no say.
 """
 

@@ -124,11 +124,11 @@ class LinkNetwork:
 
     def _partial_slopes(self) -> PartialSlopes | None:
         """None unless the rows are cells, whose differences are passed on, and are not evidence already."""
-        moments, (_, weights, variances) = self._layers.moments, self.posterior
+        moments, weights = self._layers.moments, self.posterior.weights
         are_cells = moments and moments.has_covariance and np.median(moments.counts) > BULK_ROWS
         if not (moments and are_cells and self.profiles.of_means.all()):
             return None
-        scores = np.abs(weights) / np.sqrt(variances) * (self._claims > SURE)
+        scores = np.abs(weights) * (self._claims > SURE)
         found = [c for c, cause in enumerate(self.causes) if cause.is_value and scores[c].any()]
         effects, causes = (
             scores[found].argmax(axis=1),

@@ -49,14 +49,15 @@ class Prior:
             found = np.bincount(causes, counted, len(trials))
             fit = np.outer(found, np.log(_RATES)) + np.outer(trials - found, np.log1p(-_RATES))
             usual = -((np.log(_MEANS[:, 0] / self._usual[kind]) / 1.5) ** 2) / 2
-            fit = _given_a_prior(fit, _RATE_PRIOR, usual, rng)[1]
+            fit += np.log(_RATE_PRIOR[_choose(_on_priors(fit, _RATE_PRIOR, usual), rng)] + 1e-300)
             self.rates[:, kind] = _RATES[_choose(fit, rng)]
             self.expected_rates[:, kind] = softmax(fit, axis=1) @ _RATES
         shape = len(self.scales), len(causes)
         members = sparse.csr_array((self._responsive[variables], (causes, np.arange(len(causes)))), shape)
         fit = members @ np.log(student(weights[:, None], _SCALES**2))
-        k, fit = _given_a_prior(fit, _SCALE_PRIOR, -(np.log(_SCALES / 0.3) ** 2) / 2, rng)
-        self.typical_scale, self.scales = _SCALES[k], _SCALES[_choose(fit, rng)]
+        typical = _on_priors(fit, _SCALE_PRIOR, -(np.log(_SCALES / 0.3) ** 2) / 2)
+        self.scales = _SCALES[_choose(fit + np.log(_SCALE_PRIOR[_choose(typical, rng)]), rng)]
+        self.typical_scale = np.exp(softmax(typical) @ np.log(_SCALES))  # no draw, as later layers rest on it
 
     def draw_curvatures(self, fits: Floats, wanted: Bools, rng: np.random.Generator) -> None:
         """For the `wanted` variables, given each one's log-likelihood at the CURVATURES."""
@@ -70,15 +71,9 @@ class Prior:
         self.curvatures[wanted] = CURVATURES[_choose(fits + np.log(self._curvature_shares), rng)]
 
 
-def _given_a_prior(
-    fit: Floats, priors: Floats, log_odds: Floats, rng: np.random.Generator
-) -> tuple[int, Floats]:
-    """Draws one of the `priors` (k, grid) for all causes, and gives their log posteriors under it.
-
-    `fit` (causes, grid) holds their log-likelihoods, and `log_odds` (k,) the hyperprior.
-    """
-    k = _choose(np.log(softmax(fit, axis=1) @ priors.T + 1e-300).sum(axis=0) + log_odds, rng)
-    return k, fit + np.log(priors[k] + 1e-300)
+def _on_priors(fit: Floats, priors: Floats, log_odds: Floats) -> Floats:
+    """The log posterior of the `priors` (k, grid), given the causes' log-likelihoods `fit` (causes, grid)."""
+    return np.log(softmax(fit, axis=1) @ priors.T + 1e-300).sum(axis=0) + log_odds
 
 
 def _choose(log_weights: Floats, rng: np.random.Generator) -> Any:

@@ -20,7 +20,11 @@ TaskMap = Callable[[Callable[[Any, int], Any], Any, int], Sequence[Any]]
 
 _HOPELESS = -5.5  # log odds, below which a cause is no candidate
 _STAND_INS = 8  # candidates of each variable that are there for what they would explain alone
-_CHAINS, _ROUNDS = 4, 24  # at most. A round is up to four sweeps, and a draw of the priors.
+_CHAINS = 4
+_FEWEST, _ROUNDS = (
+    12,
+    48,
+)  # the range of a chain's rounds: each is up to four sweeps, and a draw of the priors
 _BUDGET = 6e7  # entries of the regressors that all the sweeps may visit. It is no clock, so machines agree.
 
 
@@ -136,9 +140,9 @@ def sample(chain: Chain, seed: int, run: TaskMap | None) -> LinkPosterior:
     """
     cost = np.diff(chain.problem.data.starts)[chain.causes].sum() + 20 * len(chain.causes) + 1
     affordable = _BUDGET / cost / _CHAINS
-    rounds, sweeps = int(np.clip(affordable, _ROUNDS // 2, _ROUNDS)), int(np.clip(affordable / _ROUNDS, 1, 4))
+    rounds, sweeps = int(np.clip(affordable, _FEWEST, _ROUNDS)), int(np.clip(affordable / _ROUNDS, 1, 4))
     if run is None:
-        chances, counts, sums, squares = _run_copy(seed, _ROUNDS // 2, 1, chain, 0)
+        chances, counts, sums, squares = _run_copy(seed, _FEWEST, 1, chain, 0)
     else:
         chances, counts, sums, squares = np.mean(
             run(partial(_run_copy, seed, rounds, sweeps), chain, _CHAINS), axis=0
