@@ -1,6 +1,6 @@
 """The priors that the screen teaches: hubs, the sizes of weights, and curvature.
 
-    rate[cause, kind] ~ Beta(α, α (1 − μ) / μ), below ½,    log scale[cause] ~ N(log σ, 0.5²)
+    rate[cause, kind] ~ min(Beta(α, α (1 − μ) / μ), ½),    log scale[cause] ~ N(log σ, 0.5²)
 
 The two kinds of variables are the targets and the others, and each has its α and μ. Each variable has a
 curvature κ, and their shares have a Dirichlet prior. All lie on grids, and Gibbs steps draw them.
@@ -21,8 +21,8 @@ _RATES = np.geomspace(1e-8, 0.5, 80)
 _SHAPES, _MEANS = np.reshape(
     np.meshgrid([0.1, 0.2, 0.4, 0.8, 1.6, 4, 12], np.geomspace(1e-6, 0.4, 40)), (2, -1, 1)
 )
-_RATE_PRIOR = np.diff(betainc(_SHAPES, _SHAPES * (1 / _MEANS - 1), _RATES), prepend=0)  # (α and μ, rate)
-_RATE_PRIOR /= _RATE_PRIOR.sum(axis=1, keepdims=True)
+_BELOW = betainc(_SHAPES, _SHAPES * (1 / _MEANS - 1), _RATES[:-1])
+_RATE_PRIOR = np.diff(_BELOW, prepend=0, append=1)  # (α and μ, rate)
 _SCALES = np.geomspace(0.02, 4, 24)
 _SCALE_PRIOR = softmax(-((np.log(_SCALES / _SCALES[:, None]) / 0.5) ** 2) / 2, axis=1)  # (σ, scale)
 
