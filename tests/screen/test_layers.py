@@ -337,3 +337,12 @@ def test_a_link_needs_its_causes_own_response_however_plain_its_weight(profiles_
     assert claim_chances(profiles, causes_of(profiles)[0], posterior)[0, 1:3] == pytest.approx(
         [0.9, 0], abs=0.001
     )
+
+
+@pytest.mark.parametrize(("passes", "explained"), [(0.8, True), (0.99, False)])
+def test_a_group_may_move_a_members_value_unless_that_is_its_activity(profiles_of, passes, explained):
+    profiles = profiles_of([FIRST + at(0, -3) + at(2, -1), FIRST + at(1, -3) + at(2, -1), FIRST + at(2, -3)])
+    transcripts = judge_transcripts(profiles)
+    transcripts.passes[:3] = passes
+    group = find_causes(profiles, transcripts, np.zeros(P, bool))[0][0]
+    assert group.members.tolist() == [0, 1, 2] and (2 not in group.read_from) == explained

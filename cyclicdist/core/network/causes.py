@@ -28,7 +28,7 @@ class Cause(NamedTuple):
     members: Ints  # nodes
     factors: Floats  # the change of its activity for one unit of each member's
     named: Ints  # the nodes that its links name. For a member, those may act through it
-    read_from: Ints  # the members whose values may be their activities, and which it therefore cannot explain
+    read_from: Ints  # the members whose values give its activity, and which it therefore cannot explain
     activity: Activity
     group: int  # the number of the cause that stands for its group
     is_group: bool = True  # whether that is itself
@@ -72,7 +72,7 @@ def find_causes(
             # A readout of the shared pathway mimics an activity, so only a sure value speaks for all.
             trusted = transcripts.passes[members] > SURE
         activity = group_activity(profiles, members, factors, activities(members, trusted))
-        together.append(Cause(members, factors, members, members[read], activity, g))
+        together.append(Cause(members, factors, members, members[trusted], activity, g))
 
     means = np.array([cause.activity.means for cause in together]).reshape(-1, len(profiles.values))
     inclusions, added = find_inclusions(profiles, groups, means, nesting)

@@ -151,8 +151,9 @@ def sample(chain: Chain, seed: int, run: TaskMap | None) -> LinkPosterior:
     for some in row_blocks(*chain.problem.data.responses.shape):
         log_odds, found.weights[:, some], found.variances[:, some] = chain.one_at_a_time(some)
         found.chances[:, some] = expit(np.minimum(log_odds, _HOPELESS))
-    found.chances[chain.causes, chain.variables], often = np.clip(chances, 0, 1), counts > 0.25
+    found.chances[chain.causes, chain.variables] = np.clip(chances, 0, 1)
     found.chances[:] *= chain.problem.responsive
+    often = counts > 0.5 / _CHAINS  # so a mode that only one chain found has its own weights
     at, means = (chain.causes[often], chain.variables[often]), sums[often] / counts[often]
     found.weights[at] = means
     found.variances[at] = np.maximum(squares[often] / counts[often] - means**2, 1e-12)
