@@ -179,9 +179,8 @@ def test_controls_that_carry_undetected_guides_make_no_edges(six_edges, listed, 
     for _ in range(3):
         inputs = rng.normal(size=(len(guides), 6)) - 3 * (guides[:, None] == genes)
         table = pd.DataFrame(inputs @ np.linalg.inv(np.eye(6) - B).T, columns=genes)
-        fit = cd.fit(cd.read(table, [*guides[:900], *["control"] * 300]), "robust")
-        found, errors = listed(fit), ((fit["B"] - B.to_numpy()) / fit["standard_error"]).values[B != 0]
-        assert six_edges.keys() <= found.keys() and np.abs(errors).max() < 3
+        found = listed(cd.fit(cd.read(table, [*guides[:900], *["control"] * 300]), "robust"))
+        assert {edge: found.get(edge) for edge in six_edges} == pytest.approx(six_edges, abs=0.12)
         false += len(found) - len(six_edges)
     assert false <= 1
 

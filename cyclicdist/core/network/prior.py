@@ -22,7 +22,7 @@ _SHAPES, _MEANS = np.reshape(
     np.meshgrid([0.1, 0.2, 0.4, 0.8, 1.6, 4, 12], np.geomspace(1e-6, 0.4, 40)), (2, -1, 1)
 )
 _BELOW = betainc(_SHAPES, _SHAPES * (1 / _MEANS - 1), _RATES[:-1])
-_RATE_PRIOR = np.diff(_BELOW, prepend=0, append=1)  # (α and μ, rate)
+_RATE_PRIOR = np.maximum(np.diff(_BELOW, prepend=0, append=1), 1e-300)  # (α and μ, rate)
 _SCALES = np.geomspace(0.02, 4, 24)
 _SCALE_PRIOR = softmax(-((np.log(_SCALES / _SCALES[:, None]) / 0.5) ** 2) / 2, axis=1)  # (σ, scale)
 
@@ -49,7 +49,7 @@ class Prior:
             found = np.bincount(causes, counted, len(trials))
             fit = np.outer(found, np.log(_RATES)) + np.outer(trials - found, np.log1p(-_RATES))
             usual = -((np.log(_MEANS[:, 0] / self._usual[kind]) / 1.5) ** 2) / 2
-            fit += np.log(_RATE_PRIOR[_choose(_on_priors(fit, _RATE_PRIOR, usual), rng)] + 1e-300)
+            fit += np.log(_RATE_PRIOR[_choose(_on_priors(fit, _RATE_PRIOR, usual), rng)])
             self.rates[:, kind] = _RATES[_choose(fit, rng)]
             self.expected_rates[:, kind] = softmax(fit, axis=1) @ _RATES
         shape = len(self.scales), len(causes)

@@ -164,10 +164,8 @@ def _log_weight(
 ) -> float:
     """The log of the likelihood ratio for this weight, times its slab's density, over its proposal's."""
     gap, tail = abs(weight - centre) / width, 1 + (weight / scale) ** 2 / 4
-    slab, gain = (
-        0.375 / (scale * tail * tail * math.sqrt(tail)),
-        _change(x, weight, 1.0, curvature, row, sums, 0),
-    )
+    slab = 0.375 / (scale * tail * tail * math.sqrt(tail))
+    gain = _change(x, weight, 1.0, curvature, row, sums, 0)
     return gain + gap + math.log(slab * width * (1 + math.exp(-gap)) ** 2)
 
 
@@ -243,11 +241,8 @@ def _add_fits(
     for k in range(len(CURVATURES)):
         squares, ratio, precision, pull = 0.0, 1.0, sums[0], sums[1]
         for t in at:
-            r, before, after = (
-                row[0, t],
-                1 / row[1, t],
-                1 / (row[1, t] + (CURVATURES[k] - curvature) * bent[t]),
-            )
+            r, before = row[0, t], 1 / row[1, t]
+            after = 1 / (row[1, t] + (CURVATURES[k] - curvature) * bent[t])
             squares += r * r * after
             precision += data.offsets[t] * (after - before)
             pull += data.offsets[t] * r * (after - before)

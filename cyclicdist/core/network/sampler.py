@@ -21,10 +21,7 @@ TaskMap = Callable[[Callable[[Any, int], Any], Any, int], Sequence[Any]]
 _HOPELESS = -5.5  # log odds, below which a cause is no candidate
 _STAND_INS = 8  # candidates of each variable that are there for what they would explain alone
 _CHAINS = 4
-_FEWEST, _ROUNDS = (
-    12,
-    48,
-)  # the range of a chain's rounds: each is up to four sweeps, and a draw of the priors
+_FEWEST, _ROUNDS = 12, 48  # in a chain. A round is up to four sweeps, and a draw of the priors.
 _BUDGET = 6e7  # entries of the regressors that all the sweeps may visit. It is no clock, so machines agree.
 
 
