@@ -59,6 +59,7 @@ def edge_posterior(
     shown = np.maximum(claims[:, kept], chances / 5) * mediation.direct[:, kept]
     values = [c for c, cause in enumerate(causes) if cause.is_value and position[cause.members[0]] >= 0]
     columns = position[[causes[c].members[0] for c in values]]
+    _hand_to_members(profiles, causes, values, columns, LinkPosterior(chances, weights, variances))
     for whole, part in zip(found, (chances * weights, shown, weights, variances), strict=True):
         whole[:, columns] = part[values].T
 
@@ -101,3 +102,21 @@ def edge_posterior(
     carried = sparse.csr_array(rerouted) @ found.B
     found.B[:] += rerouted - np.clip(carried, np.minimum(found.B, 0), np.maximum(found.B, 0))
     return found
+
+
+def _hand_to_members(
+    profiles: Profiles, causes: Sequence[Cause], values: list[int], columns: Ints, posterior: LinkPosterior
+) -> None:
+    """A group's effect on one of its own `values` becomes the other members', or B would have a diagonal."""
+    (chances, weights, variances), members = posterior, [c for c in values if not causes[c].is_group]
+    for c in members:
+        g, i = causes[c].group, columns[values.index(c)]
+        if mates := [m for m in members if causes[m].group == g and m != c]:
+            at = profiles.targets[:, [causes[m].members[0] for m in mates]].any(axis=1)
+            seen = np.transpose([causes[m].activity.means[at] for m in mates])
+            mix, own = np.linalg.lstsq(seen, causes[g].activity.means[at], rcond=1e-2)[0], chances[mates, i]
+            shares = chances[g, i] / (chances[g, i] + own + 1e-30)
+            weights[mates, i] += shares * (mix * weights[g, i] - weights[mates, i])
+            variances[mates, i] += shares * (mix**2 * variances[g, i] - variances[mates, i])
+            chances[mates, i] = np.minimum(own + chances[g, i], 1)
+        chances[g, i] = 0
