@@ -128,7 +128,7 @@ def suggestions(folder: Path) -> Iterator[Row]:
 def _true_edges(truth: np.ndarray, table: pd.DataFrame, left_out: np.ndarray) -> tuple[xr.Dataset, set[Any]]:
     fit = cd.fit(cd.read(table[~table["target"].isin(left_out)], "target", guides="guide", counts=True))
     ends = cd.edges(fit, 0.1)[["effect", "cause"]].map(table.columns.get_loc)
-    return fit, {(i, j) for i, j in ends.to_numpy() if truth[i, j]}
+    return fit, set(map(tuple, ends.to_numpy())) & set(map(tuple, np.argwhere(truth)))
 
 
 def _papalexi(folder: Path) -> Any:

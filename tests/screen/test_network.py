@@ -144,6 +144,21 @@ def test_the_chains_give_a_clear_weights_mean_and_variance(monkeypatch):
     assert np.sqrt(found.variances[0, 1]) == pytest.approx(0.05 * np.hypot(1, 0.6) / 2, rel=0.07)
 
 
+def test_a_cause_is_a_candidate_although_curvature_could_stand_in_for_it(monkeypatch):
+    """1 acts on 2 directly, and through 0. A chain that has found only 0 sees a bent effect."""
+    monkeypatch.setattr(sampler, "_STAND_INS", 1)
+    monkeypatch.setattr(Prior, "draw_curvatures", lambda prior, *_: prior.curvatures.fill(3))
+    monkeypatch.setattr(sampler, "_HOPELESS", 0)
+    values, own = np.array([[-2.0, 0, -2], [-2, -2, -4]]), np.eye(2, 3, dtype=bool)
+    profiles = Profiles(values, np.full((2, 3), 0.05**2), np.zeros(3), np.ones(2, bool), own, values)
+    causes = [
+        Cause(k, np.ones(1), k, k, Activity(values[:, c], np.zeros(2), own[:, c]), c)
+        for c, k in enumerate(np.arange(2)[:, None])
+    ]
+    chain = settled_chain(problem_of(profiles, causes))
+    assert sorted(chain.causes[chain.variables == 2]) == [0, 1]
+
+
 def test_q_values_are_the_expected_false_share_and_let_no_doubtful_claim_ride():
     chances = np.array([0.9, 1, 0.96, 0.4, 0.9, *[0.88] * 2, 0.55])
     expected = [0.24 / 4, 0, 0.02, 0.6, 0.24 / 4, 0.08, 0.08, 0.15]

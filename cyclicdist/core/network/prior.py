@@ -16,6 +16,7 @@ from cyclicdist.core.arrays import Bools, Floats, Ints
 from cyclicdist.core.network.densities import student
 from cyclicdist.core.network.regression import CURVATURES
 
+USUAL_CURVATURE = 0.03  # at which a chain starts
 # Past a half, a hub's links would vouch for one to every variable that anything moves.
 _RATES = np.geomspace(1e-8, 0.5, 80)
 _SHAPES, _MEANS = np.reshape(
@@ -40,7 +41,8 @@ class Prior:
         self._usual = np.minimum(2 / np.maximum(np.bincount(kinds, responsive, 2), 1), 0.15)
         self.rates, self.expected_rates = np.tile(self._usual, (2, len(allowed), 1))
         self.scales, self.typical_scale = np.full(len(allowed), 0.3), 0.3
-        self.curvatures, self._curvature_shares = np.full(len(kinds), 0.03), np.ones(len(CURVATURES))
+        self.curvatures = np.full(len(kinds), USUAL_CURVATURE)
+        self._curvature_shares = np.ones(len(CURVATURES))
 
     def draw(self, causes: Ints, variables: Ints, weights: Floats, rng: np.random.Generator) -> None:
         """The rates and the scales, given the links that are in."""

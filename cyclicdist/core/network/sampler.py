@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.special import expit, logit, logsumexp
 
 from cyclicdist.core.arrays import Bools, Floats, Ints, row_blocks
-from cyclicdist.core.network.prior import Prior
+from cyclicdist.core.network.prior import USUAL_CURVATURE, Prior
 from cyclicdist.core.network.regression import CURVATURES, Regressions, Slots, sweep
 from cyclicdist.core.resources import one_blas_thread
 from cyclicdist.core.seeds import derive_seed
@@ -125,6 +125,8 @@ def settled_chain(problem: Problem) -> Chain:
     """One whose candidates suit its weights and its priors. It is the same for every seed."""
     chain, rng = Chain(problem), np.random.default_rng(0)
     for _ in range(3):
+        # A missing cause looks like curvature, which would then hide it.
+        chain.prior.curvatures[:] = USUAL_CURVATURE
         chain.choose_candidates()
         chain.run(3, 1, rng)
     return chain
