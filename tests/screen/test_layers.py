@@ -339,6 +339,13 @@ def test_a_link_needs_its_causes_own_response_however_plain_its_weight(profiles_
     )
 
 
+def test_in_a_pair_it_is_the_other_member_that_moves_one():
+    means, rng = [0 * FIRST, FIRST + at(0, -3) + at(1, -2), FIRST + at(1, -2)], np.random.default_rng(0)
+    guides = [mean + rng.normal(size=(60, P)) for mean in means * 3]
+    links = cd.pathways(cd.fit(cd.read(guides, [[], [0], [1]] * 3), "robust")).astype(str)
+    assert "0|1" in set(links["cause"]) and links.query("effect == '1'")["cause"].tolist() == ["0"]
+
+
 @pytest.mark.parametrize(("passes", "explained"), [(0.8, True), (0.99, False)])
 def test_a_group_may_move_a_members_value_unless_that_is_its_activity(profiles_of, passes, explained):
     profiles = profiles_of([FIRST + at(0, -3) + at(2, -1), FIRST + at(1, -3) + at(2, -1), FIRST + at(2, -3)])

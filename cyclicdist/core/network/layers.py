@@ -38,6 +38,8 @@ class Layers:
         allowed, self.required = np.ones((len(self.causes), p), bool), np.zeros((len(self.causes), p), bool)
         for c, cause in enumerate(self.causes):
             allowed[c, cause.read_from] = False
+            if len(cause.members) == 2:  # for each of a pair, the other one is already a cause
+                allowed[c, cause.members[cause.members < p]] = False
             for known in (known_edges, known_links):
                 if known and (cause.members < len(known.required)).all():
                     forbidden, required = (mask[:p, cause.members].all(axis=1) for mask in known)
