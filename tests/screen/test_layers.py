@@ -346,6 +346,15 @@ def test_in_a_pair_it_is_the_other_member_that_moves_one():
     assert "0|1" in set(links["cause"]) and links.query("effect == '1'")["cause"].tolist() == ["0"]
 
 
+def test_a_groups_effect_on_a_member_adds_up_in_b():
+    shifts = np.array([FIRST + at(0, -3) + at(2, -2), FIRST + at(1, -3) + at(2, -2), FIRST + at(2, -3)])
+    rng = np.random.default_rng(0)
+    guides = [mean + rng.normal(size=(150, P)) for mean in [0 * FIRST, *shifts] * 3]
+    fit = cd.fit(cd.read(guides, [[], [0], [1], [2]] * 3), "robust")
+    assert cd.pathways(fit).astype(str).query("effect == '2'")["cause"].tolist() == ["0|1|2"]
+    assert cd.total_effects(fit).values[2, :2] == pytest.approx(2 / 3, abs=0.06)
+
+
 @pytest.mark.parametrize(("passes", "explained"), [(0.8, True), (0.99, False)])
 def test_a_group_may_move_a_members_value_unless_that_is_its_activity(profiles_of, passes, explained):
     profiles = profiles_of([FIRST + at(0, -3) + at(2, -1), FIRST + at(1, -3) + at(2, -1), FIRST + at(2, -3)])
