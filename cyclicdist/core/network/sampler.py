@@ -20,7 +20,8 @@ TaskMap = Callable[[Callable[[Any, int], Any], Any, int], Sequence[Any]]
 
 _HOPELESS = -5.5  # log odds, below which a cause is no candidate
 _STAND_INS = 8  # candidates of each variable that are there for what they would explain alone
-_CHAINS = 4
+_CHAINS = 4  # at a time
+_PRECISION = 0.06  # the Monte Carlo error of a link's chance, above which more chains are run
 _FEWEST, _ROUNDS = 12, 48  # in a chain. A round is up to four sweeps, and a draw of the priors.
 _BUDGET = 6e7  # entries of the regressors that all the sweeps may visit. It is no clock, so machines agree.
 
@@ -137,31 +138,37 @@ def sample(chain: Chain, seed: int, run: TaskMap | None) -> LinkPosterior:
 
     Entries that were no candidates get their approximations.
     """
-    cost = np.diff(chain.problem.data.starts)[chain.causes].sum() + 20 * len(chain.causes) + 1
-    affordable = _BUDGET / cost / _CHAINS
-    rounds, sweeps = int(np.clip(affordable, _FEWEST, _ROUNDS)), int(np.clip(affordable / _ROUNDS, 1, 4))
-    if run is None:
-        chances, counts, sums, squares = _run_copy(seed, _FEWEST, 1, chain, 0)
-    else:
-        chances, counts, sums, squares = np.mean(
-            run(partial(_run_copy, seed, rounds, sweeps), chain, _CHAINS), axis=0
-        )
+    draws = _run_chains(chain, seed, run) if run else [_run_copy(seed, _FEWEST, 1, chain, 0)]
+    chances, counts, sums, squares = np.mean(draws, axis=0)
     found = LinkPosterior(*np.empty((3, *chain.problem.allowed.shape), np.float32))
     for some in row_blocks(*chain.problem.data.responses.shape):
         log_odds, found.weights[:, some], found.variances[:, some] = chain.one_at_a_time(some)
         found.chances[:, some] = expit(np.minimum(log_odds, _HOPELESS))
     found.chances[chain.causes, chain.variables] = np.clip(chances, 0, 1)
     found.chances[:] *= chain.problem.responsive
-    often = counts > 0.5 / _CHAINS  # so a mode that only one chain found has its own weights
+    often = counts > 0.5 / max(len(draws), _CHAINS)  # so a mode that only one chain found has its own weights
     at, means = (chain.causes[often], chain.variables[often]), sums[often] / counts[often]
     found.weights[at] = means
     found.variances[at] = np.maximum(squares[often] / counts[often] - means**2, 1e-12)
     return found
 
 
+def _run_chains(chain: Chain, seed: int, run: TaskMap) -> list[Floats]:
+    """More follow while they disagree, since one may linger with a rival set of causes, as in a tight loop."""
+    cost = np.diff(chain.problem.data.starts)[chain.causes].sum() + 20 * len(chain.causes) + 1
+    affordable = _BUDGET / cost / _CHAINS
+    rounds, sweeps = int(np.clip(affordable, _FEWEST, _ROUNDS)), int(np.clip(affordable / _ROUNDS, 1, 4))
+    draws: list[Floats] = []
+    for batch in range(max(int(affordable / rounds / sweeps), 1)):
+        draws += run(partial(_run_copy, derive_seed(seed, batch), rounds, sweeps), chain, _CHAINS)
+        if (np.var([draw[0] for draw in draws], axis=0, ddof=1) < _PRECISION**2 * len(draws)).all():
+            break
+    return draws
+
+
 @one_blas_thread()
 def _run_copy(seed: int, rounds: int, sweeps: int, start: Chain, number: int) -> Floats:
-    chain, rng = copy(start), np.random.default_rng(derive_seed(seed, "chain", number))
+    chain, rng = copy(start), np.random.default_rng(derive_seed(seed, number))
     chain.restart()  # or a hub that has gathered some effects would keep them in every chain
     chain.run(rounds // 2, sweeps, rng)
     return chain.run(rounds, sweeps, rng)
