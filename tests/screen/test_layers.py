@@ -10,7 +10,7 @@ from cyclicdist.core.network.activities import target_activity, value_as_activit
 from cyclicdist.core.network.causes import find_causes
 from cyclicdist.core.network.densities import normal, student
 from cyclicdist.core.network.groups import find_groups, nest
-from cyclicdist.core.network.links import claim_chances
+from cyclicdist.core.network.links import claim_chances, list_links
 from cyclicdist.core.network.mediation import Mediation
 from cyclicdist.core.network.nesting import Comparison
 from cyclicdist.core.network.profiles import Profiles
@@ -362,3 +362,46 @@ def test_a_group_may_move_a_members_value_unless_that_is_its_activity(profiles_o
     transcripts.passes[:3] = passes
     group = find_causes(profiles, transcripts, np.zeros(P, bool))[0][0]
     assert group.members.tolist() == [0, 1, 2] and (2 not in group.read_from) == explained
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_targets_are_no_group_if_one_lacks_many_of_the_others_picked_readouts(profiles_of, seed):
+    whole = 0.5 * np.sign(program(seed, 2, 50))[:60]
+    assert groups_of(profiles_of([whole, 0.8 * whole * (np.arange(60) >= 18)], [60, 61], seed=seed)) == [
+        [60],
+        [61],
+    ]
+    assert groups_of(profiles_of([whole, 0.8 * whole], [60, 61], seed=seed)) == [[60, 61]]
+
+
+def shared_by_all(guides, controls, off=0.0, weight=0.0):
+    """The causes of variable 99, on which 20 targets have about this `weight`. Controls are `off` in it."""
+    rng, B = np.random.default_rng(0), np.zeros((100, 100))
+    B[99, :20] = weight * rng.uniform(0.8, 1.2, 20)
+    shifts = [at(k, -3) for k in range(20)] * guides + [at(99, off)] * controls
+    rows = [(mean[:100] + rng.normal(size=(150 // guides, 100))) @ (np.eye(100) + B).T for mean in shifts]
+    fit = cd.fit(cd.read(rows, [[k] for k in range(20)] * guides + [[]] * controls), "robust")
+    return {
+        int(k)
+        for cause in cd.pathways(fit).astype(str).query("effect == '99'")["cause"]
+        for k in cause.split("|")
+    }
+
+
+@pytest.mark.parametrize("guides", [1, 3])
+def test_a_response_that_every_target_shares_has_its_links(guides):
+    assert shared_by_all(guides, controls=3, weight=0.5) == set(range(20))
+
+
+def test_an_outlier_of_the_only_control_sample_is_no_response_of_every_target():
+    assert not shared_by_all(guides=1, controls=1, off=0.8)
+
+
+def test_a_link_that_is_likely_one_members_does_not_name_the_other(profiles_of):
+    profiles = profiles_of([FIRST, FIRST], [P, P + 1])
+    causes, chances = causes_of(profiles)[0], np.zeros((3, P))
+    chances[:, 0], chances[:, 1] = [0.3, 0.8, 0], [0.3, 0.6, 0]
+    posterior = LinkPosterior(chances, *np.ones((2, 3, P)))
+    links = list_links(profiles, judge_transcripts(profiles), causes, [], posterior, chances)
+    assert [(link.causes, link.effects) for link in links] == [((P,), (0,)), ((P, P + 1), (1,))]
+    assert [link.chance for link in links] == pytest.approx([0.8, 0.9])

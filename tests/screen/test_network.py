@@ -1,6 +1,6 @@
 """The sampler against quadrature of the manual's posterior, written out here with SciPy's densities."""
 
-from itertools import product
+from itertools import count, product
 
 import numpy as np
 import pytest
@@ -40,7 +40,10 @@ def log_likelihood(profiles, causes, i, chosen, b, curvature):
     x, doubts, defined = (np.array([causes[c].activity[k][used] for c in chosen]) for k in range(3))
     gaps = profiles.shifts[used, i] - b @ x
     variances = NOISE + b**2 @ (doubts + curvature * x**2 * ~defined)
-    cov = variances[:, :, None] * np.eye(used.sum()) + BASELINE
+    by_most = abs(np.median(profiles.shifts[used, i])) > 4 * np.sqrt(
+        BASELINE + np.pi / 2 * NOISE / used.sum()
+    )
+    cov = variances[:, :, None] * np.eye(used.sum()) + BASELINE * (np.eye(used.sum()) if by_most else 1)
     squares = np.einsum("ga,ga->g", gaps, np.linalg.solve(cov, gaps[..., None])[..., 0])
     return -(squares + np.linalg.slogdet(cov)[1]) / 2
 
@@ -142,6 +145,18 @@ def test_the_chains_give_a_clear_weights_mean_and_variance(monkeypatch):
     assert found.chances[0] == pytest.approx([0, 1], abs=0.03)
     assert found.weights[0, 1] == pytest.approx(0.6, abs=0.005)
     assert np.sqrt(found.variances[0, 1]) == pytest.approx(0.05 * np.hypot(1, 0.6) / 2, rel=0.07)
+
+
+@pytest.mark.parametrize(("lingering", "expected"), [(0, 1), (1, 19 / 20)])
+def test_chains_are_added_until_one_that_lingers_counts_for_little(lingering, expected):
+    """One chain of n at zero gives a Monte Carlo error of 1 / n, which is under 0.06 from n = 20 on."""
+    chain, numbers = settled_chain(problem_of(*loop())), count()
+
+    def run(_, chain, chains):
+        return [np.full((4, len(chain.causes)), 1.0 * (next(numbers) >= lingering)) for _ in range(chains)]
+
+    assert sample(chain, 0, run).chances[chain.causes, chain.variables] == pytest.approx(expected)
+    assert next(numbers) == (20 if lingering else 4)
 
 
 def test_a_cause_is_a_candidate_although_curvature_could_stand_in_for_it(monkeypatch):

@@ -93,11 +93,15 @@ def regressions(profiles: Profiles, causes: Sequence[Cause]) -> Regressions:
     where = np.concatenate([np.zeros(0, int), *at])
     offsets = 1.0 * profiles.of_means
     entries = where, offsets[where], means, doubts, means**2 * (1 - defined) * offsets[where]
+    # The intercept would explain a response that most targets share more cheaply than their links do.
+    apart = profiles.baseline_variances * profiles.moved_by_most
+    variances = np.ascontiguousarray(np.where(profiles.own, UNKNOWN, profiles.variances).T, np.float32)
+    variances[np.ix_(apart > 0, profiles.of_means)] += apart[apart > 0, None]
     return Regressions(
         np.ascontiguousarray(profiles.shifts.T, np.float32),
-        np.ascontiguousarray(np.where(profiles.own, UNKNOWN, profiles.variances).T, np.float32),
+        variances,
         offsets,
-        profiles.baseline_variances + _LOOSE * (not profiles.has_controls),
+        profiles.baseline_variances - apart + _LOOSE * (not profiles.has_controls),
         np.cumsum([0, *map(len, at)]),
         np.asarray(np.rec.fromarrays(entries, ENTRY), ENTRY),
     )

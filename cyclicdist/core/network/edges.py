@@ -59,19 +59,24 @@ def edge_posterior(
     shown = np.maximum(claims[:, kept], chances / 5) * mediation.direct[:, kept]
     values = [c for c, cause in enumerate(causes) if cause.is_value and position[cause.members[0]] >= 0]
     columns = position[[causes[c].members[0] for c in values]]
-    _hand_to_members(profiles, causes, values, columns, LinkPosterior(chances, weights, variances))
+    for c, i in zip(values, columns, strict=True):
+        # A group's link to a member is from the others, or B would have a diagonal.
+        g = causes[c].group
+        if mates := [m for m in values if causes[m].group == g and m != c]:
+            mix = _mixes(profiles, [causes[m] for m in mates], [causes[g].activity.means])[:, 0]
+            shares = chances[g, i] / (chances[g, i] + chances[mates, i] + 1e-30)
+            weights[mates, i] += shares * (mix * weights[g, i] - weights[mates, i])
+            variances[mates, i] += shares * (mix**2 * variances[g, i] - variances[mates, i])
+            chances[mates, i] = np.minimum(chances[mates, i] + chances[g, i], 1)
+        chances[g, i] = 0
     for whole, part in zip(found, (chances * weights, shown, weights, variances), strict=True):
         whole[:, columns] = part[values].T
 
     # An activity that no value shows is a combination of those that values do show.
     hidden = [c for c, cause in enumerate(causes) if not cause.is_value or np.any(cause.unread)]
     if values and hidden:
-        perturbed = profiles.targets[:, kept[columns]].any(axis=1)
-        seen = np.array([causes[c].activity.means - causes[c].unread for c in values])
-        unseen = np.array(
-            [causes[c].unread if causes[c].is_value else causes[c].activity.means for c in hidden]
-        )
-        mixes = np.linalg.lstsq(seen.T[perturbed], unseen.T[perturbed], rcond=1e-2)[0]
+        unseen = [causes[c].unread if causes[c].is_value else causes[c].activity.means for c in hidden]
+        mixes = _mixes(profiles, [causes[c] for c in values], unseen)
         found.B[:, columns] += (mixes @ (chances * weights)[hidden]).T
     # Members that do not act through one another act side by side, as in a complex. Each has every edge.
     in_series = {cause.group for cause in causes if len(cause.named) > len(cause.members)}
@@ -104,19 +109,8 @@ def edge_posterior(
     return found
 
 
-def _hand_to_members(
-    profiles: Profiles, causes: Sequence[Cause], values: list[int], columns: Ints, posterior: LinkPosterior
-) -> None:
-    """A group's effect on one of its own `values` becomes the other members', or B would have a diagonal."""
-    (chances, weights, variances), members = posterior, [c for c in values if not causes[c].is_group]
-    for c in members:
-        g, i = causes[c].group, columns[values.index(c)]
-        if mates := [m for m in members if causes[m].group == g and m != c]:
-            at = profiles.targets[:, [causes[m].members[0] for m in mates]].any(axis=1)
-            seen = np.transpose([causes[m].activity.means[at] for m in mates])
-            mix, own = np.linalg.lstsq(seen, causes[g].activity.means[at], rcond=1e-2)[0], chances[mates, i]
-            shares = chances[g, i] / (chances[g, i] + own + 1e-30)
-            weights[mates, i] += shares * (mix * weights[g, i] - weights[mates, i])
-            variances[mates, i] += shares * (mix**2 * variances[g, i] - variances[mates, i])
-            chances[mates, i] = np.minimum(own + chances[g, i], 1)
-        chances[g, i] = 0
+def _mixes(profiles: Profiles, values: Sequence[Cause], activities: Sequence[Floats | float]) -> Floats:
+    """(values, activities): each activity as a combination of those `values`, where they are perturbed."""
+    at = profiles.targets[:, [cause.members[0] for cause in values]].any(axis=1)
+    seen = np.transpose([cause.activity.means - cause.unread for cause in values])
+    return np.linalg.lstsq(seen[at], np.array(activities).T[at], rcond=1e-2)[0]

@@ -38,7 +38,7 @@ class Layers:
         allowed, self.required = np.ones((len(self.causes), p), bool), np.zeros((len(self.causes), p), bool)
         for c, cause in enumerate(self.causes):
             allowed[c, cause.read_from] = False
-            if len(cause.members) == 2:  # for each of a pair, the other one is already a cause
+            if len(cause.members) == 2:  # less one member, it would only duplicate the other's regressor
                 allowed[c, cause.members[cause.members < p]] = False
             for known in (known_edges, known_links):
                 if known and (cause.members < len(known.required)).all():

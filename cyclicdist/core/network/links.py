@@ -59,11 +59,11 @@ def list_links(
     shares: dict[tuple[int, int], list[int]] = defaultdict(list)
     for c, i in np.argwhere(chances > 0.02).tolist():
         shares[causes[c].group, i].append(c)
-    links = []
+    links, listable = [], chances > 1 - RIDING * USUAL_RATE
     for (g, i), found in shares.items():
-        # Unless a member is surely the one, its share of a link counts for its group.
-        sure = [c for c in found if chances[c, i] > SURE and len(causes[c].named) < len(causes[g].named)]
-        for named, parts in [*((c, [c]) for c in sure), (g, [c for c in found if c not in sure])]:
+        # A member's share of a link counts for its group, unless it could be listed by itself.
+        apart = [c for c in found if listable[c, i] and len(causes[c].named) < len(causes[g].named)]
+        for named, parts in [*((c, [c]) for c in apart), (g, [c for c in found if c not in apart])]:
             nodes, chance = tuple(causes[named].named.tolist()), min(sum(chances[c, i] for c in parts), 1)
             if chance > 0.5 and nodes != (i,):
                 best = max(parts, key=lambda c: chances[c, i])

@@ -22,7 +22,7 @@ _ADDED = (0.03, 0.2)  # under inclusion: the shares of the responses on which t 
 _UNRELATED = (0.2, 0.45, 0.75)  # under a partial overlap: the shares that do not follow
 _STRAY = 0.015  # that share under inclusion
 _SLOPE_PRIOR = 0.12  # the density of log |g|, for either sign
-_OVERLAP = 0.03  # the prior odds that two profiles share any responses
+_OVERLAP = 0.05  # the prior odds that two profiles share any responses
 
 
 class Slopes(NamedTuple):
@@ -81,7 +81,9 @@ class Comparison:
             for more in (0, variances * shrinkage.typical_squares[others, None])
         )
         ratios = [(1 - _STRAY) * ((1 - share) * follows + share * with_more) + _STRAY for share in _ADDED]
-        ratios += [(1 - share) * follows + share for share in _UNRELATED]
+        # Among picked readouts most shifts are real, so an unrelated one would seldom be zero.
+        absent = normal(values, variances) / unrelated
+        ratios += [(1 - share) * follows + share * rest for share in _UNRELATED for rest in (1, absent)]
         real = shrinkage.chances[self._source, self._signature]
         evidence = (usable * np.log(real * np.array(ratios) + (1 - real))).sum(axis=-1)
         step = np.log(_SLOPES[1] / _SLOPES[0])

@@ -6,9 +6,10 @@ from functools import cached_property
 import numpy as np
 from scipy.special import expit
 
-from cyclicdist.core.arrays import Bools, Floats, Ints
+from cyclicdist.core.arrays import Bools, Floats, Ints, median_where
 from cyclicdist.core.network.count_scale import CountScale
 from cyclicdist.core.network.shrinkage import Shrinkage
+from cyclicdist.core.screen.between import MOST_CONTRASTS
 from cyclicdist.core.screen.replicates import CLEAR, UNKNOWN
 
 SURE = 0.9  # the probability from which a later layer builds on an earlier one's finding
@@ -54,6 +55,14 @@ class Profiles:
             doubt = 1 / (weights.sum(axis=0) + 1 / np.maximum(self.baseline_variances, 1e-100))
             offsets = np.einsum("tj,tj->j", weights, self.shifts) * doubt
         return offsets, doubt
+
+    @cached_property
+    def moved_by_most(self) -> Bools:
+        """(p,): whether the median shift is clearly more than the baseline's error."""
+        some = np.flatnonzero(self.of_means)[:: 1 + len(self.shifts) // MOST_CONTRASTS]
+        usable = self.usable[some]
+        noise = np.pi / 2 / np.maximum((usable / self.variances[some]).sum(axis=0), 1 / UNKNOWN)
+        return median_where(self.shifts[some], usable) ** 2 > CLEAR**2 * (noise + self.baseline_variances)
 
     @cached_property
     def values(self) -> Floats:

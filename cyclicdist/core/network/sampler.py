@@ -154,7 +154,7 @@ def sample(chain: Chain, seed: int, run: TaskMap | None) -> LinkPosterior:
 
 
 def _run_chains(chain: Chain, seed: int, run: TaskMap) -> list[Floats]:
-    """More follow while they disagree, since one may linger with a rival set of causes, as in a tight loop."""
+    """More follow while they disagree: one may linger with a rival set of causes, as in a tight loop."""
     cost = np.diff(chain.problem.data.starts)[chain.causes].sum() + 20 * len(chain.causes) + 1
     affordable = _BUDGET / cost / _CHAINS
     rounds, sweeps = int(np.clip(affordable, _FEWEST, _ROUNDS)), int(np.clip(affordable / _ROUNDS, 1, 4))

@@ -80,14 +80,18 @@ class Shifts:
     @cached_property
     def between(self) -> BetweenVariance:
         """τ² between guides. Where few have replicates, the shifts of the others stand in as well."""
-        p, replicates = self.library.p, self._compared
+        p, controls, replicates = self.library.p, self.library.controls, self._compared
         if not self.has_spread:  # a single row's `sampling` holds all its noise
             return BetweenVariance(np.zeros(p), np.full(p, np.inf))
         gaps = self.contrasts(replicates)
         if self.has_replicates or self.replicated or not self._has_empirical_null:
             return between_variance(gaps, self.trend)
         alone = np.flatnonzero((replicates.sizes == 1)[replicates.groups])
-        shifts = self.from_baseline(alone[:: max(len(alone) // MOST_CONTRASTS, 1)])
+        shifts = self.from_baseline(rows := alone[:: max(len(alone) // MOST_CONTRASTS, 1)])
+        if len(rows) >= ENOUGH_TO_COMPARE and (replicates.sizes[replicates.groups] > 1)[controls].any():
+            # A shift that most targets share may be a lone control's outlier, but not that of several.
+            centred = shifts.values - median_where(shifts.values, shifts.degrees > 0)
+            shifts = Contrasts(centred, self.sampling[rows], np.ones(centred.shape), shifts.degrees)
         both = Contrasts(*map(np.vstack, zip(gaps, shifts, strict=True)))
         return between_variance(both, self.trend, self.effect_variances, len(gaps.values))
 
