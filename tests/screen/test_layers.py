@@ -377,9 +377,13 @@ def test_targets_are_no_group_if_one_lacks_many_of_the_others_picked_readouts(pr
 def shared_by_all(guides, controls, off=0.0, weight=0.0):
     """The causes of variable 99, on which 20 targets have about this `weight`. Controls are `off` in it."""
     rng, B = np.random.default_rng(0), np.zeros((100, 100))
-    B[99, :20] = weight * rng.uniform(0.8, 1.2, 20)
+    B[99, :20] = weight * np.linspace(0.5, 1.5, 20)
     shifts = [at(k, -3) for k in range(20)] * guides + [at(99, off)] * controls
-    rows = [(mean[:100] + rng.normal(size=(150 // guides, 100))) @ (np.eye(100) + B).T for mean in shifts]
+    sizes = [450 // guides] * 20 * guides + [70] * controls
+    rows = [
+        (mean[:100] + rng.normal(size=(n, 100))) @ (np.eye(100) + B).T
+        for mean, n in zip(shifts, sizes, strict=True)
+    ]
     fit = cd.fit(cd.read(rows, [[k] for k in range(20)] * guides + [[]] * controls), "robust")
     return {
         int(k)
@@ -393,8 +397,9 @@ def test_a_response_that_every_target_shares_has_its_links(guides):
     assert shared_by_all(guides, controls=3, weight=0.5) == set(range(20))
 
 
-def test_an_outlier_of_the_only_control_sample_is_no_response_of_every_target():
-    assert not shared_by_all(guides=1, controls=1, off=0.8)
+@pytest.mark.parametrize(("guides", "controls"), [(1, 1), (3, 3)])
+def test_an_offset_of_the_controls_is_no_response_of_every_target(guides, controls):
+    assert not shared_by_all(guides, controls, off=0.6)
 
 
 def test_a_link_that_is_likely_one_members_does_not_name_the_other(profiles_of):

@@ -40,9 +40,7 @@ def log_likelihood(profiles, causes, i, chosen, b, curvature):
     x, doubts, defined = (np.array([causes[c].activity[k][used] for c in chosen]) for k in range(3))
     gaps = profiles.shifts[used, i] - b @ x
     variances = NOISE + b**2 @ (doubts + curvature * x**2 * ~defined)
-    by_most = abs(np.median(profiles.shifts[used, i])) > 4 * np.sqrt(
-        BASELINE + np.pi / 2 * NOISE / used.sum()
-    )
+    by_most = profiles.moved_by_most[i]
     cov = variances[:, :, None] * np.eye(used.sum()) + BASELINE * (np.eye(used.sum()) if by_most else 1)
     squares = np.einsum("ga,ga->g", gaps, np.linalg.solve(cov, gaps[..., None])[..., 0])
     return -(squares + np.linalg.slogdet(cov)[1]) / 2
@@ -59,9 +57,13 @@ def by_quadrature(profiles, causes, i, chosen, curvature):
     return np.array([weights @ (b != 0), weights @ b, weights @ b**2]) / weights.sum()
 
 
-@pytest.mark.parametrize(("curvature", "offset"), [(0, 0), (0.3, 0), (0.03, 1.5)])
-def test_every_row_of_a_cycle_has_the_posterior_that_quadrature_gives(curvature, offset):
+@pytest.mark.parametrize(
+    ("curvature", "offset", "by_most"),
+    [(0, 0, False), (0.3, 0, False), (0.03, 1.5, False), (0.03, 1.5, True)],
+)
+def test_every_row_of_a_cycle_has_the_posterior_that_quadrature_gives(curvature, offset, by_most):
     (profiles, causes), rows, sweeps = loop(offset), {0: [1, 2], 1: [0, 2], 3: [0, 1]}, 30_000
+    vars(profiles)["moved_by_most"] = np.full(4, by_most)
     slots = Slots(
         np.array([0, 2, 4, 4, 6]),
         np.ravel(list(rows.values())),

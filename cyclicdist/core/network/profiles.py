@@ -58,11 +58,17 @@ class Profiles:
 
     @cached_property
     def moved_by_most(self) -> Bools:
-        """(p,): whether the median shift is clearly more than the baseline's error."""
+        """(p,): whether the median shift is clear, and is no offset of the controls, alike in all."""
         some = np.flatnonzero(self.of_means)[:: 1 + len(self.shifts) // MOST_CONTRASTS]
-        usable = self.usable[some]
-        noise = np.pi / 2 / np.maximum((usable / self.variances[some]).sum(axis=0), 1 / UNKNOWN)
-        return median_where(self.shifts[some], usable) ** 2 > CLEAR**2 * (noise + self.baseline_variances)
+        shifts, usable = self.shifts[some], self.usable[some]
+        medians, precisions, counts = (
+            median_where(shifts, usable),
+            usable / self.variances[some],
+            usable.sum(axis=0),
+        )
+        noise = np.pi / 2 / np.maximum(precisions.sum(axis=0), 1 / UNKNOWN) + self.baseline_variances
+        squares = np.minimum((shifts - medians) ** 2 * precisions, CLEAR**2).sum(axis=0)
+        return (medians**2 > CLEAR**2 * noise) & (squares - counts > CLEAR * np.sqrt(2 * counts))
 
     @cached_property
     def values(self) -> Floats:
