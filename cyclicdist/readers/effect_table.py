@@ -87,11 +87,7 @@ def _tables(source: Any, target: Any, options: FileOptions) -> Iterator[tuple[Da
         table = open_table(source, "The table", options)
         is_bare = target is None and not find_heading(table.columns, _LABELS["target"])
         is_book = is_bare and not options.sheet and format_of(source).name == "workbook"
-        if (
-            is_book
-            and isinstance(source, Path)
-            and len(sheets := Worksheet(source, None, options.headings).names) > 1
-        ):
+        if is_book and len(sheets := Worksheet(Path(source), None, options.headings).names) > 1:
             yield from ((open_table(source, "", replace(options, sheet=name)), name) for name in sheets)
         else:
             yield table, target

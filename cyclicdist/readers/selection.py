@@ -4,9 +4,8 @@ The driver holds a few bytes for each row. The values stay in their blocks, and 
 """
 
 import os
-import uuid
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, reduce
 from itertools import compress, pairwise
@@ -153,8 +152,9 @@ class Selection:
         runs = [parts[len(parts) * k // count : len(parts) * (k + 1) // count] for k in range(count)]
         tasks = as_tasks(tally, runs if size > CHUNK_BYTES // 2 else [[part] for part in parts], shapes)
         # A cluster may run a task twice, so only threads can add in place.
-        added = partial(_added, iadd if self.matrix.scheduler else add)
-        total = reduce_tree(range(len(tasks)), lambda run: tasks[run[0]], added, fan_in=2)
+        plus = iadd if self.matrix.scheduler else add
+        added = dask.delayed(lambda first, second: list(map(plus, first, second)))
+        total = reduce_tree(range(len(tasks)), lambda run: tasks[run[0]], lambda pair: added(*pair), fan_in=2)
         with dask_progress(description):
             return self._compute([total])[0]
 
@@ -191,13 +191,9 @@ class Selection:
 
 def as_tasks(function: Callable[..., Any], runs: Sequence[Sequence[Part]], shapes: Any = ()) -> list[Delayed]:
     """A task for each run of blocks. They share `function`, which travels to a worker only once."""
-    shared, columns = in_graph(function), (zip(*run, strict=True) for run in runs)
+    shared = dask.delayed(function, pure=False, traverse=False)  # Dask neither hashes it nor looks into it
+    columns = (zip(*run, strict=True) for run in runs)
     return [dask.delayed(partial(_run, cuts, shapes))(shared, *values) for values, cuts in columns]
-
-
-def in_graph(value: Any) -> Delayed:
-    """`value` as one node of a graph, which Dask neither hashes nor looks into."""
-    return dask.delayed(value, name=f"held-{uuid.uuid4().hex}", traverse=False)
 
 
 @np.errstate(over="ignore", invalid="ignore")  # the very values that a check looks for may be huge
@@ -209,8 +205,3 @@ def _run(cuts: Sequence[Cut], shapes: Sequence[Any], function: Callable[..., Any
     with one_blas_thread():
         result = reduce(add, (function(cut(values), *sums) for cut, values in zip(cuts, blocks, strict=True)))
     return [*sums, result] if sums else result
-
-
-def _added(plus: Callable[[Any, Any], Any], tasks: Iterable[Delayed]) -> Delayed:
-    """The task that adds up two tasks' lists of sums."""
-    return dask.delayed(lambda first, second: list(map(plus, first, second)))(*tasks)

@@ -6,6 +6,7 @@ import uuid
 from functools import partial
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
@@ -16,7 +17,7 @@ from cyclicdist.core.arrays import Floats, Ints
 from cyclicdist.core.seeds import derive_seed
 from cyclicdist.readers.account import account
 from cyclicdist.readers.rows import Rows
-from cyclicdist.readers.selection import Selection, as_tasks, in_graph
+from cyclicdist.readers.selection import Selection, as_tasks
 from cyclicdist.readers.table import block_rows, row_ranges
 from cyclicdist.readers.transforms.adjustment import Adjustment
 from cyclicdist.samples.dataset import samples_dataset
@@ -73,7 +74,8 @@ def _experiments_by_set(selection: Selection) -> Ints:
 
 def _values(selection: Selection, adjustment: Adjustment) -> da.Array:
     """A chunk for each piece of a block, since sparse rows may be more than should be made dense at once."""
-    parts, shared, p = selection.parts(), in_graph(adjustment.bare()), len(selection.names)
+    parts, p = selection.parts(), len(selection.names)
+    shared = dask.delayed(adjustment.bare(), pure=False, traverse=False)
     blocks, name = as_tasks(lambda rows: rows, [[part] for part in parts]), f"values-{uuid.uuid4().hex}"
     layer, sizes = dict[Any, Any](), list[int]()
     for block, n in zip(blocks, (int(cut.kept.sum()) for _, cut in parts), strict=True):
