@@ -100,7 +100,7 @@ def _frame(table: DataTable, target: Any, var_names: str | None, notes: list[str
         raise _lacking(table, "target")
     if not (blocks := list(table.blocks([*numbers.values()], *set(texts.values())))):
         raise InputError(f"{table.origin} has no rows of data.")
-    notes += [*table.notes, *blocks[-1].notes]
+    notes += [*table.notes, *(note for block in blocks for note in block.notes)]
     frame = pd.DataFrame(np.vstack([block.load() for block in blocks], dtype=float), columns=[*numbers])
     for key, i in texts.items():
         column = Coded.joined([Coded.of(block.texts[i]) for block in blocks])

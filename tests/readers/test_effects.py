@@ -176,3 +176,9 @@ def test_the_command_takes_only_the_flags_that_apply(table, tmp_path):
     words = ["fit", str(path), "--from-responses", "--out", str(tmp_path / "out")]
     assert "--log reads samples" in CliRunner().invoke(main, [*words, "--log"]).output
     assert "no column 'hgnc'" in CliRunner().invoke(main, [*words, "--var-names", "hgnc"]).output
+
+
+@pytest.mark.usefixtures("small_blocks")
+def test_a_doubtful_decimal_mark_is_reported_in_a_long_table(table, tmp_path):
+    table.assign(log2FoldChange=1.234, lfcSE=1.125).to_csv(tmp_path / "a.csv", index=False)
+    assert sum("--decimal" in note for note in cd.from_responses(tmp_path / "a.csv").attrs["notes"]) == 1

@@ -246,3 +246,8 @@ def test_entries_of_a_matrix_are_read_exactly_or_refused(tmp_path):
         path.write_text(start + f"{entry}\n" * 2)
         with pytest.raises(cd.InputError, match="damaged"):
             cd.read(path, [0, 1, 1])
+
+
+def test_a_doubtful_decimal_mark_is_reported_in_parquet(tmp_path):
+    pd.DataFrame({"a": ["1.250"], "b": ["2.500"], "t": ["a"]}).to_parquet(tmp_path / "a.parquet")
+    assert "--decimal" in cd.read(tmp_path / "a.parquet", "t").attrs["notes"][0]

@@ -70,7 +70,8 @@ def parquet_table(path: Path, origin: str, options: FileOptions) -> DataTable:
             for part in file.iter_batches(size, None, chosen + further, use_threads=False):
                 rows, start = range(start, start + len(part)), start + len(part)
                 values = _numbers(place, rows, part.select(chosen).to_pandas(ignore_metadata=True), reader)
-                yield RowBlock(place, rows, values, {i: part[stored[i]].to_pandas() for i in texts})
+                own = {i: part[stored[i]].to_pandas() for i in texts}
+                yield RowBlock(place, rows, values, own, reader.notes)
 
     table = headed_table(origin, [*map(tidy, stored)], head, blocks, options, [*map(stored.index, index)])
     return replace(table, length=sum(sizes), path=path)
