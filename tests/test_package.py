@@ -52,8 +52,8 @@ def test_no_two_classes_share_a_name():
 def test_help_imports_no_heavy_library():
     code = """
 import sys
-from cyclicdist.cli.main import COMMANDS, main
-for words in ([], *([command] for command in COMMANDS)):
+from cyclicdist.cli.main import main
+for words in ([], *([command] for command in main.commands)):
     main([*words, "--help"], standalone_mode=False)
 print({"dask", "numba", "numpy", "xarray"} & set(sys.modules))
 """
