@@ -86,8 +86,8 @@ def test_narrowed_data_keep_the_shifts_and_errors_of_the_whole(targets):
     shifts, moments = whole.shifts.narrowed(chosen), whole.screen.narrowed(chosen)
     direct = UserData(samples.isel(variable=chosen))
     assert shifts.library.targets.shape[1] == 4 + targets - 2
-    assert np.allclose(moments.within_cov, direct.screen.within_cov)
-    assert np.allclose(moments.each.target_cov, direct.screen.each.target_cov)
+    assert np.allclose(moments.within_variances, direct.screen.within_variances)
+    assert np.allclose(moments.means, direct.screen.means)
     assert np.allclose(shifts.values, whole.shifts.values[:, chosen])
     assert not (shifts.agreement.hit_chances != whole.shifts.agreement.hit_chances[:, chosen]).nnz
     assert np.allclose(shifts.variances, whole.shifts.variances[:, chosen])

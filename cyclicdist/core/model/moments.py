@@ -56,20 +56,12 @@ class Moments:
         return len(self.cov) > 0
 
     def narrowed(self, variables: Ints) -> "Moments":
-        """Of the variables at these positions."""
-        intervened, pooled = self.intervened[:, variables], self.pooled
-        if pooled is not None:
-            rows, sizes, variances = (a if a.shape[1] == 1 else a[:, variables] for a in pooled[:3])
-            target_cov = pooled.target_cov[:, variables]
-            if self.has_covariance:
-                experiment, target = np.nonzero(intervened)
-                order = np.searchsorted(
-                    np.flatnonzero(self.intervened), experiment * self.p + variables[target]
-                )
-                target_cov = target_cov[order]
-            pooled = Pooled(rows, sizes, variances, target_cov, pooled.level[variables], *pooled[5:])
-        cov = self.cov[:, variables[:, None], variables]
-        return Moments(self.counts, self.means[:, variables], cov, intervened, pooled)
+        """Of the variables at these positions, with their variances but no covariance."""
+        each, p = self.each, len(variables)
+        rows, sizes, variances = (a if a.shape[1] == 1 else a[:, variables] for a in each[:3])
+        pooled = Pooled(rows, sizes, variances, np.empty((0, p)), each.level[variables])
+        means, intervened = self.means[:, variables], self.intervened[:, variables]
+        return Moments(self.counts, means, np.empty((0, p, p)), intervened, pooled)
 
     @property
     def weights(self) -> Floats:
