@@ -61,9 +61,9 @@ def theory_lam(estimator: str, moments: Moments) -> float | None:
     return sqrt(factor * log_factor(p * E) / n) if factor else None
 
 
-def theory_radius(p: int, E: int, eta: float = 0.5) -> float:
-    """The theorem's radius for `loc`, with the constant set to one."""
-    return min(1 / sqrt(E), eta, 1 / sqrt(p))
+def theory_radius(p: int, E: int) -> float:
+    """The theorem's radius for `loc` at η = 1/2, with the constant set to one."""
+    return min(1 / sqrt(E), 0.5, 1 / sqrt(p))
 
 
 def hard_weight(p: int, d: int, n: int, design: Design) -> float:

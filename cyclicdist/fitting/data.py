@@ -174,7 +174,7 @@ class UserData(Data):
 
     def _likelihood(self, model: type[Likelihood]) -> Likelihood:
         moments = self.moments
-        if model.needs_variation:
+        if model.standardises:
             check_interventions(self.library, needs_measured=True)
             self.shared("checked", lambda: check_statistics(moments, self.labels.tolist()))
         return model(moments, DaskShards(self.client, moments) if self.client else LocalShards(moments))

@@ -123,12 +123,13 @@ def predict(
         noise_cov[never_alone, never_alone] = fit["noise_variance"].values[never_alone]
         noise_cov = complete_covariance(noise_cov)
     set_mean, set_spread = settings[targets].T
-    state = steady_state(B, fit["intercept"].values, noise_cov, targets, set_mean, np.diag(set_spread**2))
+    intercept = fit["intercept"].values
+    means, cov, _ = steady_state(B, intercept, noise_cov, targets, set_mean, np.diag(set_spread**2))
     if (unknown := targets & (is_refused(fit) | ~_moved(fit))).any():
         why = "this fit has no network" if is_refused(fit) else "no experiment moved it"
         warn(f"The effects of {names[unknown.argmax()]!r} are unknown, as {why}.", stacklevel=2)
     known = targets | ~unknown.any()
-    means, cov = np.where(known, state.mean, np.nan), np.where(np.outer(known, known), state.cov, np.nan)
+    means, cov = np.where(known, means, np.nan), np.where(np.outer(known, known), cov, np.nan)
     return xr.Dataset(
         {"means": ("variable", means), "cov": (("variable", "variable2"), cov)},
         coords={dim: fit[dim] for dim in ("variable", "variable2")},

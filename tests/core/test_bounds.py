@@ -52,7 +52,7 @@ def test_tuning_follows_the_theorems():
     assert theory_lam("llc", moments) == pytest.approx(3 * np.sqrt(np.log(np.e * 24 / 0.05) / 100))
     assert theory_lam("init", moments) == pytest.approx(np.sqrt(np.log(np.e * 48 / 0.05) / 100))
     assert theory_lam("loc", moments) == pytest.approx(np.sqrt(6) * theory_lam("init", moments))
-    assert [theory_radius(100, 4), theory_radius(4, 25), theory_radius(4, 4, 0.3)] == [0.1, 0.2, 0.3]
+    assert [theory_radius(100, 4), theory_radius(4, 25), theory_radius(2, 2)] == [0.1, 0.2, 0.5]
 
 
 @pytest.mark.parametrize("kind", ["binary", "single"])

@@ -64,7 +64,7 @@ class SelfCheck:
         vars(part).update(between=shifts.between, variances=shifts.variances[controls])
         # A mock response counts if it is as clear as one of those that the screen lists.
         listed = (found.q_values <= USUAL_RATE) & ~self._data.shifts.library.intervened[found.experiments]
-        listed, mock = listed[:, self._variables], self._fit(part)
+        listed, mock = listed[:, self._variables], Robust(NarrowedData(part), Options())
         first, means, errors, _ = mock.data.responses
         level = USUAL_RATE * max(listed.sum(), 1) / listed.size  # Benjamini and Hochberg's
         self.figures |= {"mock_targets": count, "targets": len(listed), "responses": int(listed.sum())}
@@ -105,11 +105,8 @@ class SelfCheck:
         halves = (replace(halved, values=shifts.values + side * gaps) for side in (1, -1))
         return [(order, _part(half, order, library.targets[order])) for half in halves]
 
-    def _fit(self, shifts: Shifts) -> Robust:
-        return Robust(NarrowedData(shifts), Options())
-
     def _compare(self, parts: list[tuple[Ints, Shifts]]) -> None:
-        halves = [self._fit(shifts) for _, shifts in parts]
+        halves = [Robust(NarrowedData(shifts), Options()) for _, shifts in parts]
         found, groups = [half.data.responses for half in halves], self._shifts.replicates.groups
         first, second = (groups[rows[each.experiments]] for (rows, _), each in zip(parts, found, strict=True))
         rows = np.intersect1d(first, second, return_indices=True)[1:]

@@ -41,11 +41,10 @@ class Unconstr(LikelihoodLasso):
     """
 
     name = "unconstr"
-    single_start_under = ("unit",)
 
     @cached_property
     def _starts(self) -> list[Floats]:
-        if self.options.start is not None or self.options.noise in self.single_start_under:
+        if self.options.start is not None or self.options.noise == "unit":
             return [self.start]
         return [self.start, self.llc_start] if np.isfinite(self.loss(self.llc_start)[0]) else [self.start]
 

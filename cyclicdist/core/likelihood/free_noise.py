@@ -19,7 +19,6 @@ class FreeNoise(Likelihood):
     """
 
     standardises = True
-    needs_variation = True
 
     def variances(self, mean_squares: Floats) -> Floats:
         return mean_squares

@@ -38,8 +38,7 @@ class Residuals(NamedTuple):
 class Likelihood(ABC):
     """L as a function of standardised effects: those of the variables (X − origin)/scale."""
 
-    standardises = False  # whether it rescales the variables
-    needs_variation = False  # whether constant or collinear variables, or no interventions, defeat it
+    standardises = False  # whether it rescales the variables, so that they must vary and not be collinear
 
     def __init__(self, moments: Moments, shards: Shards) -> None:
         self.moments, self.shards = moments, shards

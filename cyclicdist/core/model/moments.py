@@ -170,17 +170,11 @@ def covariance(B: Floats, targets: Bools) -> Floats:
     return A @ A.T
 
 
-class SteadyState(NamedTuple):
-    mean: Floats  # (p,)
-    cov: Floats  # (p, p)
-    response: Floats  # (p, p): (I − U_e B)⁻¹
-
-
 def steady_state(
     B: Floats, intercepts: Floats, noise_cov: Floats, targets: Bools, set_mean: Floats, set_cov: Floats
-) -> SteadyState:
-    """The distribution of X when X[targets] is given the mean `set_mean` and the covariance `set_cov`."""
+) -> tuple[Floats, Floats, Floats]:
+    """The mean and covariance of X, and (I − U_e B)⁻¹, when X[targets] is given `set_mean` and `set_cov`."""
     inputs_mean, inputs_cov = intercepts.copy(), noise_cov * np.outer(~targets, ~targets)
     inputs_mean[targets], inputs_cov[np.ix_(targets, targets)] = set_mean, set_cov
     response = np.linalg.inv(system(B, targets))
-    return SteadyState(response @ inputs_mean, response @ inputs_cov @ response.T, response)
+    return response @ inputs_mean, response @ inputs_cov @ response.T, response

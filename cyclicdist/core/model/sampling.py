@@ -32,10 +32,9 @@ def check_scenario(scenario: str, own: Collection[str] = ()) -> None:
         check_choice("scenario", scenario, (*SCENARIOS, SCREEN, *own))
 
 
-def check_sampling(mode: str, scenario: str, is_own: bool = False) -> None:
-    """Refuse a way of sampling that does not exist."""
+def check_sampling(mode: str, scenario: str, is_own: bool) -> None:
+    """Refuse a way of sampling that does not exist for this scenario."""
     check_choice("samples", mode, SAMPLING_MODES)
-    check_scenario(scenario, [scenario] * is_own)
     if mode == "wishart" and is_screen(scenario) and parse_departures(scenario).moi > 1:
         raise InputError('samples = "wishart" needs one guide a cell. With moi or doublets use "stream".')
     if mode == "wishart" and (is_own or scenario == "heavy_tails"):
