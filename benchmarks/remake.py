@@ -25,7 +25,7 @@ PARTS = {
     "questions": "-m benchmarks.questions {data}/data",
     "replicates": "-m benchmarks.replicates",
     "transcriptome": "-m benchmarks.transcriptome {data}/transcriptome.py links large",
-    "pathways": f"{_PATHWAYS} cascades signalling two_cycles --seeds 8000 8020",
+    "pathways": f"{_PATHWAYS} cascades signalling two_cycles --seeds 9000 9020",
     "complexes": "-m benchmarks.complexes 300 4",
     "simulators": f"{_PATHWAYS} simulators few_targets",
     "paper": "-m benchmarks.paper {runs}",

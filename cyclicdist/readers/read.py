@@ -52,7 +52,9 @@ CHECKS = (
     shared_samples,
 )
 # Our own samples hold no metadata and no outliers.
-CHECKS_OF_SAMPLES = [check for check in CHECKS if check.__module__ == values.__name__]
+CHECKS_OF_SAMPLES = [
+    check for check in CHECKS if check.__module__ not in (metadata.__name__, outliers.__name__)
+]
 
 
 def read(

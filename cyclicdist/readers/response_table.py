@@ -228,7 +228,7 @@ def _as_matrices(effects: pd.DataFrame, intervened: Bools, notes: list[str]) -> 
             "as 0, with the usual error of their variable and target."
         )
     values[:, *at] = effects[["shift", "standard_error"]].to_numpy().T
-    return values
+    return np.where(np.isfinite(values).all(axis=0), values, np.nan)
 
 
 def _top(found: xr.Dataset, top: int, notes: list[str]) -> xr.Dataset:

@@ -182,3 +182,9 @@ def test_the_command_takes_only_the_flags_that_apply(table, tmp_path):
 def test_a_doubtful_decimal_mark_is_reported_in_a_long_table(table, tmp_path):
     table.assign(log2FoldChange=1.234, lfcSE=1.125).to_csv(tmp_path / "a.csv", index=False)
     assert sum("--decimal" in note for note in cd.from_responses(tmp_path / "a.csv").attrs["notes"]) == 1
+
+
+def test_an_infinite_effect_is_unknown(table):
+    table.loc[7, "log2FoldChange"] = np.inf
+    shifts, errors = matrices(cd.from_responses(table))
+    assert np.argwhere(np.isnan(shifts)).tolist() == np.argwhere(np.isnan(errors)).tolist() == [[0, 7]]

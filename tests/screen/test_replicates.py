@@ -207,3 +207,15 @@ def test_in_a_small_table_the_controls_and_not_two_drugs_give_the_others_errors(
     table = pd.DataFrame(X, columns=GENES[:10]).assign(target=targets, guide=drugs)
     found = cd.responses(cd.read(table, "target", guides="guide", keep_unknown=True)).query("q_value <= 0.1")
     assert found[["target", "variable"]].values.tolist() == [["B", "G0"]]
+
+
+def test_pooled_replicates_are_a_covariate_of_stored_samples_too():
+    donors, targets = np.repeat(list("wxyz"), 150), np.tile(["a", "b", "control"], 200)
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(600, 3)), columns=list("abc")).assign(
+        t=targets
+    )
+    table["c"] += np.repeat([0, 3, -2, 1], 150)
+    direct = cd.read(table.assign(donor=donors), "t", replicates="donor")
+    again = cd.read(cd.read(table, "t").assign_coords(donor=("sample", donors)), replicates="donor")
+    assert again["X"].values == pytest.approx(direct["X"].values)
+    assert again["X"].values[:, 2].std() == pytest.approx(1, abs=0.1)
