@@ -14,10 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic_core import (  # three times as fast as json's, and old folders have millions to read
-    from_json,
-    to_json,
-)
+from pydantic_core import from_json, to_json  # three times as fast as json's
 
 from cyclicdist.core.arrays import Floats
 from cyclicdist.storage.folder import Folder
@@ -28,10 +25,8 @@ SUFFIX = ".rec"
 PACK = f"{CELLS}/pack-"
 # Among a record's values: all the time that its cell took, with its share of the drawing.
 WORK = "work_seconds"
-METRIC, DETAIL = (
-    "metric:",
-    "fit:",
-)  # begin the names of a caller's metrics, and of numbers from their estimator
+METRIC = "metric:"  # begins the name of a caller's metric
+DETAIL = "fit:"  # begins that of a number from their estimator
 METRIC_FAILED = "The metric {!r} failed: "  # begins a record's warning
 
 _LAYOUT = b"2"  # of a table's bytes. They are derived from the records, so any other is simply made again
@@ -54,10 +49,11 @@ class Record(NamedTuple):
 
     def lacking(self, metrics: Iterable[str]) -> list[str]:
         """Those that it has not been given, or that failed."""
-        failed = (
-            [name for name in metrics if METRIC_FAILED.format(name) in self.warnings] if self.warnings else ()
-        )
-        return [name for name in metrics if METRIC + name not in self.values or name in failed]
+        return [
+            name
+            for name in metrics
+            if METRIC + name not in self.values or METRIC_FAILED.format(name) in self.warnings
+        ]
 
     def without(self, metrics: Collection[str]) -> "Record":
         keys, failures = {METRIC + name for name in metrics}, tuple(map(METRIC_FAILED.format, metrics))
@@ -68,7 +64,8 @@ class Record(NamedTuple):
 
 def encode(record: Record, matrices: Mapping[str, Floats] | None = None) -> bytes:
     """The record's line. The first `matrices` are the truth and B. Deflating makes the sparse ones small."""
-    packed = (base64.b64encode(_deflate(B.astype("<f8").tobytes())) for B in (matrices or {}).values())
+    contents = (B.astype("<f8").tobytes() for B in (matrices or {}).values())
+    packed = (base64.b64encode(zlib.compress(content, 1)) for content in contents)
     return _line(record, list(matrices or ())[2:], *packed)
 
 
@@ -91,13 +88,6 @@ def _line(record: Record, further: list[str], *packed: bytes) -> bytes:
 def _further(head: bytes) -> list[str]:
     """The names of the matrices after the truth and B."""
     return from_json(head).get("matrices", []) if b'"matrices"' in head else []
-
-
-def _deflate(content: bytes) -> bytes:
-    """With buffers no larger than the content needs: clearing zlib's usual 256 kB is much of a tiny cell."""
-    bits = min(max(len(content).bit_length(), 9), zlib.MAX_WBITS)
-    compressor = zlib.compressobj(1, wbits=bits, memLevel=bits - 7)
-    return compressor.compress(content) + compressor.flush()
 
 
 def parse(line: bytes) -> Record:

@@ -69,15 +69,11 @@ class Noted(list[str]):
     """
 
     _current = threading.local()
-    some_shown = True  # whether Python may be holding back a warning as a repeat
 
     def during(self, function: Callable[..., T], *arguments: Any) -> T:
         if getattr(warnings.showwarning, "func", None) is not _show:
             warnings.showwarning = partial(_show, warnings.showwarning)
-            Noted.some_shown = True
-        if Noted.some_shown:
-            Noted.some_shown = False
-            _forget_shown()
+        _forget_shown()
         outer, self._current.notes = getattr(self._current, "notes", None), self
         try:
             return function(*arguments)
@@ -91,7 +87,6 @@ class Noted(list[str]):
         if notes is not None and text not in notes and len(notes) < MOST_WARNINGS:
             notes.append(text)
             _forget_shown()  # at once, for the cells of other threads
-        cls.some_shown = True
         return notes is not None
 
 
