@@ -44,14 +44,11 @@ class Ending:
     plan: Plan
     results: Results
     published: bool  # false for a shard that left results.zarr to one that is still running
-    in_memory: xr.Dataset | None = None
 
     def dataset(self) -> xr.Dataset:
-        if self.in_memory is not None:
-            return self.in_memory
-        if not self.published or not self.plan.share.is_whole:  # another shard may replace the store
-            return self.results.whole()
-        return xr.open_zarr(self.results.catalogue.folder.locate(RESULTS), chunks=None)
+        if self.results.is_large and self.plan.share.is_whole:  # another shard could replace the store
+            return xr.open_zarr(self.results.catalogue.folder.locate(RESULTS), chunks=None)
+        return self.results.whole
 
     def failures(self) -> str | None:
         """Among the cells that this run was to have."""
@@ -260,10 +257,10 @@ def _publish(lease: Lease | None, plan: Plan) -> Ending:
     """With no lease, nothing is written."""
     plan.catalogue.refresh()
     results = Results(plan.manifest, plan.catalogue)
-    if lease is None:
-        return Ending(plan, results, published=False)
-    lease.confirm()
-    return Ending(plan, results, published=True, in_memory=results.write())
+    if lease is not None:
+        lease.confirm()
+        results.write()
+    return Ending(plan, results, published=lease is not None)
 
 
 def _publish_if_last(plan: Plan) -> Ending:

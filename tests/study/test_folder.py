@@ -322,7 +322,7 @@ def test_a_damaged_manifest_is_named(tmp_path, version):
         else:
             assert version == "v1" or manifest == before
             if position % 5 == 0:
-                Results(manifest, Catalogue(Folder(out))).whole()
+                assert "status" in Results(manifest, Catalogue(Folder(out))).whole
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Iterable, Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -60,7 +61,7 @@ _TEXTS = {"status": "absent", "reason": "", "warnings": "", "version": ""}  # an
 def open_results(folder: Location) -> xr.Dataset:
     """The results so far, in memory, of a finished, interrupted or running study. Writes nothing."""
     opened = Folder(folder)
-    return Results(read_manifest(opened), Catalogue(opened)).whole()
+    return Results(read_manifest(opened), Catalogue(opened)).whole
 
 
 class Results:
@@ -78,21 +79,21 @@ class Results:
         self._places = np.ravel_multi_index(indices, self._shape)  # of each setting, in the flattened axes
         size = max(1, BLOCK_CELLS // (math.prod(self._shape) * len(ledger.estimators)))
         self._blocks = [self.reps[start : start + size] for start in self.reps[::size]]
+        self.is_large = len(self._blocks) > 1
 
+    @cached_property
     def whole(self) -> xr.Dataset:
         return self._dataset(self.reps)
 
     def excerpt(self) -> xr.Dataset:
-        """All the results if they make one block, and otherwise the first few repetitions."""
-        first, *others = self._blocks
-        return self._dataset(first[: -(-len(first) // 5)] if others else first)
+        """All the results, or if they are large, the first few repetitions."""
+        first = self._blocks[0]
+        return self._dataset(first[: -(-len(first) // 5)]) if self.is_large else self.whole
 
-    def write(self) -> xr.Dataset | None:
-        """Replace results.zarr, a block of repetitions at a time. Gives the dataset if that is all of it."""
-        whole = self.whole() if len(self._blocks) == 1 else None
-        blocks = map(self._dataset, self._blocks) if whole is None else [whole]
+    def write(self) -> None:
+        """Replace results.zarr, a block of repetitions at a time."""
+        blocks = map(self._dataset, self._blocks) if self.is_large else [self.whole]
         self.catalogue.folder.replace(RESULTS, block_files(blocks, "rep"))
-        return whole
 
     def counts(self) -> tuple[int, int, int]:
         """The cells that are done, failed and pending."""

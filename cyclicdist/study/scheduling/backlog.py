@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cyclicdist.core.arrays import Bools, Floats, Ints
+from cyclicdist.core.arrays import Bools, Floats
 from cyclicdist.core.registry import ESTIMATORS
 from cyclicdist.errors import InputError
 from cyclicdist.study.folder.ledger import CellState, Ledger
@@ -228,8 +228,12 @@ class Backlog:
         return [self._estimators.index(name) for name in series.estimators]
 
     def _expected(self) -> Floats:
+        """The mean time of the cells that were timed. Elsewhere, the guess, corrected by that estimator's."""
         asked = tuple(slice(size) for size in self._guessed.shape)
-        return expected_seconds(self._guessed, self.ledger.seconds[asked], self.ledger.timed[asked])
+        seconds, timed = self.ledger.seconds[asked], self.ledger.timed[asked]
+        known, means = timed > 0, seconds / np.maximum(timed, 1)
+        ratios = (means / self._guessed).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
+        return np.where(known, means, self._guessed * np.where(known.any(axis=0), ratios, 1))
 
     def _timed(self) -> Bools:
         """(settings,): whether a cell has been timed for each estimator that has some left."""
@@ -247,16 +251,6 @@ def guessed_seconds(spec: Spec, settings: list[Setting], estimators: list[str]) 
         for label in estimators
     ]
     return np.array(least) + drawing / len(estimators) + _SECONDS_AN_OPERATION * p**2 * (p + 10 * E) * efforts
-
-
-def expected_seconds(guessed: Floats, seconds: Floats, timed: Ints) -> Floats:
-    """The mean time where cells have been timed. Elsewhere, the guess times how far off that estimator's are.
-
-    All are (settings, estimators). `seconds` is the total time of the `timed` cells.
-    """
-    known, means = timed > 0, seconds / np.maximum(timed, 1)
-    ratios = (means / guessed).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
-    return np.where(known, means, guessed * np.where(known.any(axis=0), ratios, 1))
 
 
 def _effort(variant: Variant, spec: Spec) -> float:

@@ -4,8 +4,7 @@ import pickle
 import uuid
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -35,14 +34,6 @@ _TAKEN = {
 }
 
 
-class Returned(NamedTuple):
-    """What an estimator gave."""
-
-    B: np.ndarray  # booleans for a graph alone
-    by_pair: dict[str, np.ndarray]  # (p, p) each: perhaps `support` and `inclusion`, and the caller's others
-    details: dict[str, float]
-
-
 @dataclass(frozen=True)
 class Extensions:
     """Functions by the names that a spec uses for them. Only names and fingerprints are ever stored."""
@@ -53,6 +44,8 @@ class Extensions:
     scenarios: Functions = field(default_factory=dict)
     metrics: Functions = field(default_factory=dict)
     run: str = field(default_factory=lambda: uuid.uuid4().hex)
+    # By kind and label, all that have been asked for. Checking a spec asks for those that it uses.
+    bound: dict[tuple[str, str], OwnFunction] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for kind in OFFERED:
@@ -64,11 +57,6 @@ class Extensions:
             for name in functions:
                 if name in _TAKEN.get(kind, ()) or (kind == "scenarios" and is_screen(name)):
                     raise InputError(f"{name!r} is one of cyclicdist's own {kind}. Choose another name.")
-
-    @cached_property
-    def bound(self) -> dict[tuple[str, str], OwnFunction]:
-        """By kind and label, all that have been asked for. Checking a spec asks for those that it uses."""
-        return {}
 
     def own(self, kind: str, name: str, variant: Variant | None = None) -> OwnFunction:
         label, parameters = (variant.label, variant.parameters) if variant else (name, {})
@@ -120,8 +108,11 @@ def _unpickled_scenario(own: bytes) -> _Scenario:
     return _Scenario(pickle.loads(own))
 
 
-def as_returned(fit: Any, name: str, p: int) -> Returned:
-    """From what the caller's estimator returned. Booleans, or integers that are all 0 or 1, are a graph."""
+def as_estimate(fit: Any, name: str, p: int) -> tuple[dict[str, np.ndarray], dict[str, float]]:
+    """The (p, p) arrays, with `B` first, and the numbers that the caller's estimator returned.
+
+    Booleans, or integers that are all 0 or 1, are a graph, whose `B` is boolean.
+    """
     by_pair, details = {}, {}
     if isinstance(fit, xr.Dataset):
         for key, values in fit.data_vars.items():
@@ -141,7 +132,7 @@ def as_returned(fit: Any, name: str, p: int) -> Returned:
         fit[edges[:, 1], edges[:, 0]] = True
     B = as_effects(fit, f"The estimate of {name!r}", p)
     is_graph = np.asarray(fit).dtype.kind in "biu" and ((B == 0) | (B == 1)).all()
-    return Returned(B != 0 if is_graph else B, by_pair, details)
+    return {"B": B != 0 if is_graph else B} | by_pair, details
 
 
 def as_number(value: Any) -> float:

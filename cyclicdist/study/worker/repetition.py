@@ -17,7 +17,7 @@ from cyclicdist.samples.draw import lazy_samples
 from cyclicdist.samples.statistics import VARIABLES, statistics_dataset
 from cyclicdist.study.folder.records import DETAIL
 from cyclicdist.study.own.diagnostics import Explained
-from cyclicdist.study.spec.extensions import PAIR, Returned, as_number, as_returned
+from cyclicdist.study.spec.extensions import PAIR, as_estimate, as_number
 from cyclicdist.study.spec.keys import Spec
 from cyclicdist.study.spec.settings import Context, Setting
 from cyclicdist.study.spec.variants import Variant
@@ -66,8 +66,8 @@ class Repetition:
     def fit(self, estimator: str) -> tuple[Matrices, dict[str, float]]:
         """What the estimator with this label gives, and the values to record but for the measures."""
         drawn, variant = self.drawn, self.spec.variants[estimator]
-        B, by_pair, details = (self._fit_ours if variant.name in ESTIMATORS else self._fit_own)(variant)
-        return {"truth": drawn.truth, "B": B} | by_pair, details | drawn.values
+        matrices, details = (self._fit_ours if variant.name in ESTIMATORS else self._fit_own)(variant)
+        return {"truth": drawn.truth} | matrices, details | drawn.values
 
     def metric(self, name: str, estimator: str, values: dict[str, float], matrices: Matrices) -> float:
         """It sees only what a record keeps, so that it is the same whenever it is added."""
@@ -91,7 +91,7 @@ class Repetition:
     def _samples(self) -> xr.Dataset:
         return lazy_samples(self.drawn.source.sampler, self.drawn.source.chunk, None)
 
-    def _fit_own(self, variant: Variant) -> Returned:
+    def _fit_own(self, variant: Variant) -> tuple[Matrices, dict[str, float]]:
         def supply(what: str) -> Any:
             if what == "seed":
                 return small_seed(self.spec.seed, "estimator", self.setting.key, self.rep, variant.label)
@@ -99,11 +99,11 @@ class Repetition:
 
         watch = Stopwatch()
         fit = self.extensions.own("estimators", variant.name, variant)(supply)
-        answer = as_returned(fit, variant.name, self.setting.p)
-        details = {key if key in FIT_DETAILS else DETAIL + key: x for key, x in answer.details.items()}
-        return answer._replace(details=details | {"seconds": watch.seconds})
+        matrices, numbers = as_estimate(fit, variant.name, self.setting.p)
+        details = {key if key in FIT_DETAILS else DETAIL + key: x for key, x in numbers.items()}
+        return matrices, details | {"seconds": watch.seconds}
 
-    def _fit_ours(self, variant: Variant) -> Returned:
+    def _fit_ours(self, variant: Variant) -> tuple[Matrices, dict[str, float]]:
         """The time includes the first step's, whether it was made just now or for an earlier cell."""
         first, kept = first_step(variant, self.spec), self._first_steps
         solved = kept.get(first.label) or self._solve(first, None)
@@ -115,10 +115,12 @@ class Repetition:
         values = {name: float(getattr(estimate, name)) for name in FIT_DETAILS[:-1]} | {"seconds": seconds}
         if self.spec.inference:
             values |= calibration(estimate, self.drawn.truth)
-        by_pair: Matrices = {} if estimate.inclusion is None else {"inclusion": estimate.inclusion}
+        matrices: Matrices = {"B": estimate.B}
+        if estimate.inclusion is not None:
+            matrices["inclusion"] = estimate.inclusion
         if (estimate.support != (estimate.B != 0)).any():
-            by_pair["support"] = estimate.support.astype(float)
-        return Returned(estimate.B, by_pair, values)
+            matrices["support"] = estimate.support.astype(float)
+        return matrices, values
 
     def _solve(self, variant: Variant, first: _Solved | None) -> _Solved:
         drawn, options = self.drawn, self.spec.options(variant)
