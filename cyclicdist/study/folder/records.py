@@ -25,6 +25,7 @@ SUFFIX = ".rec"
 PACK = f"{CELLS}/pack-"
 # Among a record's values: all the time that its cell took, with its share of the drawing.
 WORK = "work_seconds"
+BOUND = "known_support_bound"
 METRIC = "metric:"  # begins the name of a caller's metric
 DETAIL = "fit:"  # begins that of a number from their estimator
 METRIC_FAILED = "The metric {!r} failed: "  # begins a record's warning

@@ -17,11 +17,11 @@ Source = tuple[str, str]  # something that cells depend on, by kind and name, as
 class Redo(NamedTuple):
     """What is to go."""
 
-    sources: Collection[Source] = ()
-    settings: Collection[str] = ()  # by key
-    estimators: Collection[str] = ()  # by label
-    metrics: Collection[str] = ()
-    samples: Collection[str] = ()  # the settings whose stored samples are out of date
+    sources: set[Source]
+    settings: set[str]  # by key
+    estimators: set[str]  # by label
+    metrics: set[str]
+    samples: set[str]  # the settings whose stored samples are out of date
 
     def drops(self, label: Label | records.Cell) -> bool:
         return label.setting in self.settings or label.estimator in self.estimators
@@ -85,7 +85,7 @@ def plan_redo(
 
 def drop_records(redo: Redo, catalogue: Catalogue) -> None:
     """Do this before the new fingerprints are written, so that an interruption mixes nothing."""
-    folder, metrics = catalogue.folder, set(redo.metrics)
+    folder, metrics = catalogue.folder, redo.metrics
     for name, table in catalogue.tables():
         if any(redo.drops(label) or metrics & {*label.metrics} for label in table.labels):
             kept = [

@@ -17,7 +17,7 @@ from cyclicdist.storage.zarr_files import block_files
 from cyclicdist.study.folder.catalogue import Catalogue
 from cyclicdist.study.folder.ledger import CellState, Ledger
 from cyclicdist.study.folder.manifest import Manifest, read_manifest
-from cyclicdist.study.folder.records import METRIC
+from cyclicdist.study.folder.records import BOUND, METRIC
 from cyclicdist.study.spec.settings import COORDINATES, OPTIONAL_DIMENSIONS, Setting
 from cyclicdist.study.spec.stopping import relative_standard_errors
 from cyclicdist.wording import counted
@@ -41,7 +41,6 @@ MEASURES = {
     "converged": "1 if the solver converged",
     "seconds": "time taken to fit, tuning and any first step included, compiling left out",
 }
-BOUND = "known_support_bound"
 OTHERS = {
     "status": "done, failed, pending, or absent where there is no such cell",
     "reason": "why the cell failed, and then the traceback",

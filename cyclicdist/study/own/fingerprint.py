@@ -153,9 +153,7 @@ def _function(function: FunctionType) -> tuple[dict[str, str], Mapping[str, Any]
             fresh = attributes - {*name.split(".")[1:]}  # modules may import each other
             reached += [(f"{name}.{key}", value) for key, value in vars(module).items() if key in fresh]
     used = {name: value for name, value in sorted(dict(reached).items()) if not name.startswith("__")}
-    for name in sorted(
-        used.keys() & _filled(found)
-    ):  # what it holds changes with use, and its class does not
+    for name in sorted(used.keys() & _filled(found)):  # its contents change with use, and its class does not
         if _is_own_class(kind := type(used.pop(name))):
             used[f"{name}.class"] = kind
     return digests, used | {"defaults": [function.__defaults__, function.__kwdefaults__]}

@@ -153,10 +153,10 @@ class Plan:
         """It keeps what the previous one says of the records that stay."""
         spec, going, settings = self.spec, self.redo, list(self.designs)
         found = {setting.coordinates: setting for setting in settings}
-        staying, known = self.catalogue.settings - {*going.settings}, [*previous.settings, *previous.earlier]
+        staying, known = self.catalogue.settings - going.settings, [*previous.settings, *previous.earlier]
         earlier = [one for one in known if one.key in staying and place(one, found) is one]
         names = previous.variables | {name: network.names for name, network in self.context.networks.items()}
-        labels = sorted(self.catalogue.estimators - {*going.estimators})
+        labels = sorted(self.catalogue.estimators - going.estimators)
         variants = {label: previous.variant(label) for label in labels} | spec.variants
         for kind, before in previous.fingerprints.items():
             kept = {name: old for name, old in before.items() if (kind, name) not in going.sources}

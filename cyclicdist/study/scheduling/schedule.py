@@ -7,6 +7,7 @@ from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from functools import partial
+from itertools import count
 from queue import Empty, SimpleQueue
 
 import numpy as np
@@ -46,7 +47,9 @@ class Window:
         self._graphs: dict[Future, tuple[Setting, range]] = {}  # the repetition of each part of a graph
         self._ended: SimpleQueue[Future] = SimpleQueue()
         self._held: list[Future] = []  # ended, and not gathered yet
-        self._counted_at, self._gathered_at, self._submissions = -float("inf"), time.monotonic(), 0
+        self._counted_at, self._gathered_at = -float("inf"), time.monotonic()
+        # Earlier work goes first, so that it is finished and its memory freed before more is begun.
+        self._priorities = count(-1, -1)
         self._pieces = np.array([most_pieces(plan.spec, setting) for setting in plan.manifest.settings])
 
     def look(self) -> None:
@@ -83,7 +86,7 @@ class Window:
             keys = [f"batch-{uuid.uuid4().hex}" for _ in batches]
             designs = ({one.setting: self.plan.designs[one.setting] for one in b.series} for b in batches)
             work = [pickle.dumps(pair) for pair in zip(batches, designs, strict=True)]
-            task, priority = partial(_run_pickled, self.requirements), self._priority()
+            task, priority = partial(_run_pickled, self.requirements), next(self._priorities)
             # Pure calls would be hashed, at more cost than all the rest of their submission.
             futures = self.client.map(task, work, key=keys, pure=False, priority=priority)
             self._watch(futures, batches)
@@ -126,14 +129,9 @@ class Window:
     def _submit_graph(self, series: Series) -> None:
         design, threads_each = self.plan.designs[series.setting], self.threads / self.plan.backlog.repetitions
         batches, ends = repetition_graph(self.requirements, self.plan.spec, series, design, threads_each)
-        futures = self.client.compute(ends, optimize_graph=False, priority=self._priority())
+        futures = self.client.compute(ends, optimize_graph=False, priority=next(self._priorities))
         self._graphs |= dict.fromkeys(futures, (series.setting, series.reps))
         self._watch(futures, batches)
-
-    def _priority(self) -> int:
-        """Earlier work goes first, so that it is finished and its memory freed before more is begun."""
-        self._submissions += 1
-        return -self._submissions
 
     def _watch(self, futures: list[Future], batches: Iterable[Batch]) -> None:
         for future, batch in zip(futures, batches, strict=True):

@@ -24,6 +24,7 @@ from cyclicdist.errors import InputError
 from cyclicdist.samples.draw import Source
 from cyclicdist.samples.reduction import Partial
 from cyclicdist.storage.folder import Unreachable
+from cyclicdist.study.folder.records import BOUND
 from cyclicdist.study.own.function import OwnFunction
 from cyclicdist.study.spec.settings import Context, Setting
 from cyclicdist.study.worker.stopwatch import Stopwatch
@@ -56,12 +57,8 @@ class Drawn(NamedTuple):
     source: Source  # of the samples
 
 
-def sample_store(setting: Setting, rep: int) -> str:
-    return f"{SAMPLES}/{setting.key}-r{rep}.zarr"
-
-
 def parse_sample_store(name: str) -> tuple[str, int] | None:
-    """The setting's key and the repetition, from the name of an entry of the samples' folder."""
+    """The setting's key and the repetition, from the name of a `Simulation`'s store."""
     match = re.fullmatch(r"(.+)-r(\d+)\.zarr", name)
     return (match[1], int(match[2])) if match else None
 
@@ -71,7 +68,7 @@ class Simulation:
 
     def __init__(self, context: Context, setting: Setting, design: Design, rep: int) -> None:
         spec, s = context.spec, setting
-        self._folder, self.store = context.folder, sample_store(setting, rep)
+        self._folder, self.store = context.folder, f"{SAMPLES}/{setting.key}-r{rep}.zarr"
         self.truth = _draw_truth(context, setting, design, rep)
         seed = derive_seed(spec.seed, "samples", s.graph, s.p, s.d, s.eta, s.scenario, s.targets, s.n, rep)
         network = context.networks.get(s.graph)
@@ -103,9 +100,7 @@ class Simulation:
         if sampler.noise or sampler.own or is_screen(sampler.scenario):  # it is a floor only for unit noise
             return {}
         with suppress(MemoryError):  # the bound needs edges² numbers, and the fits do not need the bound
-            return {
-                "known_support_bound": known_support_bound(self.truth, sampler.intervened, sampler.counts)
-            }
+            return {BOUND: known_support_bound(self.truth, sampler.intervened, sampler.counts)}
         return {}
 
     def finish(self, whole: Tallied, bound: dict[str, float]) -> Drawn:

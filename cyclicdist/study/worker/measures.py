@@ -64,9 +64,8 @@ def average_precision(present: Bools, keys: Floats) -> Floats:
     is_last = np.ones(order.shape, bool)
     is_last[:, :-1] = (ranked[..., 1:] != ranked[..., :-1]).any(axis=0)
     places = np.arange(order.shape[1])
-    ends = np.minimum.accumulate(np.where(is_last, places, places[-1])[:, ::-1], axis=1)[
-        :, ::-1
-    ]  # of each tie
+    lasts = np.where(is_last, places, places[-1])
+    ends = np.minimum.accumulate(lasts[:, ::-1], axis=1)[:, ::-1]  # of each tie
     found = present.cumsum(axis=1)
     # A running sum has one order of additions, however many rows there are.
     return (present * np.take_along_axis(found, ends, -1) / (ends + 1)).cumsum(axis=1)[:, -1] / found[:, -1]
