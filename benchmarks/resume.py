@@ -61,7 +61,7 @@ def measure(quick: bool) -> Iterator[Row]:
 
 
 def fill(folder: Folder, real: list[bytes], reps: range) -> None:
-    halves = itertools.cycle(re.split(rb'(?<="rep": )\d+', line[9:], maxsplit=1) for line in real)
+    halves = itertools.cycle(re.split(rb'(?<="rep":) ?\d+', line[9:], maxsplit=1) for line in real)
     for start in reps[::PACK_CELLS]:
         bodies = ((b"%d" % rep).join(next(halves)) for rep in range(start, start + PACK_CELLS))
         lines = (b"%08x\t%b" % (zlib.crc32(body), body) for body in bodies)

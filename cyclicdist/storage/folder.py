@@ -50,7 +50,7 @@ class Folder:
         self.is_local = protocol in (None, "file", "local")
         self.url = str(Path(path).expanduser().absolute()) if self.is_local else self.label.rstrip("/")
         self._protocol = split_protocol(self.label.rpartition("::")[2])[0]  # behind any simplecache::
-        if protocol == "s3":
+        if protocol in S3:
             import_extra("s3fs", "s3", "A folder on S3")
         try:
             self.names()
