@@ -220,6 +220,23 @@ def test_any_of_a_targets_readouts_may_be_the_way_to_another(profiles_of, readou
     assert found == pytest.approx(direct, rel=0.15)
 
 
+def test_a_doubtful_link_does_not_vouch_for_a_mediator(profiles_of):
+    """Both targets move 5, and the first moves 6. The second's link to 6 has a chance of about a fifth."""
+    profiles = profiles_of([at(0, -3) + at(5, -1.5) + at(6, -0.6), at(1, -3) + SECOND])
+    weights, variances = (
+        np.array([at(5, 0.5) + at(6, 0.2), at(5, 0.3) + at(6, 0.12)]),
+        np.full((2, P), 0.06**2),
+    )
+
+    def direct(chance):
+        posterior = LinkPosterior(
+            np.array([at(5, 1) + at(6, 1), at(5, 1) + at(6, chance)]), weights, variances
+        )
+        return Mediation(profiles, causes_of(profiles)[0], posterior, 0.5, None).direct[0, 6]
+
+    assert direct(0.19) <= direct(0.21) < 0.5  # it is weighed from a fifth on, but not as if it were sure
+
+
 def test_covariance_shows_the_way_through_an_untargeted_variable_and_shifts_alone_do_not(six_genes, listed):
     chain = {("A", "B"): 0.8, ("B", "C"): 0.7, ("D", "E"): 0.6, ("F", "E"): -0.5}
     table = six_genes(targets="ADF", edges=chain, cells=300)

@@ -103,7 +103,8 @@ class Mediation:
         spread = np.where(shared, spread, variances[at] + beta**2 * doubts)
         left, square = theirs - beta * mine, self._scale**2
         factors = rates * student(left, square) + normal(left, spread)
-        factors /= rates * student(theirs, square) + ~shared * normal(theirs, variances[at])
+        given = chances[at] == chances[at].max(axis=0)  # the link that is weighed. The others may be absent
+        factors /= rates * student(theirs, square) + ~given * normal(theirs, variances[at])
         rate, prior = (shared * rates).max(axis=0), student(beta, square) * np.sqrt(2 * np.pi / information)
         gains: Floats = np.ones(len(effects))
         if self._slopes is not None and (self._values[parents] >= 0).all():
