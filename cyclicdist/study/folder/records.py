@@ -50,11 +50,10 @@ class Record(NamedTuple):
 
     def lacking(self, metrics: Iterable[str]) -> list[str]:
         """Those that it has not been given, or that failed."""
-        return [
-            name
-            for name in metrics
-            if METRIC + name not in self.values or METRIC_FAILED.format(name) in self.warnings
-        ]
+        failed = (
+            [name for name in metrics if METRIC_FAILED.format(name) in self.warnings] if self.warnings else ()
+        )
+        return [name for name in metrics if METRIC + name not in self.values or name in failed]
 
     def without(self, metrics: Collection[str]) -> "Record":
         keys, failures = {METRIC + name for name in metrics}, tuple(map(METRIC_FAILED.format, metrics))
@@ -65,8 +64,7 @@ class Record(NamedTuple):
 
 def encode(record: Record, matrices: Mapping[str, Floats] | None = None) -> bytes:
     """The record's line. The first `matrices` are the truth and B. Deflating makes the sparse ones small."""
-    contents = (B.astype("<f8").tobytes() for B in (matrices or {}).values())
-    packed = (base64.b64encode(zlib.compress(content, 1)) for content in contents)
+    packed = (base64.b64encode(_deflate(B.astype("<f8").tobytes())) for B in (matrices or {}).values())
     return _line(record, list(matrices or ())[2:], *packed)
 
 
@@ -89,6 +87,13 @@ def _line(record: Record, further: list[str], *packed: bytes) -> bytes:
 def _further(head: bytes) -> list[str]:
     """The names of the matrices after the truth and B."""
     return from_json(head).get("matrices", []) if b'"matrices"' in head else []
+
+
+def _deflate(content: bytes) -> bytes:
+    """With buffers no larger than the content needs: clearing zlib's usual 256 kB is much of a tiny cell."""
+    bits = min(max(len(content).bit_length(), 9), zlib.MAX_WBITS)
+    compressor = zlib.compressobj(1, wbits=bits, memLevel=bits - 7)
+    return compressor.compress(content) + compressor.flush()
 
 
 def parse(line: bytes) -> Record:

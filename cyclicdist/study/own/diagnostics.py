@@ -69,11 +69,15 @@ class Noted(list[str]):
     """
 
     _current = threading.local()
+    some_shown = True  # whether Python may be holding back a warning as a repeat
 
     def during(self, function: Callable[..., T], *arguments: Any) -> T:
         if getattr(warnings.showwarning, "func", None) is not _show:
             warnings.showwarning = partial(_show, warnings.showwarning)
-        _forget_shown()
+            Noted.some_shown = True
+        if Noted.some_shown:
+            Noted.some_shown = False
+            _forget_shown()
         outer, self._current.notes = getattr(self._current, "notes", None), self
         try:
             return function(*arguments)
@@ -87,6 +91,7 @@ class Noted(list[str]):
         if notes is not None and text not in notes and len(notes) < MOST_WARNINGS:
             notes.append(text)
             _forget_shown()  # at once, for the cells of other threads
+        cls.some_shown = True
         return notes is not None
 
 

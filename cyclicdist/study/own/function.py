@@ -42,7 +42,7 @@ class OwnFunction:
     def __call__(self, supply: Callable[[str], Any]) -> Any:
         """`supply` gives an argument by its name."""
         arguments = list(map(supply, self._positional))
-        named = {name: supply(name) for name in self._named}
+        named = {name: supply(name) for name in self._named} if self._named else {}
         ask = in_process(self.run)
         return ask((self.key, arguments, named)) if ask else self.call(arguments, named)
 

@@ -43,11 +43,11 @@ class Step:
     def __init__(self, work: Callable[[], Any], timeout: float | None, name: object) -> None:
         self.work, self.timeout, self.name = work, timeout, name
         self.thread, self.started = threading.get_ident(), time.monotonic()
-        self.watch = Stopwatch()
+        self.watch = Stopwatch() if timeout else None
         self.claim = threading.Lock()  # whoever takes it, that thread or the watcher, goes on with the task
 
     def overdue(self) -> str | None:
-        late = self.timeout is not None and self.watch.seconds > self.timeout
+        late = self.watch and self.timeout and self.watch.seconds > self.timeout
         return f"timed out after {self.timeout:g} seconds" if late else None
 
     def abandon(self) -> bool:
