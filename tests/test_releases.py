@@ -13,6 +13,7 @@ from click.testing import CliRunner
 import cyclicdist as cd
 from benchmarks.common import ROOT, earlier_release, run_python
 from cyclicdist.cli.main import main
+from cyclicdist.report.fit import write_fit_outputs
 from scripts.tutorial_figures import follow
 
 pytestmark = pytest.mark.slow
@@ -90,7 +91,7 @@ def test_the_stores_that_it_writes_open(release, client, tmp_path):
     old = cd.load(tmp_path / "fit.zarr")
     assert old.attrs["format_version"] == 1
     xr.testing.assert_allclose(cd.fit(tmp_path / "samples.zarr", "llc")["B"], old["B"], atol=1e-6)
-    assert cd.to_networkx(old, 0.1).number_of_edges() == len(cd.edges(old, 0.1))
+    write_fit_outputs(old, tmp_path / "result", 0.1)
     assert len(cd.pathways(old)) == len(cd.edges(old, 0.1)) > 0
 
     before = xr.load_dataset(tmp_path / "run/results.zarr", engine="zarr")["error"]

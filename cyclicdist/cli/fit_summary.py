@@ -22,7 +22,7 @@ _COLOURS = {"good": "green", "caution": "yellow", "stop": "red"}
 def print_fit_summary(fit: xr.Dataset, out: str, fdr: float | None) -> None:
     answers, notes = Answers(fit, fdr), fit.attrs["warnings"]
     click.echo(f"Fitted {fit.attrs['estimator']} to {answers.size}.")
-    if controls := fit.attrs["controls"]:
+    if controls := fit.attrs.get("controls"):
         _wrap(controls, "")
     click.echo()
     _print(answers.belief())
@@ -36,12 +36,13 @@ def print_fit_summary(fit: xr.Dataset, out: str, fdr: float | None) -> None:
     click.echo()
     for note in notes[:_MOST_NOTES]:
         _wrap(f"Note: {note}", "")
+    files = ["pathways.csv", "edges.csv", *when("response" in fit, "responses.csv"), "graph.graphml"]
     more = f" and {counted(len(notes) - _MOST_NOTES, 'more note')}" * (len(notes) > _MOST_NOTES)
     click.echo(f"Open {out.rstrip('/')}/report.html for the pictures{more}.")
-    click.echo("Beside it are pathways.csv, edges.csv, responses.csv, graph.graphml and fit.zarr.")
+    click.echo(f"Beside it are {', '.join(files)} and fit.zarr.")
     if not fdr:
         click.echo("The files hold all of the fit's links, sure or not. --fdr limits them.")
-    if fit["response"].size > MOST_RESPONSES:
+    if "response" in fit and fit["response"].size > MOST_RESPONSES:
         click.echo(f"responses.csv holds the {MOST_RESPONSES:,} most certain responses.")
 
 

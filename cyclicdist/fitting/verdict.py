@@ -27,10 +27,10 @@ class Verdict(NamedTuple):
 def verdict(fit: xr.Dataset) -> Verdict:
     """From the variables `check_*`, and the attribute `unchecked`, which says why any are absent."""
     figures = {str(k).removeprefix("check_"): fit[k].item() for k in fit if str(k).startswith("check_")}
-    checks = [Check("untested", why) for why in fit.attrs["unchecked"]]
+    checks = [Check("untested", why) for why in fit.attrs.get("unchecked", ())]
     if "mock_targets" in figures:
         checks.append(_of_controls(figures))
-    halves = fit.attrs["halves"]
+    halves = fit.attrs.get("halves")
     if listed := figures.get("half_links"):
         # A false link's sign is reversed in the other half every second time.
         fails = bdtrc(figures["reversed_links"] - 1, listed, _TOLERATED / 2) < _UNLIKELY
@@ -47,6 +47,7 @@ def verdict(fit: xr.Dataset) -> Verdict:
             f"{figures['error_of_mean']:.2f}). Pass mark: under 1."
         )
         checks.append(Check("failed" if figures["error"] >= 1 else "passed", finding))
+    checks = checks or [Check("untested", "It was made before fits checked themselves: fit again.")]
     checks.sort(key=lambda check: list(_HEADLINES).index(check.outcome))
     passed = counted(sum(check.outcome == "passed" for check in checks), "check")
     headline = _HEADLINES[checks[0].outcome].format(passed)

@@ -15,7 +15,7 @@ from cyclicdist.analysis.response_map import intervention_targets
 from cyclicdist.core.network.links import USUAL_RATE
 from cyclicdist.fitting.network import network_table
 from cyclicdist.fitting.responses import RESPONSE_FDR
-from cyclicdist.fitting.variables import is_refused
+from cyclicdist.fitting.variables import is_refused, with_all_variables
 from cyclicdist.fitting.verdict import verdict
 from cyclicdist.report.guides import guide_table, target_table
 from cyclicdist.wording import counted, when
@@ -26,7 +26,7 @@ _METHODS = {
     "llc": "infers edges from how variables follow the targets of interventions",
 }
 _LIKELIHOOD = "reads covariance as causal too, and so assumes that there are no confounders"
-_NO_INTERVENTIONS = "The data has no interventions."
+_NO_RESPONSES = "This fit holds no responses. Fit again to see them."
 
 
 class Answer(NamedTuple):
@@ -37,12 +37,12 @@ class Answer(NamedTuple):
 
 
 class Answers:
-    """Of a fit that has just been made. `links` are the rows of the `network_table` at `rate`."""
+    """`links` are the rows of the `network_table` at `rate`."""
 
     def __init__(self, fit: xr.Dataset, fdr: float | None) -> None:
-        self.fit, self.fdr, self.rate = fit, fdr, fdr or USUAL_RATE
+        self.fit, self.fdr, self.rate = with_all_variables(fit), fdr, fdr or USUAL_RATE
         self.links = network_table(self.fit, self.rate)
-        self.has_responses = self.fit.sizes["intervention"] > 0
+        self.has_responses = bool(self.fit.sizes.get("intervention"))
         self.refused = is_refused(self.fit)
         self.verdict = verdict(self.fit)
 
@@ -56,8 +56,10 @@ class Answers:
 
     @property
     def size(self) -> str:
-        samples, experiments = self.fit.attrs["rows"], self.fit.attrs["experiments"]
-        variables = counted(self.fit.sizes["variable"], "variable")
+        sizes, attrs = self.fit.sizes, self.fit.attrs
+        samples = attrs.get("rows", int(self.fit["counts"].sum()))
+        variables = counted(sizes["variable"], "variable")
+        experiments = attrs.get("experiments", sizes["experiment"])
         design = (
             f"with {counted(experiments, 'guide')}"
             if "guide" in self.fit.coords
@@ -90,7 +92,7 @@ class Answers:
     def interventions(self) -> Answer:
         question = "Did the interventions work?"
         if not self.has_responses:
-            return Answer(question, _NO_INTERVENTIONS)
+            return Answer(question, self._why_no_responses())
         targets, guides = self.targets, self.guides
         worked = targets["clear"] | targets["acts"]
         guides = guides[guides["target"].isin(targets.index[targets["clear"]])]
@@ -106,7 +108,7 @@ class Answers:
     def responses(self) -> Answer:
         question = "What did they do?"
         if not self.has_responses:
-            return Answer(question, _NO_INTERVENTIONS)
+            return Answer(question, self._why_no_responses())
         clear = (self.fit["response_q_value"].values <= RESPONSE_FDR) & ~intervention_targets(self.fit)
         rate, reach = f"at a false discovery rate of {RESPONSE_FDR}", clear.sum(axis=1)
         if not clear.any():
@@ -132,6 +134,9 @@ class Answers:
             sentences.append("No target is shown to act through another, so their order is open.")
         return Answer(question, headline, sentences)
 
+    def _why_no_responses(self) -> str:
+        return _NO_RESPONSES if self.fit["intervened"].any() else "The data has no interventions."
+
     def _agreement(self) -> list[str]:
         compared, sentences = self.guides.dropna(subset="disagreement"), []
         unit = "guides" if "guide" in self.fit.coords else "experiments"
@@ -151,7 +156,7 @@ class Answers:
         ]
 
 
-def first_few(names: Sequence[object], most: int = _MOST_LISTED) -> str:
-    """Such as "A, B and 3 more", with long names cut short."""
-    shown = ", ".join(shorten(name, 40) for name in names[:most])
+def first_few(names: Sequence[object], most: int = _MOST_LISTED, width: int = 40) -> str:
+    """Such as "A, B and 3 more", with each name cut to `width`."""
+    shown = ", ".join(shorten(name, width) for name in names[:most])
     return f"{shown} and {len(names) - most:,} more" if len(names) > most else shown

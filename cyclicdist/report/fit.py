@@ -15,6 +15,7 @@ from cyclicdist.fitting.graph import edges
 from cyclicdist.fitting.network import to_networkx
 from cyclicdist.fitting.pathways import pathways
 from cyclicdist.fitting.storage import check_replaceable, save
+from cyclicdist.fitting.variables import with_all_variables
 from cyclicdist.report.answers import Answers
 from cyclicdist.report.fit_page import fit_page
 from cyclicdist.report.output import OutputFolder, csv_bytes, write_files
@@ -38,15 +39,17 @@ def check_output_folder(folder: str | PathLike[str], inputs: Iterable[str]) -> N
 
 
 def write_fit_outputs(fit: xr.Dataset, folder: str | PathLike[str], fdr: float | None = None) -> None:
-    """Write a new fit, its page and its tables, with the links and edges at the rate `fdr`, or all."""
+    """Write the fit, its page and its tables, with the links and edges at the rate `fdr`, or all."""
     save(fit, Folder(folder).locate(STORE))
+    fit = with_all_variables(fit)
     files = {
         "edges.csv": csv_bytes(edges(fit, fdr)),
         "pathways.csv": csv_bytes(pathways(fit, fdr)),
         "graph.graphml": _graphml(fit, fdr),
         "report.html": fit_page(Answers(fit, fdr)),
-        "responses.csv": responses_csv(fit),
     }
+    if "response" in fit:
+        files["responses.csv"] = responses_csv(fit)
     write_files(folder, files, "fit")
 
 

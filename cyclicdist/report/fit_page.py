@@ -41,7 +41,7 @@ def fit_page(answers: Answers) -> bytes:
 def _details(fit: xr.Dataset) -> dict[str, Any]:
     numbers = {"λ": fit["lam"], "radius": fit["radius"], "spectral radius": fit["spectral_radius"]}
     return {
-        **{key: fit.attrs[key] for key in ("estimator", "noise", "solver", "tuning")},
+        **{key: fit.attrs.get(key) for key in ("estimator", "noise", "solver", "tuning")},
         **{name: f"{float(value):.4g}" for name, value in numbers.items() if np.isfinite(value)},
         "feedback": "stable" if fit["stable"] else "not stable",
         "iterations": f"{int(fit['iterations'])} ({'converged' if fit['converged'] else 'not converged'})",

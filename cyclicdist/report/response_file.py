@@ -10,7 +10,7 @@ _BLOCK = 50_000
 
 
 def responses_csv(fit: xr.Dataset) -> bytes:
-    """The most certain responses of a fit, the most certain first."""
+    """The most certain responses of a fit `with_all_variables`, the most certain first."""
     fields = {dim: list(map(_field, fit[dim].values)) for dim in ("intervention", "variable")}
     table = response_table(fit.assign_coords(fields), MOST_RESPONSES)
     parts = [",".join(table.columns) + "\r\n"]

@@ -3,6 +3,7 @@ import json
 import subprocess
 import sys
 from html.parser import HTMLParser
+from pathlib import Path
 
 import networkx as nx
 import numpy as np
@@ -195,6 +196,13 @@ def test_data_without_interventions_gets_a_page(tmp_path, capsys):
     print_fit_summary(fit, "out", None)
     for text in (capsys.readouterr().out, Page(tmp_path).texts):
         assert "The data has no interventions." in text
+
+
+def test_a_fit_of_format_1_gets_a_page(tmp_path, capsys):
+    fit = cd.load(Path(__file__).parents[1] / "stores/v1/fit.zarr")
+    write_fit_outputs(fit, tmp_path)
+    print_fit_summary(fit, "out", None)
+    assert "holds no responses" in capsys.readouterr().out and Page(tmp_path).data["responses"] is None
 
 
 def test_a_loaded_fit_gives_the_same_answer(screen, tmp_path):

@@ -175,6 +175,7 @@ def test_a_bad_target_is_refused(fit, given, message):
 
 def test_an_old_fit_says_what_it_lacks():
     old = cd.load(Path(__file__).parents[1] / "stores/v1/fit.zarr")
+    assert verdict(old).outcome == "untested"
     for question in (lambda: cd.predict(old, target=0), lambda: cd.compare(old, old)):
         with pytest.raises(cd.InputError, match="Fit again"):
             question()
