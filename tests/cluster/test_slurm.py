@@ -133,7 +133,7 @@ def test_only_whole_idle_jobs_are_released(slurm, spawn, tmp_path, until):
 
 
 def test_workers_that_expire_are_replaced(slurm, spawn, tmp_path):
-    # The cells take longer in all than one job's workers live.
+    # On two workers the cells take 24 s, which is longer than a job may last.
     (tmp_path / "script.py").write_text("""
 import time
 import cyclicdist as cd
@@ -142,7 +142,7 @@ def slow(stats):
     time.sleep(1)
     return 0 * stats["cov"].values[0]
 
-spec = {"n": 100, "p": 4, "d": 1, "repetitions": 36, "estimators": ["slow"]}
+spec = {"n": 100, "p": 4, "d": 1, "repetitions": 48, "estimators": ["slow"]}
 results = cd.run(spec, "run", estimators={"slow": slow}, cluster="cluster.toml")
 assert (results.status == "done").all()
 """)
